@@ -1,0 +1,8 @@
+"""Sizes far above real use, past which a request is taken for a mistake and refused."""
+
+MAX_YEARS = 2_000
+MAX_STAGES = 500
+MAX_SITES = 1_000
+MAX_EXPRESSION_DEPTH = 120
+MAX_LAG = 50
+MAX_DRAW_BYTES = 8 * 2**30
