@@ -15,3 +15,25 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip("the third-party data and reference results (../shared) are absent")
     return folder
+
+
+@pytest.fixture(scope="session")
+def cmdstan():
+    """Skips the test unless a usable CmdStan is installed."""
+    from popssm import EngineError
+    from popssm.engines import get_engine
+
+    try:
+        get_engine("cmdstan")
+    except EngineError as error:
+        pytest.skip(str(error).splitlines()[0])
+
+
+@pytest.fixture(scope="session", params=["embedded", "cmdstan"])
+def engine(request):
+    """Each engine in turn; its `name` is what `fit(engine=...)` takes."""
+    from popssm.engines import get_engine
+
+    if request.param == "cmdstan":
+        request.getfixturevalue("cmdstan")
+    return get_engine(request.param)

@@ -1,0 +1,135 @@
+"""The embedded engine: stanli runs Stan in this process, with no C++ toolchain."""
+
+import io
+import os
+import threading
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, nullcontext, redirect_stdout
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import stanli
+
+from popssm.engines.progress import Progress
+from popssm.engines.protocol import (
+    Density,
+    Draws,
+    Settings,
+    Simplex,
+    as_points,
+    mark_rejected,
+    sampler_stats,
+    stan_json,
+)
+from popssm.errors import EngineError
+
+_STRICT = "STANLI_NO_INTERPRETER"
+_building = threading.Lock()
+
+
+class EmbeddedEngine:
+    name = "embedded"
+
+    def versions(self) -> dict[str, str]:
+        return {"stanli": stanli.__version__}
+
+    def sample(self, code: str, data: Mapping[str, Any], settings: Settings) -> Draws:
+        model = _build(code, data, settings.seed)
+        inits = None
+        if settings.inits is not None:
+            with _failing_to("use the starting values"):
+                inits = np.array([model.unconstrain(stan_json(one)) for one in settings.inits])
+        with (
+            _failing_to("sample"),
+            closing(Progress(settings)) as progress,
+            redirect_stdout(_ProgressReader(progress)) if settings.progress else nullcontext(),
+        ):
+            fit = model.sample(
+                chains=settings.chains,
+                parallel_chains=settings.parallel_chains,
+                seed=settings.seed,
+                warmup=settings.warmup,
+                samples=settings.draws,
+                delta=settings.adapt_delta,
+                max_depth=settings.max_treedepth,
+                inits=inits,
+                metric=f"{settings.metric}_e",
+                inv_metric=settings.starting_metric(),
+                step_size=settings.step_size,
+                adapt_engaged=settings.warmup > 0,
+                refresh=progress.refresh,
+            )
+        columns = zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)
+        return Draws(
+            variables={name: fit.draws(name) for name in fit.variables},
+            stats=sampler_stats(dict(columns)),
+            inv_metric=np.array(fit.inv_metric),
+        )
+
+    def density(self, code: str, data: Mapping[str, Any]) -> Density:
+        return _Density(_build(code, data, seed=1))
+
+
+class _Density:
+    simplex: Simplex = "ilr"
+
+    def __init__(self, model: stanli.Model) -> None:
+        self._model = model
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        points = as_points(points, self._model.n_unconstrained)
+        lp, gradient = np.empty(len(points)), np.empty(points.shape)
+        for i, point in enumerate(points):
+            try:
+                lp[i], gradient[i] = self._model.log_prob_grad(point)
+            except RuntimeError:
+                lp[i] = -np.inf
+        return mark_rejected(lp, gradient)
+
+
+class _ProgressReader(io.StringIO):
+    """Stands in for standard output, where stanli prints its progress."""
+
+    def __init__(self, progress: Progress) -> None:
+        super().__init__()
+        self._progress = progress
+
+    def write(self, text: str) -> int:
+        self._progress.read(text)
+        return len(text)
+
+
+@lru_cache(maxsize=32)
+def _compile(code: str) -> str:
+    with _failing_to("compile the program"):
+        return stanli.stan_to_mir(code)
+
+
+def _build(code: str, data: Mapping[str, Any], seed: int) -> stanli.Model:
+    with _building, _no_fallback():
+        mir = _compile(code)
+        with _failing_to("prepare the program for these data"):
+            return stanli.Model(mir=mir, data=stan_json(data), seed=seed)
+
+
+@contextmanager
+def _no_fallback() -> Iterator[None]:
+    """Make stanli refuse what it would otherwise drop, or run very slowly, with a warning."""
+    before = os.environ.get(_STRICT)
+    os.environ[_STRICT] = "1"
+    try:
+        yield
+    finally:
+        if before is None:
+            del os.environ[_STRICT]
+        else:
+            os.environ[_STRICT] = before
+
+
+@contextmanager
+def _failing_to(task: str) -> Iterator[None]:
+    try:
+        yield
+    except (RuntimeError, ValueError) as error:
+        raise EngineError(f"The embedded engine could not {task}:\n{error}") from None

@@ -1,0 +1,170 @@
+"""What an engine is given and what it returns, whichever Stan runs underneath."""
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from popssm.errors import EngineError, ModelError, unknown
+from popssm.limits import MAX_DRAW_BYTES
+
+Simplex = Literal["ilr", "stick_breaking"]
+
+# Stan's sampler columns, with the name and type that ArviZ gives each.
+SAMPLER_STATS: dict[str, tuple[str, type]] = {
+    "lp__": ("lp", float),
+    "accept_stat__": ("acceptance_rate", float),
+    "stepsize__": ("step_size", float),
+    "treedepth__": ("tree_depth", int),
+    "n_leapfrog__": ("n_steps", int),
+    "divergent__": ("diverging", bool),
+    "energy__": ("energy", float),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """How to run NUTS.
+
+    `inits` holds one complete set of constrained values per chain. `inv_metric` and `step_size`
+    are where adaptation starts; with no warm-up they are used as they stand.
+    """
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 1000
+    seed: int = 0
+    adapt_delta: float = 0.8
+    max_treedepth: int = 10
+    metric: Literal["diag", "dense"] = "diag"
+    inits: list[dict[str, np.ndarray]] | None = None
+    inv_metric: np.ndarray | None = None
+    step_size: float | None = None
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name, least, most in [
+            ("chains", 1, 1000),
+            ("draws", 1, 10**9),
+            ("warmup", 0, 10**9),
+            ("seed", 0, 2**32 - 1),
+            ("max_treedepth", 1, 30),
+        ]:
+            value = getattr(self, name)
+            whole = isinstance(value, Integral) and not isinstance(value, bool)
+            if not whole or not least <= value <= most:
+                raise ModelError(
+                    f"{name} must be a whole number from {least} to {most:,}, not {value!r}."
+                )
+            object.__setattr__(self, name, int(value))
+        if not 0 < self.adapt_delta < 1:
+            raise ModelError(f"adapt_delta must lie between 0 and 1, not {self.adapt_delta!r}.")
+        if self.metric not in ("diag", "dense"):
+            raise ModelError(unknown("metric", self.metric, ["diag", "dense"]))
+        if self.step_size is not None and not 0 < self.step_size < np.inf:
+            raise ModelError(f"step_size must be a positive number, not {self.step_size!r}.")
+        if self.inits is not None and len(self.inits) != self.chains:
+            raise ModelError(
+                f"There are {len(self.inits)} sets of starting values for {self.chains} chains."
+            )
+
+    @property
+    def parallel_chains(self) -> int:
+        """As many chains as there are cores that this process may use."""
+        affinity = getattr(os, "sched_getaffinity", None)
+        return min(self.chains, len(affinity(0)) if affinity else os.cpu_count() or 1)
+
+    def starting_metric(self) -> np.ndarray | None:
+        """`inv_metric` as a vector for a diagonal metric, and as a matrix for a dense one."""
+        if self.inv_metric is None:
+            return None
+        given = np.asarray(self.inv_metric, dtype=float)
+        if self.metric == "diag":
+            return given if given.ndim == 1 else np.diag(given).copy()
+        # Stan refuses the rounding asymmetry of an inverted Hessian.
+        return np.diag(given) if given.ndim == 1 else (given + given.T) / 2
+
+
+@dataclass(frozen=True)
+class Draws:
+    """The draws after warm-up. Variables of size zero are absent."""
+
+    variables: dict[str, np.ndarray]  # (chain, draw, *dims)
+    stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
+    inv_metric: np.ndarray  # (chain, k), or (chain, k, k) if dense
+
+
+class Density(Protocol):
+    """A program's log density on the unconstrained scale, with the Jacobian.
+
+    The constants of `~` statements are dropped. A point that Stan rejects, or whose density is
+    zero or not a number, gives -inf and a NaN gradient.
+    """
+
+    simplex: Simplex
+
+    def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log densities (n,) and gradients (n, k) at points (n, k)."""
+
+
+class Engine(Protocol):
+    """A way to run a Stan program."""
+
+    name: str
+
+    def versions(self) -> dict[str, str]:
+        """The software that this engine runs on."""
+
+    def sample(self, code: str, data: Mapping[str, Any], settings: Settings) -> Draws:
+        """Run NUTS."""
+
+    def density(self, code: str, data: Mapping[str, Any]) -> Density:
+        """The log density and its gradient."""
+
+
+def stan_json(values: Mapping[str, Any]) -> str:
+    """Scalars and arrays in Stan's JSON format, with every digit kept."""
+    return json.dumps({name: _plain(value) for name, value in values.items()})
+
+
+def _plain(value: Any) -> Any:
+    array = np.asarray(value)
+    if array.size == 0:
+        return []
+    return (array.astype(int) if array.dtype == bool else array).tolist()
+
+
+def sampler_stats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Stan's sampler columns under ArviZ's names and types."""
+    return {name: columns[column].astype(kind) for column, (name, kind) in SAMPLER_STATS.items()}
+
+
+def as_points(points: np.ndarray, size: int | None) -> np.ndarray:
+    """`points` as an (n, size) array of floats."""
+    array = np.asarray(points, dtype=float)
+    if array.ndim != 2 or size not in (None, array.shape[1]):
+        wanted = "k" if size is None else size
+        raise EngineError(f"Points must have shape (n, {wanted}), not {array.shape}.")
+    return array
+
+
+def mark_rejected(lp: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give every point that the sampler would reject the same answer."""
+    rejected = ~np.isfinite(lp)
+    lp[rejected], gradient[rejected] = -np.inf, np.nan
+    return lp, gradient
+
+
+def check_memory(settings: Settings, columns: int) -> None:
+    """Refuse a run whose draws could not be held."""
+    size = 8 * settings.chains * settings.draws * columns
+    if size > MAX_DRAW_BYTES:
+        raise ModelError(
+            f"{settings.chains} chains of {settings.draws:,} draws of {columns:,} values need "
+            f"{size / 2**30:,.1f} GB, above the limit of {MAX_DRAW_BYTES / 2**30:g} GB. "
+            "Ask for fewer draws."
+        )
