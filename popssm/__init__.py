@@ -13,12 +13,16 @@ from popssm.errors import PopssmError as PopssmError
 from popssm.errors import PopssmWarning as PopssmWarning
 
 if TYPE_CHECKING:
-    pass
+    from popssm.data import Data as Data
+    from popssm.data import read_estimates as read_estimates
+    from popssm.data import read_histories as read_histories
+    from popssm.data import read_inp as read_inp
 
 __version__ = "0.1.0"
 
 _EXPORTS: dict[str, str] = {
     # "module": "Name other_name",
+    "data": "Data read_estimates read_histories read_inp",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

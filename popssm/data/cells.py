@@ -1,0 +1,142 @@
+"""What a typed cell means: a name, a blank, a number or a year.
+
+"1.234" is a little over one in London and over a thousand in Berlin. A cell cannot say which, but
+its neighbours nearly always can: "0,5" or "1.816.984" anywhere in the column settles it.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+
+from popssm.errors import DataError, listed
+
+BLANKS = frozenset(
+    {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", ".", "?"}
+    | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"}
+)
+_TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
+_GAPS = " '\N{RIGHT SINGLE QUOTATION MARK}"
+_OTHER = {".": ",", ",": "."}
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[{other}{_GAPS}]\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}})"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    )
+    for mark, other in _OTHER.items()
+}
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_MONTH = r"(?:\d{1,2}|[^\W\d_]{3,10}\.?)"
+_CLOCK = r"(?:[T ]\d{1,2}:\d\d.*)?"
+_YEARS = [
+    re.compile(pattern)
+    for pattern in (
+        r"(-?\d{1,4})(?:[.,]0{1,2}|[.,]0{4,})?",
+        r"(\d{4})[.,]000",
+        rf"([12][,.{_GAPS}]\d{{3}})(?:[.,]0+)?",
+        rf"(\d{{4}})[-/. ]{_MONTH}[-/. ]\d{{1,2}}{_CLOCK}",
+        r"(\d{4})-(?:0[1-9]|1[0-2])",
+        rf"{_MONTH}[-/. ]+{_MONTH}[-/., ]+(\d{{4}}){_CLOCK}",
+        r"[^\W\d_]{3,10}\.?[- ](\d{4})",
+    )
+]
+_SEASON = re.compile(r"(\d{4}) ?[-/_.\N{EN DASH}] ?(\d{4}|\d{2})|(\d{4})[-/](\d)")
+
+
+def key(name: str) -> str:
+    """A name without its case, stray spaces or choice of word separator."""
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return "_".join(re.split(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)", folded.strip()))
+
+
+def match(name: str, choices: Sequence[str]) -> int | None:
+    """The position of a name among choices: an exact match, or else the only loose one."""
+    if name in choices:
+        return choices.index(name)
+    wanted = key(name)
+    loose = [index for index, choice in enumerate(choices) if key(choice) == wanted]
+    if len({choices[index] for index in loose}) > 1:
+        raise DataError(
+            f"{name!r} could mean any of {listed(choices[index] for index in loose)}. "
+            "Spell it exactly as one of them."
+        )
+    return loose[0] if loose else None
+
+
+def is_blank(text: str) -> bool:
+    return text.lower() in BLANKS
+
+
+def _plain(text: str) -> str:
+    if text.isascii():
+        return text
+    return re.sub(r"\s", " ", text).replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+
+
+def number(text: str, decimal: str | None = ".") -> float | None:
+    """The value of a cell: NaN if it is blank, None if it is not clearly one finite number."""
+    if text.isdecimal() and len(text) < 300:
+        return float(text)
+    if is_blank(text):
+        return math.nan
+    text = _plain(text)
+    if decimal is None and is_ambiguous(text):
+        return None
+    mark = decimal or "."
+    if not _NUMBER[mark].fullmatch(text) or (mark == "," and text.count(",") > 1):
+        return _TRUTH.get(text.lower())
+    value = float(re.sub(f"[{_OTHER[mark]}{_GAPS}]", "", text).replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def is_ambiguous(text: str) -> bool:
+    return _EITHER.fullmatch(_plain(text)) is not None
+
+
+def decimal_mark(texts: Iterable[str]) -> str | None:
+    """The decimal mark that some cells prove to be in use, if they prove one."""
+    votes = dict.fromkeys(_OTHER, 0)
+    for text in texts:
+        if "." in text or "," in text:
+            fitting = [mark for mark in _OTHER if number(text, mark) is not None]
+            if len(fitting) == 1:
+                votes[fitting[0]] += 1
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def mark_from_grouping(texts: Sequence[str]) -> str | None:
+    """The decimal mark, where a column such as 250, 62, 1.160 shows the thousands separator.
+
+    Decimals written to a fixed length would appear in every cell, and decimals written as short
+    as possible would not end in a zero.
+    """
+    grouped = [text for text in texts if is_ambiguous(text)]
+    whole = [text for text in texts if text.isdecimal() and int(text[:9]) > 0]
+    marks = {text[-4] for text in grouped}
+    padded = any(text.endswith("0") for text in grouped)
+    if len(marks) == 1 and padded and whole and max(map(len, whole)) <= 3:
+        return _OTHER[marks.pop()]
+    return None
+
+
+def year(text: str) -> int | None:
+    """The year of 1995, 1995.0, a date, or a season such as 1995/96 (its first year)."""
+    text = _plain(text)
+    for pattern in _YEARS:
+        if found := pattern.fullmatch(text):
+            return int(re.sub(r"[^\d-]", "", found[1]))
+    if (found := _SEASON.fullmatch(text)) and "." not in text:
+        first, second = found[1] or found[3], found[2] or found[4]
+        if str(int(first) + 1).endswith(second):
+            return int(first)
+    return None
+
+
+def heading_year(text: str) -> tuple[str, int] | None:
+    """The prefix and number of a heading such as 2003, X2003, X2003.04 or occasion_3."""
+    if (value := year(text)) is not None and not text[0].isalpha():
+        return "", value
+    found = re.fullmatch(r"([^\W\d]+[ .]?)(\d{1,4}|\d{4}[-/_.]\d{2,4})", text)
+    if found and (value := year(found[2].replace(".", "/"))) is not None:
+        return key(found[1]), value
+    return None

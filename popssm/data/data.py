@@ -1,0 +1,243 @@
+"""`Data`: everything that was observed, read once and interpreted when a model asks."""
+
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from popssm.data import cells, encounters, estimates, histories, mark_output, series, storage
+from popssm.data.encounters import Encounters
+from popssm.data.estimates import Estimated
+from popssm.data.histories import Histories
+from popssm.data.inp import read_inp
+from popssm.data.marrays import from_marray, is_marray
+from popssm.data.releases import from_histories
+from popssm.data.series import Series
+from popssm.data.sources import TableSource, read_table
+from popssm.data.storage import Item
+from popssm.data.table import SITE_NAMES, Table, check_span, checked_year
+from popssm.errors import DataError, unknown
+from popssm.limits import MAX_YEARS
+
+_UNCHANGED: Any = object()
+_CONTENTS = {Histories: "capture histories", Encounters: "encounters", Estimated: "estimates"}
+
+
+class Data:
+    """An unchanging snapshot of field data.
+
+    `tables` (paths or DataFrames) are joined on `year`, and on `site` if they have it; a table
+    with sites but no years holds site covariates. Each `named` item is one series, an m-array,
+    capture histories, a matrix of site pairs, or estimates. `start` is the year of the initial
+    state and `end` the last year modelled; by default both follow from the observations.
+    """
+
+    __slots__ = ("_end", "_named", "_start", "_tables")
+
+    def __init__(
+        self,
+        /,
+        *tables: TableSource,
+        start: int | None = None,
+        end: int | None = None,
+        **named: Any,
+    ) -> None:
+        plain = [_read_plain(table, position) for position, table in enumerate(tables, 1)]
+        self._hold(start, end, plain, {name: _read(name, item) for name, item in named.items()})
+
+    def _hold(
+        self, start: int | None, end: int | None, tables: Sequence[Table], named: Mapping[str, Item]
+    ) -> "Data":
+        self._start = None if start is None else checked_year(start, "start")
+        self._end = None if end is None else checked_year(end, "end")
+        if self._start is not None and self._end is not None:
+            if self._end < self._start:
+                raise DataError(f"end ({end}) comes before start ({start}).")
+            check_span([self._start, self._end], "start and end")
+        self._tables, self._named = tuple(tables), dict(named)
+        return self
+
+    @property
+    def start(self) -> int | None:
+        return self._start
+
+    @property
+    def end(self) -> int | None:
+        return self._end
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns of the tables, but for year and site, and then the named items."""
+        columns = [
+            column.name
+            for table in self._tables
+            for column in table.others(table.year_column(), table.find(SITE_NAMES))
+        ]
+        return tuple(dict.fromkeys([*columns, *self._named]))
+
+    def replace(
+        self, /, *, start: int | None = _UNCHANGED, end: int | None = _UNCHANGED, **named: Any
+    ) -> "Data":
+        """A copy with other years, or with items added or put in place of those so named."""
+        return object.__new__(Data)._hold(
+            self._start if start is _UNCHANGED else start,
+            self._end if end is _UNCHANGED else end,
+            self._tables,
+            self._named | {name: _read(name, item) for name, item in named.items()},
+        )
+
+    def series(self, name: str, sites: Sequence[str] | None = None) -> Series:
+        """A column or a named series, by year, by site or by both."""
+        sites = list(sites) if sites else None
+        exact = name not in self._named and any(name in table.names for table in self._tables)
+        if not exact and cells.match(name, list(self._named)) is not None:
+            return series.from_item(name, self._table(name, "a series"), sites)
+        if found := series.from_columns(name, self._tables, sites):
+            return found
+        hint = ""
+        for table in self._tables:
+            if sites and any(table.find([site]) for site in sites):
+                hint = f" {table.source} has a column per site: give it as {name}=..."
+        raise DataError(unknown("column", name, self.names) + hint)
+
+    def site_pairs(self, name: str, sites: Sequence[str]) -> np.ndarray:
+        """A matrix with a row for each origin and a column for each destination."""
+        return series.site_pairs(name, self._table(name, "a matrix of site pairs"), list(sites))
+
+    def encounters(
+        self,
+        name: str,
+        kind: str,
+        where: Mapping[str, object] | None = None,
+        states: Sequence[str] | None = None,
+    ) -> Encounters:
+        """Marked animals, or those of them in the groups `where`, as releases and their fates."""
+        encounters.check_kind(kind)
+        codes = [str(state) for state in states or ()]
+        if kind == "multistate" and not codes:
+            raise DataError(f"The multistate data {name!r} cannot be read without their states.")
+        item = self._marked(name)
+        with _about(name):
+            if isinstance(item, Histories):
+                return from_histories(item, kind, where, codes)
+            if isinstance(item, Encounters):
+                return encounters.select(item, kind, where, codes)
+            if where:
+                raise DataError(
+                    f"{item.source} is an m-array, which has no groups to select {dict(where)} "
+                    "from. Give each group an m-array of its own, or use capture histories."
+                )
+            return from_marray(item, kind, codes)
+
+    def groups(self, name: str) -> dict[str, list[str]]:
+        """The group columns of marked-animal data, and the values in each."""
+        item = self._marked(name)
+        if isinstance(item, Table):
+            return {}
+        groups = item.groups if isinstance(item, Histories) else item.group or {}
+        return {column: sorted(set(labels.tolist())) for column, labels in groups.items()}
+
+    def estimates(self, name: str, labels: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and covariance of earlier estimates, in the order of `labels`."""
+        item = self._item(name)
+        if not isinstance(item, Estimated):
+            item = self._table(name, "estimates")
+        with _about(name):
+            return (estimates.from_table(item) if isinstance(item, Table) else item).select(labels)
+
+    def _item(self, name: str) -> Item:
+        names = list(self._named)
+        if (index := cells.match(name, names)) is None:
+            raise DataError(f"{unknown('data set', name, names)} Give it as Data(..., {name}=...).")
+        return self._named[names[index]]
+
+    def _table(self, name: str, wanted: str) -> Table:
+        item = self._item(name)
+        if not isinstance(item, Table):
+            raise DataError(f"{name!r} holds {_CONTENTS[type(item)]}, but is used as {wanted}.")
+        return item
+
+    def _marked(self, name: str) -> Table | Histories | Encounters:
+        item = self._item(name)
+        if isinstance(item, Histories | Encounters):
+            return item
+        table = self._table(name, "marked animals")
+        with _about(name):
+            return table if is_marray(table) else histories.from_table(table, None)
+
+    def to_json(self) -> str:
+        """Everything, as plain text that `from_json` of any later release can read."""
+        return storage.dumps((self._start, self._end, self._tables, self._named))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Data":
+        return object.__new__(cls)._hold(*storage.loads(text))
+
+    def __repr__(self) -> str:
+        years = {"start": self._start, "end": self._end}
+        parts = [_describe(table) for table in self._tables]
+        parts += [f"{name}={_describe(item)}" for name, item in self._named.items()]
+        parts += [f"{name}={year}" for name, year in years.items() if year is not None]
+        return "Data(" + "".join(f"\n    {part}," for part in parts) + ("\n)" if parts else ")")
+
+
+@contextmanager
+def _about(name: str) -> Iterator[None]:
+    try:
+        yield
+    except DataError as error:
+        raise DataError(f"In the data set {name!r}: {error}") from None
+
+
+def _describe(item: Item) -> str:
+    if isinstance(item, Encounters):
+        return f"<{item.n.sum():,} releases, {item.first}-{item.last}>"
+    if not isinstance(item, Table):
+        return repr(item)
+    names = item.names if len(item.names) <= 8 else [*item.names[:5], "...", *item.names[-2:]]
+    return f"<{item.source}: {len(item)} rows of {', '.join(names)}>"
+
+
+def _read_plain(source: object, position: int) -> Table:
+    if isinstance(source, Item) or estimates.is_result(source):
+        raise DataError(f"Item {position} of Data needs the name that the model uses: name=...")
+    table = read_table(source, f"table {position}")
+    if years := table.year_column():
+        return table.dated(years)[0]
+    if table.find(SITE_NAMES) is None:
+        raise DataError(
+            f"{table.needs('a column `year` or `site`')} Capture histories, m-arrays and estimates "
+            "are given by name, as in Data(rings=...)."
+        )
+    return table
+
+
+def _read(name: str, source: object) -> Item:
+    if isinstance(source, Item):
+        return source
+    if estimates.is_result(source):
+        return estimates.from_result(source, "the earlier fit")
+    if isinstance(source, str | os.PathLike) and mark_output.is_output(Path(source)):
+        return estimates.read_estimates(source)
+    table = read_table(source, f"the table {name!r}")
+    if table.find(histories.HISTORY_NAMES) and not table.find(["year"]):
+        raise histories.undated(table.source)
+    # So many rows under year headings can only be animals, which are better kept counted.
+    if len(table) > MAX_YEARS and len(table.year_headings()) > 1 and not is_marray(table):
+        return histories.from_table(table, None)
+    return table
+
+
+def read_item(text: str) -> Item:
+    """Read a named item from the command line: FILE, or FILE@1981 for histories from that year."""
+    dated = re.fullmatch(r"(.+)@(-?\d+)", text)
+    if dated is None or os.path.exists(text):  # noqa: PTH110 (takes any text without raising)
+        return _read(text, text)
+    path, year = dated[1], int(dated[2])
+    if path.lower().endswith(".inp"):
+        return read_inp(path, first_year=year)
+    return histories.read_histories(path, first_year=year)

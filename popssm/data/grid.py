@@ -1,0 +1,170 @@
+"""From rows of cells to a table: finding the header, and dropping what is not data."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+
+import numpy as np
+import pandas as pd
+
+from popssm.data import cells
+from popssm.data.table import SITE_NAMES, YEAR_NAMES, Column, Table
+from popssm.errors import DataError
+
+Row = tuple[int, list[str]]
+SAMPLE = 200
+_CHUNK = 2_000
+_KNOWN = {*YEAR_NAMES, *SITE_NAMES, "history", "ch", "release_year", "ringing_year", "released"}
+_KNOWN |= {"ringed", "never_seen", "parameter", "estimate", "origin"}
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+
+
+def clean(text: str) -> str:
+    """A cell without stray spaces, or the wrapping that makes a spreadsheet keep it as text."""
+    text = text.strip() if text.isascii() else text.translate(_INVISIBLE).strip()
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    if text.startswith("'") and (text[1:].isdecimal() or (len(text) > 1 and text.endswith("'"))):
+        return text.strip("'")
+    return text
+
+
+def _filled(row: Sequence[str]) -> int:
+    return sum(bool(cell.strip()) for cell in row)
+
+
+def usual_width(rows: Sequence[Sequence[str]]) -> int:
+    widths = Counter(map(len, rows))
+    return max(widths, key=lambda width: (widths[width], width), default=0)
+
+
+def known_header(rows: Sequence[Sequence[str]]) -> int | None:
+    """The fullest of the early rows that holds a heading which popssm knows, such as `year`."""
+    least = min(2, usual_width(rows))
+    best = None
+    for index, row in enumerate(rows[:50]):
+        known = any(cells.key(clean(cell).lstrip("# ")) in _KNOWN for cell in row)
+        if known and _filled(row) >= least:
+            if best is None or _filled(row) > _filled(rows[best]):
+                best = index
+        elif best is not None and _filled(row) >= 2 and clean(row[0])[:1].isdigit():
+            break
+    return best
+
+
+def header_row(rows: Sequence[Sequence[str]]) -> int:
+    """The position of the header, below any title."""
+    if (known := known_header(rows)) is not None:
+        return known
+    usual = sorted(map(_filled, rows))[len(rows) // 2]
+    least = max(usual - 1, min(2, usual))
+    return next(index for index, row in enumerate(rows) if _filled(row) >= least)
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].startswith("#") and not re.match(r"#(\d|[A-Z/0]+[!?]|N/A)", row[0])
+
+
+def _has_row_names(header: list[str], body: Sequence[list[str]]) -> bool:
+    """Whether each row starts with a name that has no heading, as R's write.table leaves it."""
+    if not body or any(len(row) != len(header) + 1 for row in body):
+        return False
+    if not any(row[-1].strip() for row in body) or len({row[0] for row in body}) < len(body):
+        return False
+    # An unquoted decimal comma also makes rows too long, but leaves the first column in place.
+    if cells.key(header[0]) in YEAR_NAMES:
+        first, second = ([cells.year(clean(row[i])) or 0 for row in body] for i in (0, 1))
+        return min(second) >= 1000 or max(first) < 1000
+    return True
+
+
+def from_rows(source: str, rows: Iterable[Row], *, decimal: str | None, grouping: bool) -> Table:
+    """Build a table from numbered rows. See `settle_decimals` for the options."""
+    filled: Iterator[Row] = (row for row in rows if any(row[1]))
+    top = [row for row in islice(filled, SAMPLE) if _filled(row[1])]
+    if not top:
+        raise DataError(f"{source} is empty.")
+    start = header_row([row for _, row in top])
+    header = [" ".join(clean(cell).split()) for cell in top[start][1]]
+    header[0] = header[0].removeprefix("# ")
+    if cells.key(header[0][1:]) in _KNOWN and header[0][0] == "#":
+        header[0] = header[0][1:]
+    repeated = top[start][1]
+    body = top[start + 1 :]
+    if _has_row_names(header, [row for _, row in body if not _is_comment(row)]):
+        header.insert(0, "")
+
+    width = len(header)
+    seen: list[dict[str, int]] = [{} for _ in header]
+    parts: list[list[np.ndarray]] = [[] for _ in header]
+    numbers: list[int] = []
+    remaining = chain(body, filled)
+    while chunk := list(islice(remaining, _CHUNK)):
+        flat: list[str] = []
+        for number, row in chunk:
+            if row == repeated or _is_comment(row) or not (row[0].strip() or _filled(row)):
+                continue
+            flat += row if len(row) == width else _fitted(row, width, f"{source}, row {number}")
+            numbers.append(number)
+        block = np.array(flat, dtype=object).reshape(-1, width)
+        for index, known in enumerate(seen):
+            codes, values = pd.factorize(block[:, index])
+            lookup = [known.setdefault(clean(value), len(known)) for value in values]
+            parts[index].append(np.array(lookup, dtype=np.min_scalar_type(len(known)))[codes])
+    if not numbers:
+        raise DataError(f"{source} has a header ({', '.join(header)[:80]}) but no rows below it.")
+
+    columns = [
+        Column(heading(name), tuple(known), np.concatenate(part))
+        for name, known, part in zip(header, seen, parts, strict=True)
+        if name or any(known)
+    ]
+    columns = settle_decimals(columns, decimal=decimal, grouping=grouping)
+    return Table(source, tuple(columns), np.array(numbers))
+
+
+def heading(name: str) -> str:
+    """A heading, or nothing for the stand-ins that pandas and readr give to row names."""
+    return "" if re.fullmatch(r"Unnamed: \d+|\.\.\.1", name) else name
+
+
+def _fitted(row: list[str], width: int, place: str) -> list[str]:
+    if _filled(row[width:]):
+        if not any(character.isdigit() for character in row[0]) and not any(
+            cells.number(clean(cell)) is not None for cell in row if cell.strip()
+        ):
+            return [" ".join(row)] + [""] * (width - 1)  # a note that holds the separator
+        raise DataError(
+            f"{place} has {len(row)} cells, but the header has {width}: {', '.join(row)[:80]!r}. "
+            "Put quotes around any cell that holds the separator, or add the missing heading."
+        )
+    return (row + [""] * width)[:width]
+
+
+def settle_decimals(
+    columns: Sequence[Column], *, decimal: str | None, grouping: bool
+) -> list[Column]:
+    """Give each column its decimal mark: from its own cells, else from the other columns.
+
+    Failing both, `decimal` is the mark that this kind of file implies, if any. Without `grouping`,
+    a point is never taken for a thousands separator on such weak grounds, nor a comma either.
+    """
+    own = [cells.decimal_mark(column.values) for column in columns]
+    proven = set(own) - {None}
+    settled = []
+    for column, mark in zip(columns, own, strict=True):
+        if mark is None and len(proven) == 1:
+            (mark,) = proven
+        elif mark is None:
+            doubtful = [
+                v for v in column.values if len(v) > 4 and v[-4] in ".," and cells.is_ambiguous(v)
+            ]
+            commas = any("," in value for value in doubtful)
+            if doubtful and (decimal is None or (commas and not grouping)):
+                mark = cells.mark_from_grouping(column.values)
+            else:
+                mark = "."
+        settled.append(replace(column, decimal=mark))
+    return settled

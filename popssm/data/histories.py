@@ -1,0 +1,186 @@
+"""Tables of capture histories, with like animals counted together."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popssm.data import cells
+from popssm.data.sources import TableSource, read_table
+from popssm.data.table import Column, Table, check_span, checked_year, distinct_rows
+from popssm.errors import DataError, PopssmWarning
+
+HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histories", "eh")
+_FREQUENCIES = ("n", "freq", "frequency", "count", "number", "animals", "individuals", "n_animals")
+_LOSSES = ("lost", "lost_on_capture", "loss_on_capture", "removed")
+_IDENTITIES = ("id", "ring", "band", "tag", "animal", "individual", "animal_id", "ring_number")
+MAX_GROUPS = 1_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Histories:
+    """`n[i]` animals have the history `symbols[marks[i]]`, first found in `rows[i]` of the source.
+
+    `years` heads the marks where each had a column of its own. Otherwise they are the characters
+    of a string that starts in `first_year`, and only the model can say whether one or two make a
+    year, unless the source was a recovery matrix (`dead_only`). `lost` animals were not released
+    after their last capture.
+    """
+
+    source: str
+    first_year: int
+    years: tuple[int, ...] | None
+    symbols: tuple[str, ...]
+    marks: np.ndarray
+    n: np.ndarray
+    lost: np.ndarray
+    rows: np.ndarray
+    groups: Mapping[str, np.ndarray]
+    dead_only: bool = False
+
+    def __repr__(self) -> str:
+        grouped = f", by {', '.join(self.groups)}" if self.groups else ""
+        return f"<histories of {self.n.sum():,} animals from {self.first_year}{grouped}>"
+
+
+def read_histories(source: TableSource, *, first_year: int | None = None) -> Histories:
+    """Read capture histories from a file or a DataFrame, to be a named item of `Data`.
+
+    The table has a column `history` (or `ch`), whose first occasion is `first_year`, or else a
+    column for each year. A column `n` gives the number of animals with each history, and a column
+    `lost` marks those not released at their last capture. Other columns are groups.
+    """
+    first = None if first_year is None else checked_year(first_year, "first_year")
+    return from_table(read_table(source, "the table of histories"), first)
+
+
+def undated(source: str) -> DataError:
+    return DataError(
+        f"{source} holds capture histories, which carry no years. Give it as "
+        "name=read_histories(..., first_year=...), or on the command line as NAME=FILE@YEAR."
+    )
+
+
+def from_table(table: Table, first_year: int | None) -> Histories:
+    strings = table.find(HISTORY_NAMES)
+    occasions = {} if strings else table.year_headings(numbered=first_year is not None)
+    if strings is None and len(occasions) < 2:
+        raise table.needs("a column 'history', or a column for each year, to be capture histories")
+    frequency, losses = table.find(_FREQUENCIES), table.find(_LOSSES)
+    n, lost = _frequencies(table, frequency, losses)
+    groups = [
+        column
+        for column in table.others(strings, frequency, losses, *occasions.values())
+        if cells.key(column.name) not in _IDENTITIES and len(column.values) <= MAX_GROUPS
+    ]
+    defining = [*([strings] if strings else occasions.values()), *groups]
+    first, kinds = distinct_rows([lost, *(column.codes for column in defining)], len(table))
+    order = np.argsort(first)
+    first, n = first[order], np.bincount(kinds, n).astype(np.int64)[order]
+    if frequency is None and len(first) == len(table) > 5:
+        _warn_of_frequencies(table, groups)
+
+    years = None
+    if strings:
+        if first_year is None:
+            raise undated(table.source)
+        texts = [value.replace(" ", "") for value in strings.values]
+        _check_lengths(table, strings, texts)
+        symbols, marks = characters(texts)
+        marks = marks[strings.codes[first]]
+    else:
+        years = _years(table, list(occasions), first_year)
+        first_year = years[0]
+        symbols, marks = _yearly_marks(list(occasions.values()), first)
+    labels = {c.name: np.array(c.values, dtype=object)[c.codes[first]] for c in groups}
+    rows = table.rows[first]
+    return Histories(table.source, first_year, years, symbols, marks, n, lost[first], rows, labels)
+
+
+def characters(texts: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
+    """The symbols in strings of one length, and the strings as rows of positions among them."""
+    joined = "".join(texts)
+    symbols = sorted(set(joined))
+    if len(symbols) > 255:
+        raise DataError(f"Capture histories cannot use {len(symbols)} different characters.")
+    coded = joined.translate({ord(symbol): index for index, symbol in enumerate(symbols)})
+    return tuple(symbols), np.frombuffer(coded.encode("latin-1"), np.uint8).reshape(len(texts), -1)
+
+
+def _frequencies(
+    table: Table, frequency: Column | None, losses: Column | None
+) -> tuple[np.ndarray, np.ndarray]:
+    n = table.counts(frequency, signed=True) if frequency else np.ones(len(table))
+    for row in np.flatnonzero(np.isnan(n))[:1]:
+        raise DataError(f"{table.place(row, frequency)}: the number of animals is blank.")
+    # RMark's `freq` is negative for animals lost on capture; elsewhere a minus is a slip.
+    if frequency and cells.key(frequency.name) != "freq":
+        for row in np.flatnonzero(n < 0)[:1]:
+            raise DataError(
+                f"{table.place(row, frequency)}: {frequency.text(row)!r} is negative. Mark animals "
+                "lost on capture with 1 in a column 'lost', or head this column 'freq' to follow "
+                "Program MARK's use of the minus sign."
+            )
+    flags = np.nan_to_num(table.numbers(losses)) if losses else np.zeros(len(table))
+    for row in np.flatnonzero((flags != 0) & (flags != 1))[:1]:
+        raise DataError(
+            f"{table.place(row, losses)}: {flags[row]:g} is neither 0 nor 1. Give the animals "
+            "lost on capture a row of their own, with 1 in this column."
+        )
+    return np.abs(n), (n < 0) | (flags == 1)
+
+
+def _warn_of_frequencies(table: Table, groups: Sequence[Column]) -> None:
+    for column in groups:
+        whole = all(value.isdecimal() for value in column.values)
+        if whole and "1" in column.values and 3 < len(column.values) < len(table):
+            warnings.warn(
+                f"Each row of {table.source} is taken for one animal. If {column.name!r} is the "
+                "number of animals with each history, rename it 'n'.",
+                PopssmWarning,
+                stacklevel=4,
+            )
+
+
+def _check_lengths(table: Table, column: Column, texts: Sequence[str]) -> None:
+    lengths = np.array([len(text) for text in texts])[column.codes]
+    longest = int(lengths.argmax())
+    for row in np.flatnonzero((lengths != lengths[longest]) | (lengths == 0))[:1]:
+        raise DataError(
+            f"{table.place(row, column)}: the history {column.text(row)!r} has {lengths[row]} "
+            f"occasions, but that of row {table.rows[longest]} has {lengths[longest]}. If leading "
+            "zeros were lost, keep the column as text (in pandas, read it with dtype=str)."
+        )
+    check_span([1, int(lengths[longest]) // 2], table.source)
+
+
+def _years(table: Table, headings: list[int], first_year: int | None) -> tuple[int, ...]:
+    if first_year is None or first_year == headings[0]:
+        return tuple(headings)
+    if headings[0] >= 1000:
+        raise DataError(
+            f"first_year is {first_year}, but the columns of {table.source} start in "
+            f"{headings[0]}. Leave first_year out."
+        )
+    return tuple(first_year + heading - headings[0] for heading in headings)
+
+
+def _yearly_marks(
+    columns: Sequence[Column], rows: np.ndarray
+) -> tuple[tuple[str, ...], np.ndarray]:
+    def symbol(text: str) -> str:
+        if cells.is_blank(text):
+            return "."
+        truth = {"true": "1", "false": "0"}
+        return truth.get(text.lower(), text.removesuffix(".0").removesuffix(",0"))
+
+    spelt = {text: symbol(text) for column in columns for text in column.values}
+    if not {"0", "00"} & set(spelt.values()):  # a sheet in which only the captures are filled in
+        spelt |= {text: "0" for text in ("", "-") if text in spelt}
+    symbols = {mark: index for index, mark in enumerate(sorted(set(spelt.values())))}
+    marks = np.empty((len(rows), len(columns)), dtype=np.min_scalar_type(len(symbols)))
+    for index, column in enumerate(columns):
+        lookup = np.array([symbols[spelt[text]] for text in column.values], dtype=marks.dtype)
+        marks[:, index] = lookup[column.codes[rows]]
+    return tuple(symbols), marks

@@ -1,0 +1,186 @@
+"""Cutting capture histories into releases and next encounters."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popssm.data import cells
+from popssm.data.encounters import ALIVE, ARRAYS, DEAD, NEVER, Encounters, pooled, selection
+from popssm.data.histories import Histories
+from popssm.data.table import check_span
+from popssm.errors import DataError, PopssmWarning, listed
+
+# An occasion holds a state, counted from 1, or one of these.
+_UNSEEN, _NO_EFFORT, _INVALID = 0, -1, -2
+_YEARLY_PAIRS = {"0": "00", "1": "10", "L": "10", "D": "01", "LD": "11", ".": ".."}
+_BATCH = 100_000
+
+
+@dataclass(frozen=True)
+class _Chosen:
+    """The selected histories, as what happened on each occasion and in the interval after it."""
+
+    source: str
+    rows: np.ndarray
+    years: np.ndarray
+    live: np.ndarray
+    dead: np.ndarray | None
+    n: np.ndarray
+    lost: np.ndarray
+
+    def refuse(self, wrong: np.ndarray, problem: str) -> None:
+        """Raise for the first true cell of `wrong`, whose year takes the place of {year}."""
+        if wrong.any():
+            row, occasion = np.unravel_index(wrong.argmax(), wrong.shape)
+            problem = problem.replace("{year}", str(self.years[occasion]))
+            raise DataError(f"{self.source}, row {self.rows[row]}: {problem}")
+
+
+def _meaning(symbol: str, states: Sequence[str]) -> int:
+    if (state := cells.match(symbol, states)) is not None:
+        return state + 1
+    return {"0": _UNSEEN, ".": _NO_EFFORT}.get(symbol, _INVALID)
+
+
+def _decode(histories: Histories, keep: np.ndarray, kind: str, states: Sequence[str]) -> _Chosen:
+    marks, symbols = histories.marks[keep], histories.symbols
+    paired = kind in ("recoveries", "live_dead")
+    if histories.dead_only and kind != "recoveries":
+        raise DataError(f"{histories.source} holds a recovery matrix. Use Recoveries.")
+    codes = states if kind == "multistate" else ["1"]
+    valid = ["0", *codes, "."]
+
+    def read(spelt: Sequence[str], part: np.ndarray) -> np.ndarray:
+        return np.array([_meaning(symbol, codes) for symbol in spelt], dtype=np.int16)[part]
+
+    if not paired:
+        live, dead = read(symbols, marks), None
+    elif histories.years:
+        valid = list(_YEARLY_PAIRS)
+        # Pairs stored as numbers have lost their zeros, so 1 could be either 01 or 10.
+        spelling = {"0": "00", ".": ".."} if {"10", "11"} & set(symbols) else _YEARLY_PAIRS
+        pairs = [spelling.get(s.upper(), s if len(s) == 2 else "??") for s in symbols]
+        live, dead = (read([pair[half] for pair in pairs], marks) for half in (0, 1))
+    elif marks.shape[1] % 2:
+        raise DataError(
+            f"The histories in {histories.source} have {marks.shape[1]} characters, but those "
+            "with dead recoveries need a live-dead pair for each year, as in 100001."
+        )
+    else:
+        live, dead = read(symbols, marks[:, ::2]), read(symbols, marks[:, 1::2])
+
+    years = np.array(histories.years or histories.first_year + np.arange(live.shape[1]))
+    check_span(years.tolist(), histories.source)
+    rows, n, lost = histories.rows[keep], histories.n[keep], histories.lost[keep]
+    chosen = _Chosen(histories.source, rows, years, live, dead, n, lost)
+    for half, part in enumerate([live] if dead is None else [live, dead]):
+        for row, occasion in np.argwhere(part == _INVALID)[:1]:
+            column = 2 * occasion + half if paired and not histories.years else occasion
+            hint = "" if paired or kind == "multistate" else " For states, use Multistate."
+            raise DataError(
+                f"{histories.source}, row {rows[row]}: the code {symbols[marks[row, column]]!r} "
+                f"for {years[occasion]} is not one of {listed(valid)}.{hint}"
+            )
+    return chosen
+
+
+def _without_effort(chosen: _Chosen, marks: np.ndarray, at_risk: np.ndarray) -> set[int]:
+    """The years in which every animal that could have been met has a dot."""
+    dots = marks == _NO_EFFORT
+    idle = dots.any(axis=0) & ~(at_risk & ~dots).any(axis=0)
+    idle &= (dots & at_risk).any(axis=0) | (marks != _UNSEEN).all(axis=0)
+    chosen.refuse(
+        dots & at_risk & ~idle,
+        "this history has a dot or a blank for {year}, but others show that animals were looked "
+        "for then. Write 0 if it was not seen, or put the animals that were not looked for in a "
+        "group with an observation of its own.",
+    )
+    return set(chosen.years[idle].tolist())
+
+
+def _check(chosen: _Chosen, kind: str) -> tuple[set[int], set[int]]:
+    """Refuse impossible histories, and give the years of effort for the living and the dead."""
+    seen = chosen.live > 0
+    marked = np.logical_or.accumulate(seen, axis=1)
+    occasions = np.arange(seen.shape[1])
+    last_seen = occasions[-1] - seen[:, ::-1].argmax(axis=1)
+    removed = chosen.lost[:, None] & (occasions >= last_seen[:, None])
+    free = marked & ~removed
+    years = set(chosen.years.tolist())
+    reported: set[int] = set()
+    if chosen.dead is not None:
+        found = chosen.dead > 0
+        died = np.logical_or.accumulate(found, axis=1)
+        earlier = _a_year_on(died)
+        chosen.refuse(found & ~marked, "found dead in {year}, before it was marked. Correct it.")
+        chosen.refuse(seen & earlier, "seen alive in {year}, after it was found dead. Correct it.")
+        chosen.refuse(found & earlier, "found dead a second time in {year}. Correct it.")
+        chosen.refuse(found & removed, "found dead in {year}, but also lost on capture. Keep one.")
+        reported = years - _without_effort(chosen, chosen.dead, free & ~earlier)
+        free &= ~died
+    if kind == "recoveries":
+        chosen.refuse(
+            seen & _a_year_on(marked),
+            "seen alive in {year}, after it was marked. Recoveries takes only marking and death, "
+            "as live-dead pairs such as 100001; for live encounters as well, use LiveDead.",
+        )
+        return set(), reported
+    return years - _without_effort(chosen, chosen.live, _a_year_on(free)), reported
+
+
+def _a_year_on(flags: np.ndarray) -> np.ndarray:
+    return np.pad(flags[:, :-1], ((0, 0), (1, 0)))
+
+
+def _pieces(chosen: _Chosen, batch: slice) -> dict[str, np.ndarray]:
+    live = chosen.live[batch]
+    animal, occasion = np.nonzero(live > 0)
+    released, state = chosen.years[occasion], live[animal, occasion] - 1
+    again = np.diff(animal, append=-1) == 0
+    fate = np.where(again, ALIVE, NEVER)
+    year = np.where(again, np.roll(released, -1), released)
+    if chosen.dead is not None:
+        found = chosen.dead[batch] > 0
+        died = ~again & found.any(axis=1)[animal]
+        fate[died] = DEAD
+        year[died] = chosen.years[found.argmax(axis=1)][animal[died]]
+    return {
+        "released": released,
+        "age": released - chosen.years[(live > 0).argmax(axis=1)][animal],
+        "state": state,
+        "fate": fate,
+        "year": year,
+        "to_state": np.where(again, np.roll(state, -1), 0),
+        "n": chosen.n[batch][animal] * (again | ~chosen.lost[batch][animal]),
+    }
+
+
+def from_histories(
+    histories: Histories, kind: str, where: Mapping[str, object] | None, states: Sequence[str]
+) -> Encounters:
+    keep = selection(histories.groups, where, len(histories.n)) & (histories.n > 0)
+    if not keep.any():
+        raise DataError(f"{histories.source} holds no animals.")
+    chosen = _decode(histories, keep, kind, states)
+    sampled, reported = _check(chosen, kind)
+    if (unmarked := ~(chosen.live > 0).any(axis=1)).any():
+        warnings.warn(
+            f"{chosen.source}, row {chosen.rows[unmarked][0]}: histories with no capture say "
+            f"nothing about survival, so {chosen.n[unmarked].sum()} are left out.",
+            PopssmWarning,
+            stacklevel=4,
+        )
+    first, last = int(chosen.years[0]), int(chosen.years[-1]) + (chosen.dead is not None)
+    if last == first:
+        raise DataError(f"The histories in {chosen.source} need at least two occasions.")
+    unsampled = frozenset(range(first + 1, last + 1)) - sampled
+    unreported = frozenset(range(first, last)) - reported
+    parts = [
+        pooled(Encounters(first, last, unsampled, unreported, **pieces, group=None))
+        for start in range(0, len(chosen.n), _BATCH)
+        for pieces in [_pieces(chosen, slice(start, start + _BATCH))]
+    ]
+    joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in ARRAYS}
+    return pooled(replace(parts[0], **joined))  # type: ignore[arg-type]

@@ -1,0 +1,221 @@
+"""Series by year and site, and matrices of site pairs, from tables in long or wide form."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from popssm.data import cells
+from popssm.data.table import SITE_NAMES, TOTAL_NAMES, Column, Table, check_span
+from popssm.errors import DataError, listed, unknown
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Values shaped (years or 1, sites or 1), with NaN for blanks.
+
+    `years` is None for a site covariate.
+    """
+
+    years: np.ndarray | None
+    values: np.ndarray
+    by_site: bool
+    _source: str = field(default="the data", repr=False)
+    _sites: tuple[str, ...] = field(default=(), repr=False)
+    _places: Mapping[tuple[int | None, int | None], str] = field(default_factory=dict, repr=False)
+
+    def where(self, year: int | None, site: str | int | None = None) -> str:
+        """The file and row of a value, for a message. A site is a name or a position."""
+        if isinstance(site, str):
+            site = cells.match(site, self._sites)
+        year = None if self.years is None else year
+        wanted = (site or 0) if self.by_site else None
+        return self._places.get((year, wanted), self._source)
+
+
+class Entry(NamedTuple):
+    year: int | None
+    site: int | None
+    value: float
+    place: str
+
+
+def _site_of(label: str, sites: Sequence[str], place: str) -> int:
+    if (index := cells.match(label, sites)) is None:
+        raise DataError(f"{place}: {unknown('site', label, sites)}")
+    return index
+
+
+def _row_sites(table: Table, column: Column, sites: Sequence[str] | None) -> list[int | None]:
+    if sites is None:
+        if len({cells.key(value) for value in column.values}) > 1:
+            raise DataError(
+                f"{table.source} has the sites {listed(column.values)}, but the model has none. "
+                "Give the model `sites=`, or keep the rows of one site."
+            )
+        return [None] * len(table)
+    _, first = np.unique(column.codes, return_index=True)
+    lookup = [_site_of(column.text(row), sites, table.place(row, column)) for row in first]
+    return [lookup[code] for code in column.codes]
+
+
+def _entries(
+    table: Table, name: str, sites: Sequence[str] | None, site: int | None = None
+) -> Iterator[Entry]:
+    """The cells of one column, at the sites of their rows or else at the one given."""
+    years: Sequence[int | None] = [None] * len(table)
+    if dates := table.year_column():
+        table, found = table.dated(dates)
+        years = found.tolist()
+    labels = table.find(SITE_NAMES)
+    places = _row_sites(table, labels, sites) if labels else [site] * len(table)
+    column = table.find([name])
+    if column is None:
+        raise table.needs(f"a column {name!r}")
+    for row, value in enumerate(table.numbers(column).tolist()):
+        yield Entry(years[row], places[row], value, table.place(row, column))
+
+
+def _assemble(
+    name: str, entries: Iterable[Entry], sites: Sequence[str] | None, source: str
+) -> Series:
+    kept: dict[tuple[int | None, int | None], Entry] = {}
+    for entry in entries:
+        earlier = kept.setdefault(entry[:2], entry)
+        if np.isnan(earlier.value):
+            kept[entry[:2]] = entry
+        elif entry.value != earlier.value and not np.isnan(entry.value):
+            labels = [entry.year, None if entry.site is None or not sites else sites[entry.site]]
+            raise DataError(
+                f"{name!r} has two values for {', '.join(str(x) for x in labels if x is not None)}:"
+                f" {earlier.value:.15g} ({earlier.place}) and {entry.value:.15g} ({entry.place}). "
+                "Keep one, or give them different names."
+            )
+    shapes = {(year is not None, site is not None) for year, site in kept}
+    if len(shapes) != 1:
+        raise DataError(
+            f"{name!r} is labelled by year and site in different ways in {source}. Rename one."
+        )
+    by_year, by_site = shapes.pop()
+    years = sorted({year for year, _ in kept if year is not None})
+    check_span(years, source)
+    rows: dict[int | None, int] = {year: row for row, year in enumerate(years)}
+    values = np.full((len(years) or 1, len(sites or ()) if by_site else 1), np.nan)
+    for (year, site), entry in kept.items():
+        values[rows.get(year, 0), site or 0] = entry.value
+    places = {label: entry.place for label, entry in kept.items()}
+    labelled = np.array(years) if by_year else None
+    return Series(labelled, values, by_site, source, tuple(sites or ()), places)
+
+
+def _wide(table: Table, labels: Mapping[str, str], sites: Sequence[str]) -> Iterator[Entry]:
+    """The cells of a column per site, given each column's site label."""
+    found = {name: _site_of(label, sites, table.source) for name, label in labels.items()}
+    if missing := [site for index, site in enumerate(sites) if index not in found.values()]:
+        raise table.needs(f"a column for each site, even if empty, but lacks {listed(missing)}")
+    for name, site in found.items():
+        yield from _entries(table, name, sites, site)
+
+
+def from_columns(name: str, tables: Sequence[Table], sites: Sequence[str] | None) -> Series | None:
+    """The series in the plain tables: a column `name`, or columns `name_site`."""
+    holding = [table for table in tables if name in table.names]
+    holding = holding or [table for table in tables if table.find([name])]
+    entries = [entry for table in holding for entry in _entries(table, name, sites)]
+    if sites and not holding:
+        for table in tables:
+            labels = {
+                column.name: site
+                for site in sites
+                if (column := table.find([f"{name}_{site}"])) and not table.find(SITE_NAMES)
+            }
+            if labels:
+                holding.append(table)
+                entries += _wide(table, labels, sites)
+    if not holding:
+        return None
+    return _assemble(name, entries, sites, " and ".join(table.source for table in holding))
+
+
+def from_item(name: str, table: Table, sites: Sequence[str] | None) -> Series:
+    """The series that a whole table holds."""
+    return _assemble(name, _item_entries(name, table, sites), sites, table.source)
+
+
+def _item_entries(name: str, table: Table, sites: Sequence[str] | None) -> Iterator[Entry]:
+    dates, labels = table.year_column(), table.find(SITE_NAMES)
+    if dates is None and (headings := table.year_headings()):
+        labels = labels or table.columns[0]
+        places = _row_sites(table, labels, sites)
+        for year, column in headings.items():
+            for row, value in enumerate(table.numbers(column).tolist()):
+                yield Entry(year, places[row], value, table.place(row, column))
+        return
+    if dates is None and labels is None:
+        raise table.needs(f"a 'year' or 'site' column to be the series {name!r}")
+    others = table.others(dates, labels)
+    at_sites = [c for c in others if sites and cells.match(c.name, sites) is not None]
+    numeric = [c for c in others if c.holds_numbers() or c in at_sites] or others
+    if len(numeric) > 1:  # a total across sites, or R's row numbers read back in, is not data
+        numeric = [c for c in numeric if c in at_sites or not _is_margin(c)]
+    if sites and at_sites and labels is None:
+        yield from _wide(table, {column.name: column.name for column in numeric}, sites)
+    elif own := table.find([name]) or (numeric[0] if len(numeric) == 1 else None):
+        yield from _entries(table, own.name, sites)
+    else:
+        choices = f"a column for each of the sites {listed(sites)}, or " if sites else ""
+        raise table.needs(f"{choices}a single column of values, or one headed {name!r}")
+
+
+def _is_margin(column: Column) -> bool:
+    numbering = tuple(str(row + 1) for row in range(len(column.codes)))
+    return cells.key(column.name) in TOTAL_NAMES or (
+        column.name == "X" and column.values == numbering
+    )
+
+
+def site_pairs(name: str, table: Table, sites: Sequence[str]) -> np.ndarray:
+    """A matrix (origin, destination), from a labelled square table or from a row per pair."""
+    origin, destination = table.find(["origin", "from"]), table.find(["destination", "to"])
+    blocks: list[tuple[Column, Sequence[int | None]]]
+    if origin and destination:
+        numeric = [c for c in table.others(origin, destination) if c.holds_numbers()]
+        column = table.find([name]) or (numeric[0] if len(numeric) == 1 else None)
+        if column is None:
+            raise table.needs(f"a single column of values, or one headed {name!r}")
+        blocks = [(column, _row_sites(table, destination, sites))]
+    else:
+        origin = origin or table.find(SITE_NAMES) or table.columns[0]
+        if origin.name in sites:
+            raise table.needs("a first column that names the site of each row")
+        blocks = [
+            (column, [_site_of(column.name, sites, table.source)] * len(table))
+            for column in table.others(origin)
+            if column.holds_numbers() or cells.match(column.name, sites) is not None
+        ]
+    origins = _row_sites(table, origin, sites)
+    matrix = np.full((len(sites), len(sites)), np.nan)
+    for column, destinations in blocks:
+        for row, value in enumerate(table.numbers(column)):
+            pair = origins[row], destinations[row]
+            if np.isnan(matrix[pair]):
+                matrix[pair] = value
+            elif value != matrix[pair] and not np.isnan(value):
+                raise DataError(
+                    f"{table.place(row, column)}: {name!r} already has another value for this "
+                    "pair of sites. Keep one."
+                )
+    # Distances are often typed as one triangle, without the diagonal.
+    blank = np.isnan(matrix)
+    upper = np.triu_indices(len(sites), 1)
+    if blank[upper].all() or blank.T[upper].all():
+        matrix = np.where(blank, matrix.T, matrix)
+    np.fill_diagonal(matrix, np.nan_to_num(matrix.diagonal()))
+    if np.isnan(matrix).any():
+        start, end = np.argwhere(np.isnan(matrix))[0]
+        raise DataError(
+            f"{table.source} has no value of {name!r} from {sites[start]!r} to {sites[end]!r}. "
+            "Give one for every pair of sites."
+        )
+    return matrix

@@ -1,0 +1,150 @@
+"""The JSON layout of `Data`, which saved fits hold and every later release must open.
+
+Version 1 is an object with `format`, `version`, `start`, `end`, a list `tables` and an object
+`named`. Each item has a `kind`:
+
+- table: `source`, the `rows`' numbers in it, and `columns`, each a `name`, its `decimal` mark and
+  its `cells` as text.
+- histories: a list `histories` (each a string, or a list of codes headed by `years`), with `n`,
+  `lost`, `rows` and `groups` alongside.
+- encounters: the fields of `Encounters`.
+- estimates: `names`, `mean` and `cov`, with null for what is not known.
+"""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popssm.data.encounters import ARRAYS, Encounters
+from popssm.data.estimates import Estimated
+from popssm.data.histories import Histories, characters
+from popssm.data.table import Column, Table
+from popssm.errors import DataError
+
+Item = Table | Histories | Encounters | Estimated
+Contents = tuple[int | None, int | None, Sequence[Table], Mapping[str, Item]]
+_FORMAT, _VERSION = "popssm-data", 1
+
+
+def dumps(contents: Contents) -> str:
+    start, end, tables, named = contents
+    stored = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "start": start,
+        "end": end,
+        "tables": [_store(table) for table in tables],
+        "named": {name: _store(item) for name, item in named.items()},
+    }
+    return json.dumps(stored, separators=(",", ":"), allow_nan=False)
+
+
+def loads(text: str) -> Contents:
+    try:
+        stored = json.loads(text)
+        if stored["format"] != _FORMAT:
+            raise ValueError(f"its format is {stored['format']!r}")
+        if stored["version"] <= _VERSION:
+            tables = [_restore_table(table) for table in stored["tables"]]
+            named = {name: _restore(item) for name, item in stored["named"].items()}
+            return stored["start"], stored["end"], tables, named
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise DataError(f"The saved data are damaged or not popssm's ({error!r}).") from error
+    raise DataError(
+        f"The data were saved in format {stored['version']}, but this popssm reads up to format "
+        f"{_VERSION}. Upgrade popssm."
+    )
+
+
+def _lists(arrays: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
+    return {name: array.tolist() for name, array in arrays.items()}
+
+
+def _nullable(values: np.ndarray) -> list[Any]:
+    return np.where(np.isfinite(values), values.astype(object), np.array(None)).tolist()
+
+
+def _spelt(item: Histories) -> list[Any]:
+    if all(len(symbol) == 1 for symbol in item.symbols):
+        letters = np.ascontiguousarray(np.array(item.symbols)[item.marks])
+        return letters.view(f"U{item.marks.shape[1]}").ravel().tolist()
+    return np.array(item.symbols, dtype=object)[item.marks].tolist()
+
+
+def _store(item: Item) -> dict[str, Any]:
+    if isinstance(item, Encounters):
+        return {
+            "kind": "encounters",
+            "first": item.first,
+            "last": item.last,
+            "unsampled": sorted(item.unsampled),
+            "unreported": sorted(item.unreported),
+            "group": None if item.group is None else _lists(item.group),
+            **_lists({name: getattr(item, name) for name in ARRAYS}),
+        }
+    if isinstance(item, Histories):
+        return {
+            "kind": "histories",
+            "source": item.source,
+            "first_year": item.first_year,
+            "years": item.years,
+            "dead_only": item.dead_only,
+            "histories": _spelt(item),
+            "groups": _lists(item.groups),
+            **_lists({"n": item.n, "lost": item.lost.astype(int), "rows": item.rows}),
+        }
+    if isinstance(item, Estimated):
+        moments = {"mean": _nullable(item.mean), "cov": _nullable(item.cov)}
+        return {"kind": "estimates", "source": item.source, "names": item.names, **moments}
+    columns = [{"name": c.name, "decimal": c.decimal, "cells": c.texts()} for c in item.columns]
+    return {"kind": "table", "source": item.source, "rows": item.rows.tolist(), "columns": columns}
+
+
+def _restore_table(stored: dict[str, Any]) -> Table:
+    columns = []
+    for column in stored["columns"]:
+        codes, values = pd.factorize(np.array(column["cells"], dtype=object))
+        if len(codes) != len(stored["rows"]) or not all(isinstance(v, str) for v in values):
+            raise ValueError(f"column {column['name']!r} is not whole")
+        columns.append(Column(column["name"], tuple(values), codes, column["decimal"]))
+    return Table(stored["source"], tuple(columns), np.array(stored["rows"], dtype=int))
+
+
+def _restore_histories(stored: dict[str, Any]) -> Histories:
+    spelt = stored["histories"]
+    if spelt and isinstance(spelt[0], str):
+        symbols, marks = characters(spelt)
+    else:
+        codes, values = pd.factorize(np.array(spelt, dtype=object).ravel(), sort=True)
+        symbols, marks = tuple(values), codes.reshape(len(spelt), -1)
+    return Histories(
+        stored["source"],
+        stored["first_year"],
+        stored["years"] and tuple(stored["years"]),
+        symbols,
+        marks,
+        n=np.array(stored["n"], dtype=np.int64),
+        lost=np.array(stored["lost"], dtype=bool),
+        rows=np.array(stored["rows"], dtype=int),
+        groups={name: np.array(labels, dtype=object) for name, labels in stored["groups"].items()},
+        dead_only=stored["dead_only"],
+    )
+
+
+def _restore(stored: dict[str, Any]) -> Item:
+    match stored.pop("kind"):
+        case "table":
+            return _restore_table(stored)
+        case "histories":
+            return _restore_histories(stored)
+        case "encounters":
+            return Encounters(**stored)
+        case "estimates":
+            mean, cov = (np.array(stored[part], dtype=float) for part in ("mean", "cov"))
+            names = stored["names"] and tuple(stored["names"])
+            return Estimated(stored["source"], names, mean, cov)
+        case other:
+            raise ValueError(f"an item of the unknown kind {other!r}")

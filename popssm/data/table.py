@@ -1,0 +1,223 @@
+"""A table as it was typed: named columns of text, each row remembering where it came from.
+
+A column keeps each distinct cell once, so a million rows cost little and each spelling is
+interpreted once. Cells become numbers or years only when they are used.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popssm.data import cells
+from popssm.errors import DataError, listed
+from popssm.limits import MAX_YEARS
+
+YEAR_NAMES = ("year", "years", "yr", "season", "date")
+SITE_NAMES = ("site", "sites")
+TOTAL_NAMES = ("total", "totals", "sum", "grand_total", "mean", "average")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """Row i holds `values[codes[i]]`. `decimal` is None where the file leaves it open."""
+
+    name: str
+    values: tuple[str, ...]
+    codes: np.ndarray
+    decimal: str | None = "."
+
+    def text(self, row: int) -> str:
+        return self.values[self.codes[row]]
+
+    def texts(self) -> list[str]:
+        return [self.values[code] for code in self.codes.tolist()]
+
+    def blank(self) -> np.ndarray:
+        return np.array([cells.is_blank(value) for value in self.values], dtype=bool)[self.codes]
+
+    def holds_numbers(self) -> bool:
+        """Whether any cell is a number, which tells a column of data from one of notes."""
+        filled = (value for value in self.values if not cells.is_blank(value))
+        return any(cells.number(value, self.decimal or ".") is not None for value in filled)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        codes = self.codes[rows]
+        used = np.bincount(codes, minlength=len(self.values)) > 0
+        values = tuple(value for value, keep in zip(self.values, used, strict=True) if keep)
+        return replace(self, values=values, codes=(np.cumsum(used) - 1).astype(codes.dtype)[codes])
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`rows` numbers each row as an editor or a spreadsheet shows it; `labels` may say more."""
+
+    source: str
+    columns: tuple[Column, ...]
+    rows: np.ndarray
+    labels: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self.columns if column.name]
+
+    def place(self, row: int, column: Column | None = None) -> str:
+        within = f", column {column.name!r}" if column and column.name else ""
+        label = f" ({self.labels[row]})" if self.labels else ""
+        return f"{self.source}, row {self.rows[row]}{label}{within}"
+
+    def take(self, rows: np.ndarray) -> "Table":
+        return Table(self.source, tuple(c.take(rows) for c in self.columns), self.rows[rows])
+
+    def find(self, names: Iterable[str]) -> Column | None:
+        """The column headed by the earliest of these names that the table has."""
+        for name in names:
+            if (index := cells.match(name, [c.name for c in self.columns])) is not None:
+                found = self.columns[index]
+                for twin in self.columns[index + 1 :]:
+                    if twin.name == found.name and twin.texts() != found.texts():
+                        raise DataError(
+                            f"{self.source} has two different columns headed {found.name!r}. "
+                            "Rename or remove one."
+                        )
+                return found
+        return None
+
+    def others(self, *taken: Column | None) -> list[Column]:
+        """The headed columns, but for those already understood."""
+        names = {column.name for column in taken if column}
+        return [column for column in self.columns if column.name and column.name not in names]
+
+    def year_column(self, names: Sequence[str] = YEAR_NAMES) -> Column | None:
+        """The column of years, which R and pandas may have written as unheaded row names."""
+        if found := self.find(names):
+            return found
+        first = self.columns[0]
+        if not first.name and all((cells.year(value) or 0) >= 1000 for value in first.values):
+            return first
+        return None
+
+    def year_headings(self, *, numbered: bool = False) -> dict[int, Column]:
+        """Columns headed by years, in order; if `numbered`, also those like V1, V2, V3."""
+        parsed = [(cells.heading_year(column.name), column) for column in self.columns]
+        headed = [
+            (*heading, column)
+            for heading, column in parsed
+            if heading and (numbered or not heading[0] or heading[1] >= 1000)
+        ]
+        prefixes = Counter(prefix for prefix, _, _ in headed)
+        found: dict[int, Column] = {}
+        for prefix, year, column in headed:
+            if prefix == prefixes.most_common(1)[0][0]:
+                if year in found:
+                    raise DataError(f"{self.source} has two columns for {year}. Keep one.")
+                found[year] = column
+        for column in self.columns:
+            if found and column.name.isdecimal() and len(column.name) > 4:
+                raise DataError(f"{self.source}: the heading {column.name!r} is not a year.")
+        check_span(found, self.source)
+        return dict(sorted(found.items()))
+
+    def numbers(self, column: Column) -> np.ndarray:
+        """A column as numbers, with NaN for blanks."""
+        parsed = [cells.number(value, column.decimal) for value in column.values]
+        if None in parsed:
+            row = int(np.array([value is None for value in parsed])[column.codes].argmax())
+            text = column.text(row)
+            if cells.is_ambiguous(text):
+                raise DataError(
+                    f"{self.place(row, column)}: {text!r} could be {text[:-4]}{text[-3:]} or "
+                    f"{text[:-4]}.{text[-3:]}, and nothing else in the file says which. Save it "
+                    "without thousands separators as a comma-separated file with decimal points, "
+                    "or as .xlsx."
+                )
+            raise DataError(
+                f"{self.place(row, column)}: {text!r} is not a number written like the others. "
+                "Correct it, or leave the cell empty if the value is unknown."
+            )
+        return np.array(parsed, dtype=float)[column.codes]
+
+    def counts(self, column: Column, *, signed: bool = False) -> np.ndarray:
+        """A column as numbers of animals, with NaN for blanks."""
+        values = self.numbers(column)
+        faults = {
+            "is negative": (values < 0) & (not signed),
+            "is not a whole number": values % 1 > 0,
+            "is too large": np.abs(values) > 1e12,
+        }
+        for fault, wrong in faults.items():
+            if wrong.any():
+                row = int(wrong.argmax())
+                raise DataError(
+                    f"{self.place(row, column)}: {column.text(row)!r} {fault}, but it counts "
+                    "animals. Correct it."
+                )
+        return values
+
+    def dated(self, column: Column) -> tuple["Table", np.ndarray]:
+        """The table without its rows of totals and notes, and the year of each row left."""
+        parsed = [cells.year(value) for value in column.values]
+        keep = np.array([value is not None for value in parsed], dtype=bool)[column.codes]
+        if not keep.all():
+            filled = sum((~c.blank() for c in self.others(column)), np.zeros(len(self), int))
+            for row in np.flatnonzero(~keep).tolist():
+                if not (keep.any() and self._is_remark(row, column, int(filled[row]))):
+                    raise DataError(
+                        f"{self.place(row, column)}: {column.text(row)!r} is not a year. Write "
+                        "it as 1995, as a season such as 1995/96, or as a date with a four-digit "
+                        "year, on every row."
+                    )
+        years = np.array([value or 0 for value in parsed], dtype=np.int64)[column.codes][keep]
+        table = self if keep.all() else self.take(keep)
+        if len(years) and np.ptp(years) >= MAX_YEARS:
+            check_span(years.tolist(), table.place(int(abs(years - np.median(years)).argmax())))
+        return table, years
+
+    def _is_remark(self, row: int, column: Column, filled: int) -> bool:
+        text = column.text(row)
+        if any(cells.key(c.text(row)).rstrip(":") in TOTAL_NAMES for c in self.columns[:2]):
+            return True
+        numbers = sum(
+            not cells.is_blank(c.text(row)) and cells.number(c.text(row), c.decimal) is not None
+            for c in self.others(column)
+        )
+        return not text[:1].isdigit() and (filled == 0 or numbers == 0)
+
+    def needs(self, what: str) -> DataError:
+        return DataError(f"{self.source} needs {what}. Its columns are {listed(self.names)}.")
+
+
+def check_span(years: Collection[int], place: str) -> None:
+    """Refuse a mistyped year before anything is allocated for it."""
+    if years and max(years) - min(years) >= MAX_YEARS:
+        raise DataError(
+            f"{place}: the years run from {min(years)} to {max(years)}, and at most "
+            f"{MAX_YEARS} years are allowed. Look for a mistyped year."
+        )
+
+
+def checked_year(value: object, name: str) -> int:
+    """An option that names a year."""
+    year = None if isinstance(value, bool) else cells.year(str(value))
+    if year is None:
+        raise DataError(f"{name} must be a year such as 1995, not {value!r}.")
+    return year
+
+
+def distinct_rows(columns: Iterable[np.ndarray], length: int) -> tuple[np.ndarray, np.ndarray]:
+    """For columns of integers: the first row of each distinct kind, and each row's kind."""
+    packed = np.zeros(length, dtype=np.int64)
+    for column in columns if length else ():
+        low = int(column.min())
+        size = int(column.max()) - low + 1
+        if (int(packed.max()) + 1) * size >= 2**62:
+            packed = np.unique(packed, return_inverse=True)[1]
+        packed *= size
+        packed += column
+        packed -= low
+    _, first, kinds = np.unique(packed, return_index=True, return_inverse=True)
+    return first, kinds
