@@ -60,6 +60,7 @@ class EmbeddedEngine:
                 adapt_engaged=settings.warmup > 0,
                 refresh=progress.refresh,
             )
+        _check_complete(fit)
         columns = zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)
         return Draws(
             variables={name: fit.draws(name) for name in fit.variables},
@@ -113,6 +114,20 @@ def _build(code: str, data: Mapping[str, Any], seed: int) -> stanli.Model:
             return stanli.Model(mir=mir, data=stan_json(data), seed=seed)
 
 
+def _check_complete(fit: stanli.Fit) -> None:
+    """stanli blanks a whole draw, without a word, when its generated quantities fail."""
+    values = fit.draws()
+    if values.size == 0:
+        return
+    lost = np.isnan(values[np.isnan(values[..., 0])]).all(axis=1).sum()
+    if lost:
+        raise EngineError(
+            f"The embedded engine could not compute the generated quantities of {lost:,} of "
+            f"{fit.n_chains * fit.n_draws:,} draws: a function was given a value outside its "
+            "domain. The cmdstan engine would name the line."
+        )
+
+
 @contextmanager
 def _no_fallback() -> Iterator[None]:
     """Make stanli refuse what it would otherwise drop, or run very slowly, with a warning."""
@@ -131,5 +146,5 @@ def _no_fallback() -> Iterator[None]:
 def _failing_to(task: str) -> Iterator[None]:
     try:
         yield
-    except (RuntimeError, ValueError) as error:
+    except (RuntimeError, ValueError, MemoryError) as error:
         raise EngineError(f"The embedded engine could not {task}:\n{error}") from None

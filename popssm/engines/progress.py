@@ -8,7 +8,7 @@ from tqdm import tqdm
 
 from popssm.engines.protocol import Settings
 
-_ITERATION = re.compile(r"(?:Chain \[(\d+)\] )?Iteration: +(\d+) / \d+")
+_ITERATION = re.compile(r"Chain \[(\d+)\] Iteration: +(\d+) / \d+")
 
 
 class Progress:
@@ -17,7 +17,7 @@ class Progress:
     def __init__(self, settings: Settings) -> None:
         iterations = settings.warmup + settings.draws
         self.refresh = max(1, min(20, iterations // 50)) if settings.progress else 0
-        self._done: dict[int, int] = {}
+        self._done: dict[str, int] = {}
         self._lock = threading.Lock()
         self._bar = tqdm(
             total=settings.chains * iterations,
@@ -29,15 +29,12 @@ class Progress:
             bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]",
         )
 
-    def read(self, line: str, chain: int = 1) -> bool:
-        """Advance if this is a progress line, and say whether it was."""
-        match = _ITERATION.match(line)
-        if match:
-            chain, iteration = int(match[1] or chain), int(match[2])
-            with self._lock:
-                self._bar.update(iteration - self._done.get(chain, 0))
-                self._done[chain] = iteration
-        return match is not None
+    def read(self, text: str) -> None:
+        """Advance by whatever progress the text reports."""
+        with self._lock:
+            for chain, iteration in _ITERATION.findall(text):
+                self._bar.update(int(iteration) - self._done.get(chain, 0))
+                self._done[chain] = int(iteration)
 
     def close(self) -> None:
         self._bar.close()

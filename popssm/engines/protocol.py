@@ -10,7 +10,6 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from popssm.errors import EngineError, ModelError, unknown
-from popssm.limits import MAX_DRAW_BYTES
 
 Simplex = Literal["ilr", "stick_breaking"]
 
@@ -143,12 +142,11 @@ def sampler_stats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {name: columns[column].astype(kind) for column, (name, kind) in SAMPLER_STATS.items()}
 
 
-def as_points(points: np.ndarray, size: int | None) -> np.ndarray:
+def as_points(points: np.ndarray, size: int) -> np.ndarray:
     """`points` as an (n, size) array of floats."""
     array = np.asarray(points, dtype=float)
-    if array.ndim != 2 or size not in (None, array.shape[1]):
-        wanted = "k" if size is None else size
-        raise EngineError(f"Points must have shape (n, {wanted}), not {array.shape}.")
+    if array.ndim != 2 or array.shape[1] != size:
+        raise EngineError(f"Points must have shape (n, {size}), not {array.shape}.")
     return array
 
 
@@ -157,14 +155,3 @@ def mark_rejected(lp: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.
     rejected = ~np.isfinite(lp)
     lp[rejected], gradient[rejected] = -np.inf, np.nan
     return lp, gradient
-
-
-def check_memory(settings: Settings, columns: int) -> None:
-    """Refuse a run whose draws could not be held."""
-    size = 8 * settings.chains * settings.draws * columns
-    if size > MAX_DRAW_BYTES:
-        raise ModelError(
-            f"{settings.chains} chains of {settings.draws:,} draws of {columns:,} values need "
-            f"{size / 2**30:,.1f} GB, above the limit of {MAX_DRAW_BYTES / 2**30:g} GB. "
-            "Ask for fewer draws."
-        )

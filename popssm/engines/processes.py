@@ -1,0 +1,118 @@
+"""Running child processes so that none outlives an interrupt, and none leaves a file behind."""
+
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from popssm.engines.installation import Installation
+from popssm.errors import EngineError
+
+_SAFE_FOR_MAKE = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
+
+
+@contextmanager
+def scratch(*, for_make: bool = False) -> Iterator[Path]:
+    """A folder that is removed afterwards. make cannot work under spaces or punctuation."""
+    roots = [Path(tempfile.gettempdir()).resolve()]
+    if for_make:
+        roots += [Path("/tmp"), Path("/var/tmp"), Path(os.environ.get("PUBLIC", "/tmp"))]
+        roots = [r for r in roots if _SAFE_FOR_MAKE.fullmatch(str(r)) and os.access(r, os.W_OK)]
+    if not roots:
+        raise EngineError(
+            f"CmdStan cannot build in {tempfile.gettempdir()!r}. "
+            "Set TMPDIR to a folder with no spaces or punctuation in its path."
+        )
+    with tempfile.TemporaryDirectory(
+        prefix="popssm-", dir=roots[0], ignore_cleanup_errors=True
+    ) as folder:
+        yield Path(folder)
+
+
+def run(
+    command: Sequence[str],
+    installation: Installation,
+    folder: Path,
+    on_line: Callable[[str], None] | None = None,
+) -> tuple[int, str]:
+    """Run a command in `folder`, in a process group of its own; return its status and output."""
+    lines = []
+    try:
+        process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env=_environment(installation, folder),
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            errors="replace",
+            start_new_session=True,
+        )
+    except OSError as error:
+        raise EngineError(f"Could not run {command[0]}: {error}") from None
+    with process:
+        try:
+            for line in process.stdout or ():
+                lines.append(line)
+                if on_line:
+                    on_line(line)
+            process.wait()
+        except BaseException:
+            _stop(process)
+            raise
+        if process.returncode < 0:  # killed, perhaps for want of memory: its children were not
+            _stop(process)
+    return process.returncode, "".join(lines)
+
+
+def run_cmdstanpy(
+    job: Mapping[str, Any],
+    installation: Installation,
+    folder: Path,
+    on_line: Callable[[str], None] | None = None,
+) -> tuple[int, str]:
+    """Have CmdStanPy compile or sample, as worker.py describes."""
+    job_file = folder / "job.json"
+    job_file.write_text(json.dumps(job), encoding="utf-8")
+    worker = Path(__file__).with_name("worker.py")
+    command = [sys.executable, "-P", "-u", "-X", "utf8", str(worker), str(job_file)]
+    return run(command, installation, folder, on_line)
+
+
+def _environment(installation: Installation, folder: Path) -> dict[str, str]:
+    environment = {
+        **os.environ,
+        **dict.fromkeys(["TMPDIR", "TMP", "TEMP"], str(folder)),
+        "CMDSTAN": str(installation.path),
+        # The worker must find the CmdStanPy that this process found.
+        "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path if entry),
+    }
+    if sys.platform == "win32":
+        tbb = os.environ.get("STAN_TBB") or installation.path / "stan/lib/stan_math/lib/tbb"
+        environment["PATH"] = f"{tbb}{os.pathsep}{os.environ.get('PATH', '')}"
+    return environment
+
+
+def _stop(process: "subprocess.Popen[str]") -> None:
+    """End a process and all that it started."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    else:
+        # SIGTERM lets make delete a half-written object file in CmdStan's own folder.
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGTERM)
+            for _ in range(50):
+                time.sleep(0.02)
+                process.poll()
+                os.killpg(process.pid, 0)  # raises once the group is empty
+            os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
