@@ -57,6 +57,12 @@ class Encounters:
         for name, value in fields.items():
             object.__setattr__(self, name, value)
 
+    def take(self, entries: np.ndarray) -> "Encounters":
+        """The entries picked by a mask or by position."""
+        arrays = {name: getattr(self, name)[entries] for name in ARRAYS}
+        group = self.group and {name: labels[entries] for name, labels in self.group.items()}
+        return replace(self, **arrays, group=group)
+
     def marray(self, kind: str, states: Sequence[str] | None = None) -> pd.DataFrame:
         """The m-array, with ages and groups pooled. States are numbered from 1 unless named."""
         check_kind(kind)
@@ -105,14 +111,11 @@ def check_kind(kind: str) -> None:
         raise DataError(unknown("kind of marked-animal data", kind, KINDS))
 
 
-def pooled(encounters: Encounters, keep: np.ndarray | bool = True) -> Encounters:
-    """The chosen entries in order, with like entries summed and empty ones dropped."""
-    keep = keep & (encounters.n > 0) & (encounters.released < encounters.last)
-    arrays = {name: getattr(encounters, name)[keep] for name in ARRAYS}
-    n = arrays.pop("n")
-    first, kinds = distinct_rows(arrays.values(), len(n))
-    arrays = {name: values[first] for name, values in arrays.items()}
-    return replace(encounters, **arrays, n=np.bincount(kinds, n, len(first)), group=None)
+def pooled(encounters: Encounters) -> Encounters:
+    """The entries in order, with like ones summed and those that say nothing dropped."""
+    kept = encounters.take((encounters.n > 0) & (encounters.released < encounters.last))
+    first, kinds = distinct_rows((getattr(kept, name) for name in ARRAYS[:-1]), len(kept.n))
+    return replace(kept.take(first), n=np.bincount(kinds, kept.n, len(first)), group=None)
 
 
 def selection(
@@ -147,7 +150,7 @@ def select(
 ) -> Encounters:
     """Part of ready-made encounters, checked against the kind of model that asks for it."""
     keep = selection(encounters.group or {}, where, len(encounters.n))
-    chosen = pooled(encounters, keep)
+    chosen = pooled(encounters.take(keep))
     barred = {"recoveries": ALIVE, "recaptures": DEAD, "multistate": DEAD}.get(kind)
     if barred is not None and (chosen.fate == barred).any():
         found = "seen alive" if barred == ALIVE else "found dead"

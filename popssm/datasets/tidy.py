@@ -1,0 +1,114 @@
+"""From each study's original files to popssm's layout.
+
+Every converter takes the originals by file name, and gives its tables by file stem. R scripts are
+only searched for their vectors of numbers; nothing in them is run.
+"""
+
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popssm.data import Data, read_histories
+
+Originals = Mapping[str, Path]
+Tables = dict[str, pd.DataFrame]
+
+
+def _r_vector(script: Path, name: str) -> np.ndarray:
+    code = re.sub(r"#.*", "", script.read_text(encoding="latin-1"))
+    (numbers,) = re.findall(rf"^{name}\s*(?:=|<-)\s*(?:matrix\()?c\(([^)]*)\)", code, re.MULTILINE)
+    return np.array(numbers.split(","), dtype=float)
+
+
+def _r_object(file: Path, name: str) -> Any:
+    import rdata
+
+    return rdata.read_rda(file, default_encoding="utf-8")[name]
+
+
+def _by_year(first: int, **columns: Any) -> pd.DataFrame:
+    table = pd.DataFrame({name: np.asarray(values) for name, values in columns.items()})
+    table.insert(0, "year", first + np.arange(len(table)))
+    return table
+
+
+def lapwing(originals: Originals) -> Tables:
+    script = originals["BKM_Data.R"]
+    index = _r_vector(script, "y")  # from 1963, with zeros before the first count
+    intervals = len(index) - 1
+    years = [str(1963 + step) for step in range(intervals)]
+    found = _r_vector(script, "m").astype(int).reshape(intervals, -1)
+    recoveries = pd.DataFrame(found, columns=[*years, "never_recovered"])
+    recoveries.insert(0, "ringed", found.sum(axis=1))
+    recoveries.insert(0, "ringing_year", [int(year) for year in years])
+    days = _r_vector(originals["heron_data.R"], "fdays").astype(int)[1963 - 1927 :]
+    frost = _by_year(
+        1963, frost_std=_r_vector(script, "f")[:intervals], frost_days=days[:intervals]
+    )
+    return {"index": _by_year(1965, index=index[2:]), "frost_days": frost, "recoveries": recoveries}
+
+
+def hoopoe(originals: Originals) -> Tables:
+    study = _r_object(originals["hoopoe.rda"], "hoopoe")
+    first = 2002
+    animals = pd.DataFrame(
+        {
+            "history": ["".join(map(str, row)) for row in np.asarray(study["ch"], dtype=int)],
+            "age": np.where(np.asarray(study["age"]) == 1, "juvenile", "adult"),
+        }
+    )
+    histories = animals.groupby(["history", "age"]).size().reset_index(name="n")
+
+    # A bird marked as a nestling is an adult at every later release.
+    data = Data(birds=read_histories(histories, first_year=first))
+    everyone = data.encounters("birds", "recaptures").marray("recaptures")
+    nestlings = data.encounters("birds", "recaptures", {"age": "juvenile"})
+    juvenile = nestlings.take(nestlings.age == 0).marray("recaptures")
+    adult = (everyone - juvenile).assign(release_year=everyone["release_year"])
+
+    broods = study["reproAgg"]
+    annual = _by_year(
+        first,
+        count=study["count"],
+        mothers_age1=broods["B1"],
+        fledglings_age1=broods["J1"],
+        mothers_older=broods["B2"],
+        fledglings_older=broods["J2"],
+    ).astype(int)
+    return {
+        "annual": annual,
+        "capture_histories": histories,
+        "marray_adult": adult,
+        "marray_juvenile": juvenile,
+    }
+
+
+def seals(originals: Originals) -> Tables:
+    pups = pd.read_csv(originals["PupData_1984_2018.txt"], sep=r"\s+", na_values=["-1"])
+    pups.columns = [name.lower().replace(".", "_") for name in pups.columns]
+    last_survey = pups.drop(columns="year").last_valid_index()
+    return {"pup_production": pups.loc[:last_survey].astype("Int64")}
+
+
+def soay(originals: Originals) -> Tables:
+    sheep = pd.read_csv(originals["soaysheep.txt"], sep=r"\s+")
+    nao = pd.read_csv(originals["nao_station_djfm_0.txt"], sep=r"\s+", names=["year", "nao_djfm"])
+    total = pd.DataFrame({"year": sheep["Year"], "count": sheep["Population"]})
+    return {"hirta_total": total, "nao_winter": nao}
+
+
+def wildebeest(originals: Originals) -> Tables:
+    herd = _r_object(originals["wildebeest.RData"], "wildebeest")
+    names = {
+        "year": "year",
+        "Nhat": "estimate_millions",
+        "sehat": "se_millions",
+        "rain": "rain",
+        "Catch": "catch_millions",
+    }
+    table = herd[list(names)].rename(columns=names).astype({"year": int})
+    return {"wildebeest": table.round(6)}
