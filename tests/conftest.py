@@ -19,7 +19,10 @@ def shared():
 
 @pytest.fixture(scope="session")
 def cmdstan():
-    """Skips the test unless a usable CmdStan is installed."""
+    """Skips the test, with the reason, unless a usable CmdStan is installed.
+
+    Ask for `engine="cmdstan"` by name. Each new Stan program costs a C++ compile.
+    """
     from popssm import EngineError
     from popssm.engines import get_engine
 
@@ -31,7 +34,11 @@ def cmdstan():
 
 @pytest.fixture(scope="session", params=["embedded", "cmdstan"])
 def engine(request):
-    """Each engine in turn; its `name` is what `fit(engine=...)` takes."""
+    """Each engine in turn, skipping CmdStan if absent: `model.fit(data, engine=engine.name)`.
+
+    Nothing here changes the default, `engine="auto"`, which is CmdStan wherever that is installed.
+    A test that is not about the engines should name `engine="embedded"`, and so compile no C++.
+    """
     from popssm.engines import get_engine
 
     if request.param == "cmdstan":
