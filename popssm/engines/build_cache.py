@@ -8,6 +8,7 @@ import atexit
 import hashlib
 import os
 import platform
+import re
 import shutil
 import sys
 import tempfile
@@ -95,7 +96,9 @@ def _compile(code: str, installation: Installation, target: Path) -> None:
         source.write_text(code, encoding="utf-8")
         status, output = run_cmdstanpy({"model": {"stan_file": str(source)}}, installation, folder)
         if status:
-            message = "\n".join(output.strip().splitlines()[-40:])
+            # CmdStanPy ends by misreading make's exit status as "No such file or directory".
+            console = re.sub(r"Command \[.*\s+exited with code.*", "", output)
+            message = "\n".join(console.strip().splitlines()[-40:])
             raise EngineError(f"CmdStan could not compile the program:\n{message}")
         shutil.copyfile(folder / f"model{EXE}", target)
 

@@ -1,13 +1,16 @@
 """Reading what CmdStan writes: its CSV files of draws, and the messages on its console."""
 
+import io
 import json
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import Path
 
 import numpy as np
+from scipy.io import mmread
 
-from popssm.engines.protocol import SAMPLER_STATS, Draws, sampler_stats
+from popssm.engines.protocol import SAMPLER_STATS, Draws, sampler_stats, split_columns
 from popssm.errors import EngineError
 
 # The echo of the command line, progress, timing, and the padding around a rejected proposal.
@@ -15,63 +18,68 @@ _ROUTINE = re.compile(
     r"\s*\w+( = .*)?$|Iteration:|Gradient evaluation took|1000 transitions|Adjust your"
     r"|Informational Message|If this warning occurs|but if this warning|.* seconds \("
 )
+_NUMBER = re.compile(r"-?(\d|inf|nan)")
+_BLOCK_BYTES = 2**22
 
 
 def read_table(path: Path) -> tuple[list[str], np.ndarray, list[str]]:
     """The column names, rows and comments of a Stan CSV file."""
-    rows, comments = [], []
-    with path.open(encoding="utf-8", errors="replace") as lines:
-        for line in lines:
-            if line.startswith("#"):
-                comments.append(line[1:].strip())
-            elif line.strip():
-                rows.append(line)
-    names = rows[0].strip().split(",") if rows else []
+    names: list[str] = []
+    blocks, comments = [], []
+    with path.open("rb") as file:
+        while lines := file.readlines(_BLOCK_BYTES):
+            comments += [line[1:].decode(errors="replace") for line in lines if line[:1] == b"#"]
+            rows = [line for line in lines if line[:1] != b"#" and not line.isspace()]
+            if rows and not names:
+                names = rows.pop(0).decode(errors="replace").strip().split(",")
+            if rows:
+                blocks.append(_numbers(rows, len(names)))
+    values = np.concatenate(blocks) if blocks else np.empty((0, len(names)))
+    return names, values, [comment.strip() for comment in comments]
+
+
+def _numbers(rows: list[bytes], width: int) -> np.ndarray:
+    """Parse rows with SciPy's Matrix Market reader: as exact as `loadtxt`, and far quicker."""
+    header = b"%%%%MatrixMarket matrix array real general\n%d %d\n" % (width, len(rows))
     try:
-        values = np.loadtxt(rows[1:], delimiter=",", ndmin=2) if rows[1:] else np.empty((0, 0))
-        return names, values.reshape(len(values), len(names)), comments
+        if any(row.count(b",") != width - 1 or not row.endswith(b"\n") for row in rows):
+            raise ValueError("a row is cut short")
+        return mmread(io.BytesIO(b"".join([header, *rows]).replace(b",", b"\n"))).T
     except ValueError as error:
         raise EngineError(f"CmdStan's output is damaged (is the disk full?): {error}") from None
 
 
 def read_draws(paths: Sequence[Path], *, draws: int, dense: bool) -> Draws:
     """The draws of one run, from one file per chain."""
-    columns: dict[str, np.ndarray] = {}
     metrics = []
     for chain, path in enumerate(paths):
-        names, values, comments = read_table(path)
-        if len(values) != draws:
-            raise EngineError(f"CmdStan wrote {len(values)} of {draws} draws in chain {chain + 1}.")
-        for name, (start, dims) in _layout(names).items():
-            if chain == 0:
-                columns[name] = np.empty((len(paths), draws, *dims))
-            # Stan lists elements with the first index changing fastest.
-            block = values[:, start : start + int(np.prod(dims))]
-            columns[name][chain] = block.reshape((draws, *dims), order="F")
+        names, rows, comments = read_table(path)
+        if len(rows) != draws:
+            raise EngineError(f"CmdStan wrote {len(rows)} of {draws} draws in chain {chain + 1}.")
+        if chain == 0:
+            values = np.empty((len(paths), *rows.shape))
+        values[chain] = rows
         metrics.append(_inverse_metric(path, comments, dense))
+    # Stan lists elements in order, so a variable's last column gives its dimensions.
+    labels = (name.split(".") for name in names)
+    columns = split_columns(values, {name: tuple(map(int, last)) for name, *last in labels})
     variables = {name: value for name, value in columns.items() if name not in SAMPLER_STATS}
-    return Draws(variables, sampler_stats(columns), np.array(metrics))
-
-
-def _layout(names: Sequence[str]) -> dict[str, tuple[int, tuple[int, ...]]]:
-    """Each variable's first column and dimensions; the latter are its last column's indices."""
-    layout: dict[str, tuple[int, tuple[int, ...]]] = {}
-    for column, label in enumerate(names):
-        name, *indices = label.split(".")
-        layout[name] = (layout[name][0] if name in layout else column, tuple(map(int, indices)))
-    return layout
+    # Without parameters, CmdStan before 2.36 runs no NUTS and leaves out most of its columns.
+    absent = dict.fromkeys(SAMPLER_STATS, np.zeros(values.shape[:2]))
+    return Draws(variables, sampler_stats(absent | columns), np.array(metrics))
 
 
 def _inverse_metric(path: Path, comments: Sequence[str], dense: bool) -> np.ndarray:
+    """The metric after warm-up, which is empty for a program without parameters."""
     exact = path.with_name(f"{path.stem}_metric.json")  # CmdStanPy 2 asks for this file
+    entries = []
     if exact.is_file() and exact.stat().st_size:
-        return np.array(json.loads(exact.read_text())["inv_metric"], dtype=float)
-    for line, comment in enumerate(comments):
-        if comment.endswith("inverse mass matrix:"):
-            rows = comments[line + 1].count(",") + 1 if dense else 1
-            matrix = np.loadtxt(comments[line + 1 : line + 1 + rows], delimiter=",", ndmin=2)
-            return matrix if dense else matrix[0]
-    raise EngineError("CmdStan's output holds no inverse metric.")
+        entries = json.loads(exact.read_text()).get("inv_metric", [])
+    elif titles := [i for i, text in enumerate(comments) if text.endswith("inverse mass matrix:")]:
+        rows = takewhile(_NUMBER.match, comments[titles[0] + 1 :])
+        entries = [row.split(",") for row in rows]
+    size = len(entries)
+    return np.array(entries, dtype=float).reshape((size, size) if dense else -1)
 
 
 def complaints(console: str) -> str:

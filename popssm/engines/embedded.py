@@ -20,6 +20,7 @@ from popssm.engines.protocol import (
     as_points,
     mark_rejected,
     sampler_stats,
+    split_columns,
     stan_json,
 )
 from popssm.errors import EngineError
@@ -63,7 +64,7 @@ class EmbeddedEngine:
         _check_complete(fit)
         columns = zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)
         return Draws(
-            variables={name: fit.draws(name) for name in fit.variables},
+            variables=split_columns(fit.draws(), fit.variables),
             stats=sampler_stats(dict(columns)),
             inv_metric=np.array(fit.inv_metric),
         )

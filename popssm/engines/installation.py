@@ -7,10 +7,7 @@ import shlex
 import shutil
 import sys
 from dataclasses import dataclass
-from importlib import metadata
 from pathlib import Path
-
-import platformdirs
 
 from popssm import __version__
 from popssm.errors import EngineError
@@ -87,6 +84,8 @@ def _compiler(make_local: str = "") -> str | None:
 
 def cache_folder() -> Path:
     """Where compiled programs are kept."""
+    import platformdirs
+
     chosen = os.environ.get("POPSSM_CACHE")
     folder = Path(chosen).expanduser() if chosen else platformdirs.user_cache_path("popssm", False)
     return folder.absolute() / "cmdstan"
@@ -129,6 +128,8 @@ def doctor() -> str:
 
 
 def _version(package: str) -> str:
+    from importlib import metadata
+
     try:
         return metadata.version(package)
     except metadata.PackageNotFoundError:

@@ -1,10 +1,11 @@
 """What an engine is given and what it returns, whichever Stan runs underneath."""
 
 import json
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -60,7 +61,7 @@ class Settings:
                     f"{name} must be a whole number from {least} to {most:,}, not {value!r}."
                 )
             object.__setattr__(self, name, int(value))
-        if not 0 < self.adapt_delta < 1:
+        if not (isinstance(self.adapt_delta, Real) and 0 < self.adapt_delta < 1):
             raise ModelError(f"adapt_delta must lie between 0 and 1, not {self.adapt_delta!r}.")
         if self.metric not in ("diag", "dense"):
             raise ModelError(unknown("metric", self.metric, ["diag", "dense"]))
@@ -90,7 +91,10 @@ class Settings:
 
 @dataclass(frozen=True)
 class Draws:
-    """The draws after warm-up. Variables of size zero are absent."""
+    """The draws after warm-up. Variables of size zero are absent.
+
+    A program without parameters gives draws of its generated quantities, and an empty metric.
+    """
 
     variables: dict[str, np.ndarray]  # (chain, draw, *dims)
     stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
@@ -135,6 +139,16 @@ def _plain(value: Any) -> Any:
     if array.size == 0:
         return []
     return (array.astype(int) if array.dtype == bool else array).tolist()
+
+
+def split_columns(values: np.ndarray, dims: Mapping[str, tuple[int, ...]]) -> dict[str, np.ndarray]:
+    """Views of (chain, draw, column) for each variable, whose first index changes fastest."""
+    variables, start = {}, 0
+    for name, shape in dims.items():
+        stop = start + math.prod(shape)
+        variables[name] = values[..., start:stop].reshape(values.shape[:2] + shape, order="F")
+        start = stop
+    return variables
 
 
 def sampler_stats(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
