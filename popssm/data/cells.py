@@ -89,6 +89,10 @@ def number(text: str, decimal: str | None = ".") -> float | None:
     return value if math.isfinite(value) else None
 
 
+def is_truth(text: str) -> bool:
+    return text.lower() in _TRUTH
+
+
 def is_ambiguous(text: str) -> bool:
     return _EITHER.fullmatch(_plain(text)) is not None
 

@@ -17,7 +17,7 @@ from popssm.errors import DataError, listed, unknown
 
 _NAMES = ("parameter", "name", "term", "label", "param")
 _MEANS = ("estimate", "mean", "beta", "est", "value")
-_ERRORS = ("se", "std_error", "standard_error", "stderr", "sd", "s_e.", "std._error")
+_ERRORS = ("se", "std_error", "standard_error", "stderr", "sd", "s.e.", "std. error")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

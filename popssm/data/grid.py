@@ -64,7 +64,8 @@ def header_row(rows: Sequence[Sequence[str]]) -> int:
 
 
 def _is_comment(row: list[str]) -> bool:
-    return row[0].startswith("#") and not re.match(r"#(\d|[A-Z/0]+[!?]|N/A)", row[0])
+    """Whether a row starts with #, other than in a ring number or a spreadsheet's error code."""
+    return row[0].startswith("#") and not re.match(r"#([\w-]*\d|[A-Z/0]+[!?]|N/A)", row[0])
 
 
 def _has_row_names(header: list[str], body: Sequence[list[str]]) -> bool:
@@ -164,6 +165,8 @@ def settle_decimals(
             commas = any("," in value for value in doubtful)
             if doubtful and (decimal is None or (commas and not grouping)):
                 mark = cells.mark_from_grouping(column.values)
+            elif doubtful and cells.mark_from_grouping(column.values) == ",":
+                mark = None  # 250, 62, 1.160 looks like thousands, in a file that implies decimals
             else:
                 mark = "."
         settled.append(replace(column, decimal=mark))

@@ -8,7 +8,7 @@ import numpy as np
 
 from popssm.data import cells
 from popssm.data.sources import TableSource, read_table
-from popssm.data.table import Column, Table, check_span, checked_year, distinct_rows
+from popssm.data.table import TOTAL_NAMES, Column, Table, check_span, checked_year, distinct_rows
 from popssm.errors import DataError, PopssmWarning
 
 HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histories", "eh")
@@ -63,6 +63,7 @@ def undated(source: str) -> DataError:
 
 
 def from_table(table: Table, first_year: int | None) -> Histories:
+    table = _without_remarks(table)
     strings = table.find(HISTORY_NAMES)
     occasions = {} if strings else table.year_headings(numbered=first_year is not None)
     if strings is None and len(occasions) < 2:
@@ -78,8 +79,8 @@ def from_table(table: Table, first_year: int | None) -> Histories:
     first, kinds = distinct_rows([lost, *(column.codes for column in defining)], len(table))
     order = np.argsort(first)
     first, n = first[order], np.bincount(kinds, n).astype(np.int64)[order]
-    if frequency is None and len(first) == len(table) > 5:
-        _warn_of_frequencies(table, groups)
+    if frequency is None:
+        _warn_of_frequencies(table, defining, groups)
 
     years = None
     if strings:
@@ -98,6 +99,31 @@ def from_table(table: Table, first_year: int | None) -> Histories:
     return Histories(table.source, first_year, years, symbols, marks, n, lost[first], rows, labels)
 
 
+def _without_remarks(table: Table) -> Table:
+    """The table without a row of units at its head, or totals and notes at its foot."""
+    strings, frequency = table.find(HISTORY_NAMES), table.find(_FREQUENCIES)
+
+    def is_remark(row: int) -> bool:
+        texts = [column.text(row) for column in table.columns]
+        filled = [text for text in texts if text]
+        history = strings.text(row) if strings else ""
+        if any(cells.key(text).rstrip(":") in TOTAL_NAMES for text in filled[:1]):
+            return history in ("", filled[0])
+        if row == 0 and strings and frequency and not history:
+            return not any(map(str.isdigit, frequency.text(row)))
+        # Codes for states are single letters or capitals, so words in lower case are prose.
+        words = " ".join(filled)
+        prose = " " in words and any(len(word) > 2 and word.islower() for word in words.split())
+        rule = not any(character.isalnum() or character == "." for character in words)
+        return len(filled) == 1 and bool(texts[0]) and (prose or rule)
+
+    end = len(table)
+    while end > 1 and is_remark(end - 1):
+        end -= 1
+    start = int(end > 1 and is_remark(0))
+    return table if end - start == len(table) else table.take(np.arange(start, end))
+
+
 def characters(texts: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
     """The symbols in strings of one length, and the strings as rows of positions among them."""
     joined = "".join(texts)
@@ -111,6 +137,11 @@ def characters(texts: Sequence[str]) -> tuple[tuple[str, ...], np.ndarray]:
 def _frequencies(
     table: Table, frequency: Column | None, losses: Column | None
 ) -> tuple[np.ndarray, np.ndarray]:
+    if frequency and cells.key(frequency.name) == "number" and _is_serial(table, frequency):
+        raise DataError(
+            f"{table.source}: the column {frequency.name!r} could count the animals or name them. "
+            "Rename it 'n' or 'id'."
+        )
     n = table.counts(frequency, signed=True) if frequency else np.ones(len(table))
     for row in np.flatnonzero(np.isnan(n))[:1]:
         raise DataError(f"{table.place(row, frequency)}: the number of animals is blank.")
@@ -131,28 +162,47 @@ def _frequencies(
     return np.abs(n), (n < 0) | (flags == 1)
 
 
-def _warn_of_frequencies(table: Table, groups: Sequence[Column]) -> None:
-    for column in groups:
-        whole = all(value.isdecimal() for value in column.values)
-        if whole and "1" in column.values and 3 < len(column.values) < len(table):
-            warnings.warn(
-                f"Each row of {table.source} is taken for one animal. If {column.name!r} is the "
-                "number of animals with each history, rename it 'n'.",
-                PopssmWarning,
-                stacklevel=4,
-            )
+def _warn_of_frequencies(
+    table: Table, defining: Sequence[Column], groups: Sequence[Column]
+) -> None:
+    """Where no history repeats, a column of whole numbers may well count the animals."""
+    whole = [
+        column
+        for column in groups
+        if len(column.values) > 2
+        and all(value.isdecimal() for value in column.values)
+        and not all((cells.year(value) or 0) >= 1800 for value in column.values)
+        and not _is_serial(table, column)
+    ]
+    if not whole:
+        return
+    first, _ = distinct_rows((c.codes for c in defining if c not in whole), len(table))
+    if len(first) == len(table):
+        warnings.warn(
+            f"Each row of {table.source} is taken for one animal. If {whole[0].name!r} is the "
+            "number of animals with each history, rename it 'n'.",
+            PopssmWarning,
+            stacklevel=4,
+        )
+
+
+def _is_serial(table: Table, column: Column) -> bool:
+    """Whether the column numbers the rows, as ring numbers do."""
+    if len(column.values) < max(len(table), 4) or not all(map(str.isdecimal, column.values)):
+        return False
+    return bool(np.median(np.diff(np.sort(table.numbers(column)))) == 1)
 
 
 def _check_lengths(table: Table, column: Column, texts: Sequence[str]) -> None:
     lengths = np.array([len(text) for text in texts])[column.codes]
-    longest = int(lengths.argmax())
-    for row in np.flatnonzero((lengths != lengths[longest]) | (lengths == 0))[:1]:
+    usual = int((lengths == np.bincount(lengths, lengths).argmax()).argmax())
+    for row in np.flatnonzero((lengths != lengths[usual]) | (lengths == 0))[:1]:
         raise DataError(
             f"{table.place(row, column)}: the history {column.text(row)!r} has {lengths[row]} "
-            f"occasions, but that of row {table.rows[longest]} has {lengths[longest]}. If leading "
+            f"occasions, but that of row {table.rows[usual]} has {lengths[usual]}. If leading "
             "zeros were lost, keep the column as text (in pandas, read it with dtype=str)."
         )
-    check_span([1, int(lengths[longest]) // 2], table.source)
+    check_span([1, int(lengths[usual]) // 2], table.source)
 
 
 def _years(table: Table, headings: list[int], first_year: int | None) -> tuple[int, ...]:

@@ -174,7 +174,13 @@ def _group_count(
     for count in range(2, whole + 1):
         if (abs(values[:, :count]).sum(axis=1) == 1).all():  # a record for each animal
             return count
-    if whole == width and (abs(values[:, 0]) > 1).any():  # summed, so nothing is individual
+    if whole == width and (abs(values[:, 0]) > 1).any():  # summed, so hardly individual
+        warnings.warn(
+            f"The {width} numbers after each history in {source} are taken for the frequencies of "
+            f"{width} groups. Confirm it with `groups=`, or else give `covariates=`.",
+            PopssmWarning,
+            stacklevel=3,
+        )
         return width
     raise DataError(
         f"{source} has {width} numbers after each history, and does not say how many are group "

@@ -21,6 +21,7 @@ _RELEASE_YEARS = (
     "occasion",
 )
 _RELEASED = re.compile(r"(\w+_)?(released|releases|ringed|banded|marked|tagged)")
+_TOTAL = re.compile(r"[rn][_ (]*[it]?\)?|rel\.?|no\.?|number|totals?", re.IGNORECASE)
 _NEVER = re.compile(r"(\w+_)?(never|not|unseen|unrecovered)(_\w+|seen)?")
 _YEAR_AND_STATE = re.compile(r"X?(\d{1,4}(?:/\d{2,4})?) ?[:_. ] ?(.+)")
 
@@ -103,7 +104,7 @@ def _totals(
         if any(character.isdigit() for character in column.name):
             raise DataError(f"{table.source}: the heading {column.name!r} is not a year.")
     before = [c for c in spare if table.columns.index(c) < start and c.name != "X"]
-    if released is None and len(before) == 1:
+    if released is None and len(before) == 1 and (never or _TOTAL.fullmatch(before[0].name)):
         released = before[0]
     if released is None and never is None:
         raise table.needs("a column 'released' or a column 'never_seen'")

@@ -86,7 +86,8 @@ def _from_frame(frame: pd.DataFrame, label: str) -> Table:
         except TypeError:  # lists and the like: harmless unless the column is used
             codes, distinct = pd.factorize(values.map(str))
         known: dict[str, int] = {}
-        lookup = [known.setdefault(as_text(value), len(known)) for value in distinct.tolist()]
+        spell = _exact if values.dtype == object else as_text
+        lookup = [known.setdefault(spell(value), len(known)) for value in distinct.tolist()]
         codes = np.array(lookup, dtype=np.min_scalar_type(len(known)))[codes]
         columns.append(Column(grid.heading(as_text(name)), tuple(known), codes))
     columns = [

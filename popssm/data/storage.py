@@ -12,7 +12,7 @@ Version 1 is an object with `format`, `version`, `start`, `end`, a list `tables`
 """
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -103,6 +103,11 @@ def _store(item: Item) -> dict[str, Any]:
     return {"kind": "table", "source": item.source, "rows": item.rows.tolist(), "columns": columns}
 
 
+def _check_aligned(*lists: Sized) -> None:
+    if len(set(map(len, lists))) > 1:
+        raise ValueError("its lists differ in length")
+
+
 def _restore_table(stored: dict[str, Any]) -> Table:
     columns = []
     for column in stored["columns"]:
@@ -120,6 +125,7 @@ def _restore_histories(stored: dict[str, Any]) -> Histories:
     else:
         codes, values = pd.factorize(np.array(spelt, dtype=object).ravel(), sort=True)
         symbols, marks = tuple(values), codes.reshape(len(spelt), -1)
+    _check_aligned(spelt, stored["n"], stored["lost"], stored["rows"], *stored["groups"].values())
     return Histories(
         stored["source"],
         stored["first_year"],
@@ -141,9 +147,11 @@ def _restore(stored: dict[str, Any]) -> Item:
         case "histories":
             return _restore_histories(stored)
         case "encounters":
+            _check_aligned(*(stored[name] for name in ARRAYS), *(stored["group"] or {}).values())
             return Encounters(**stored)
         case "estimates":
             mean, cov = (np.array(stored[part], dtype=float) for part in ("mean", "cov"))
+            _check_aligned(mean, cov, cov.T, stored["names"] or mean)
             names = stored["names"] and tuple(stored["names"])
             return Estimated(stored["source"], names, mean, cov)
         case other:

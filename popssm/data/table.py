@@ -4,6 +4,7 @@ A column keeps each distinct cell once, so a million rows cost little and each s
 interpreted once. Cells become numbers or years only when they are used.
 """
 
+import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -17,6 +18,8 @@ from popssm.limits import MAX_YEARS
 YEAR_NAMES = ("year", "years", "yr", "season", "date")
 SITE_NAMES = ("site", "sites")
 TOTAL_NAMES = ("total", "totals", "sum", "grand_total", "mean", "average")
+_LONGEST_GAP = 500
+_FAR = "lies far from the others. Correct it, and write every year with all four digits."
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,24 +119,45 @@ class Table:
                 if year in found:
                     raise DataError(f"{self.source} has two columns for {year}. Keep one.")
                 found[year] = column
-        for column in self.columns:
-            if found and column.name.isdecimal() and len(column.name) > 4:
-                raise DataError(f"{self.source}: the heading {column.name!r} is not a year.")
-        check_span(found, self.source)
+        if found:
+            self._check_headings(found)
         return dict(sorted(found.items()))
+
+    def _check_headings(self, found: dict[int, Column]) -> None:
+        """Refuse a mistyped year among the headings, whose column would pass for no effort."""
+        places = [self.columns.index(column) for column in found.values()]
+        for place, column in enumerate(self.columns):
+            digits = re.findall(r"\d+", column.name)
+            if place in places or not digits or int(digits[0][:9]) in found:
+                continue
+            among = min(places) < place < max(places)
+            beside = place in (min(places) - 1, max(places) + 1) and column.name[0].isdigit()
+            if among or beside or (column.name.isdecimal() and len(column.name) > 4):
+                raise DataError(
+                    f"{self.source}: the heading {column.name!r} is not a year like those beside "
+                    "it. Correct it."
+                )
+        check_span(found, self.source)
+        if (stray := _stray(list(found))) is not None:
+            raise DataError(f"{self.source}: the heading {list(found)[stray]} {_FAR}")
 
     def numbers(self, column: Column) -> np.ndarray:
         """A column as numbers, with NaN for blanks."""
         parsed = [cells.number(value, column.decimal) for value in column.values]
+        if any(value and abs(value - 1) > 0 for value in parsed):
+            # Among counts, "no" may as well mean no survey as no animals.
+            parsed = [
+                None if cells.is_truth(text) else value
+                for text, value in zip(column.values, parsed, strict=True)
+            ]
         if None in parsed:
             row = int(np.array([value is None for value in parsed])[column.codes].argmax())
             text = column.text(row)
             if cells.is_ambiguous(text):
                 raise DataError(
                     f"{self.place(row, column)}: {text!r} could be {text[:-4]}{text[-3:]} or "
-                    f"{text[:-4]}.{text[-3:]}, and nothing else in the file says which. Save it "
-                    "without thousands separators as a comma-separated file with decimal points, "
-                    "or as .xlsx."
+                    f"{text[:-4]}.{text[-3:]}, and nothing else in the file says which. Write "
+                    "it without a thousands separator or with a fourth decimal, or use .xlsx."
                 )
             raise DataError(
                 f"{self.place(row, column)}: {text!r} is not a number written like the others. "
@@ -173,14 +197,22 @@ class Table:
                     )
         years = np.array([value or 0 for value in parsed], dtype=np.int64)[column.codes][keep]
         table = self if keep.all() else self.take(keep)
-        if len(years) and np.ptp(years) >= MAX_YEARS:
-            check_span(years.tolist(), table.place(int(abs(years - np.median(years)).argmax())))
+        if (stray := _stray(years.tolist())) is not None:
+            raise DataError(f"{table.place(stray)}: the year {years[stray]} {_FAR}")
+        check_span(years.tolist(), self.source)
         return table, years
 
     def _is_remark(self, row: int, column: Column, filled: int) -> bool:
         text = column.text(row)
         if any(cells.key(c.text(row)).rstrip(":") in TOTAL_NAMES for c in self.columns[:2]):
             return True
+        typed = [(cells.key(c.text(row)), cells.key(c.name)) for c in self.others()]
+        headings = {name for _, name in typed}
+        if any(cell in headings for cell, _ in typed) and any(c != name for c, name in typed if c):
+            raise DataError(
+                f"{self.place(row)} starts a second table, with other headings than the first. "
+                "Give each table a file of its own."
+            )
         numbers = sum(
             not cells.is_blank(c.text(row)) and cells.number(c.text(row), c.decimal) is not None
             for c in self.others(column)
@@ -189,6 +221,17 @@ class Table:
 
     def needs(self, what: str) -> DataError:
         return DataError(f"{self.source} needs {what}. Its columns are {listed(self.names)}.")
+
+
+def _stray(years: Sequence[int]) -> int | None:
+    """The position of a year that has lost or changed a digit, as in 199, 2995 or 98, 99, 00."""
+    distinct = np.unique(years)
+    if len(distinct) < 2:
+        return None
+    wraps = distinct[0] in (0, 1) and distinct[-1] in (98, 99)
+    if np.diff(distinct).max() < (30 if wraps else _LONGEST_GAP):
+        return None
+    return int(abs(np.array(years) - np.median(years)).argmax())
 
 
 def check_span(years: Collection[int], place: str) -> None:

@@ -21,7 +21,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _SEPARATORS = "\t;|,"
-_WORD = re.compile(r'"[^"]*"|[^ \t\r\n]+')
+_WORD = re.compile(r'"[^"]*"(?!\S)|[^ \t\r\n]+')
 
 
 def read_bytes(path: Path) -> bytes:

@@ -111,4 +111,5 @@ def wildebeest(originals: Originals) -> Tables:
         "Catch": "catch_millions",
     }
     table = herd[list(names)].rename(columns=names).astype({"year": int})
-    return {"wildebeest": table.round(6)}
+    # R's NA is a signalling NaN, which NumPy warns of in arithmetic.
+    return {"wildebeest": table.where(table.notna()).round(6)}

@@ -1,0 +1,77 @@
+import json
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+from pandas.testing import assert_frame_equal
+
+from popssm import Data, DataError, read_estimates, read_histories, read_inp
+
+# As version 1 wrote it. Every later release must read this text.
+VERSION_1 = """{"format":"popssm-data","version":1,"start":1994,"end":null,
+"tables":[{"kind":"table","source":"a.csv","rows":[2,3],"columns":[
+{"name":"year","decimal":",","cells":["1995","1996"]},
+{"name":"count","decimal":",","cells":["1.160,5","NA"]}]}],
+"named":{"birds":{"kind":"histories","source":"b.csv","first_year":1995,"years":null,
+"dead_only":false,"histories":["11","10"],"groups":{"sex":["f","m"]},"n":[2,3],"lost":[0,0],
+"rows":[2,3]},
+"rings":{"kind":"encounters","first":1995,"last":1996,"unsampled":[1996],"unreported":[],
+"group":null,"released":[1995],"age":[0],"state":[0],"fate":[2],"year":[1995],"to_state":[0],
+"n":[4]},
+"earlier":{"kind":"estimates","source":"c.csv","names":["phi"],"mean":[0.5],"cov":[[0.01]]}}}"""
+
+
+def test_version_1():
+    data = Data.from_json(VERSION_1)
+    assert (data.start, data.end) == (1994, None)
+    assert_array_equal(data.series("count").values, [[1160.5], [np.nan]])
+    assert data.encounters("birds", "recaptures", {"sex": "m"}).n.tolist() == [3]
+    assert data.encounters("rings", "recoveries").n.tolist() == [4]
+    assert [part.item() for part in data.estimates("earlier", ["phi"])] == [0.5, 0.01]
+
+
+def test_round_trip(write):
+    data = Data(
+        write("Année\nyear;count\n1995/96;1.160,5\n1997/98;-\n", "counts.csv"),
+        start=1990,
+        end=2000,
+        strings=read_histories(write("ch,freq,sex\n01.1,2,♀\n11.0,-1,♂\n"), first_year=1995),
+        pairs=read_histories(write("1995,1997\nLD,0\nL,D\n")),
+        matrix=read_inp(write("recovery matrix;1 2;3;9 8;", "a.inp"), first_year=1995),
+        marray=write("year,released,1996,1997\n1995,9,1,2\n1996,8,,3\n"),
+        earlier=read_estimates({"a": 1 / 3, "b": np.nan}, se=[0.1, np.nan]),
+    )
+    data = data.replace(ready=data.encounters("strings", "recaptures"))
+    copy = Data.from_json(data.to_json())
+    assert copy.to_json() == data.to_json()
+    assert (copy.start, copy.end, copy.names, repr(copy)) == (1990, 2000, data.names, repr(data))
+    assert_array_equal(copy.series("count").values, [[1160.5], [np.nan]])
+    assert copy.series("count").where(1997) == data.series("count").where(1997)
+    assert copy.groups("strings") == {"sex": ["♀", "♂"]}
+    assert copy.estimates("earlier", ["a"])[0] == 1 / 3
+    kinds = {"pairs": "live_dead", "matrix": "recoveries"}
+    for name in ("strings", "pairs", "matrix", "marray", "ready"):
+        kind = kinds.get(name, "recaptures")
+        assert_frame_equal(*(each.encounters(name, kind).marray(kind) for each in (data, copy)))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        VERSION_1[:200],
+        "[]",
+        '{"format": "other"}',
+        VERSION_1.replace('"1995","1996"', '"1995"'),
+        VERSION_1.replace('"n":[2,3]', '"n":[2]'),
+        VERSION_1.replace('"n":[4]', '"n":[4,5]'),
+    ],
+    ids=["cut", "list", "foreign", "short column", "short histories", "long encounters"],
+)
+def test_damaged_text(text):
+    with pytest.raises(DataError, match="damaged"):
+        Data.from_json(text)
+
+
+def test_a_newer_format():
+    with pytest.raises(DataError, match="Upgrade popssm"):
+        Data.from_json(json.dumps({"format": "popssm-data", "version": 2}))
