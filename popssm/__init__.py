@@ -17,12 +17,70 @@ if TYPE_CHECKING:
     from popssm.data import read_estimates as read_estimates
     from popssm.data import read_histories as read_histories
     from popssm.data import read_inp as read_inp
+    from popssm.language.distributions import Beta as Beta
+    from popssm.language.distributions import Binomial as Binomial
+    from popssm.language.distributions import Dirichlet as Dirichlet
+    from popssm.language.distributions import Exponential as Exponential
+    from popssm.language.distributions import Gamma as Gamma
+    from popssm.language.distributions import HalfNormal as HalfNormal
+    from popssm.language.distributions import InvGamma as InvGamma
+    from popssm.language.distributions import LogNormal as LogNormal
+    from popssm.language.distributions import NegBinomial as NegBinomial
+    from popssm.language.distributions import Normal as Normal
+    from popssm.language.distributions import Poisson as Poisson
+    from popssm.language.distributions import StudentT as StudentT
+    from popssm.language.distributions import Uniform as Uniform
+    from popssm.language.expressions import Column as Column
+    from popssm.language.expressions import N as N
+    from popssm.language.expressions import SitePairs as SitePairs
+    from popssm.language.expressions import exp as exp
+    from popssm.language.expressions import inv_logit as inv_logit
+    from popssm.language.expressions import log as log
+    from popssm.language.expressions import log1p as log1p
+    from popssm.language.expressions import logit as logit
+    from popssm.language.expressions import maximum as maximum
+    from popssm.language.expressions import minimum as minimum
+    from popssm.language.expressions import sqrt as sqrt
+    from popssm.language.observations import Estimates as Estimates
+    from popssm.language.observations import LiveDead as LiveDead
+    from popssm.language.observations import Multistate as Multistate
+    from popssm.language.observations import Observe as Observe
+    from popssm.language.observations import Recaptures as Recaptures
+    from popssm.language.observations import Recoveries as Recoveries
+    from popssm.language.parameters import Param as Param
+    from popssm.language.parameters import RandomEffect as RandomEffect
+    from popssm.language.parameters import RandomWalk as RandomWalk
+    from popssm.language.processes import Ageing as Ageing
+    from popssm.language.processes import Birth as Birth
+    from popssm.language.processes import Dynamics as Dynamics
+    from popssm.language.processes import Growth as Growth
+    from popssm.language.processes import Harvest as Harvest
+    from popssm.language.processes import Immigration as Immigration
+    from popssm.language.processes import Movement as Movement
+    from popssm.language.processes import Recruitment as Recruitment
+    from popssm.language.processes import SexAssignment as SexAssignment
+    from popssm.language.processes import Survival as Survival
+    from popssm.language.processes import Transition as Transition
+    from popssm.model import Model as Model
 
 __version__ = "0.1.0"
 
 _EXPORTS: dict[str, str] = {
-    # "module": "Name other_name",
     "data": "Data read_estimates read_histories read_inp",
+    "language.distributions": (
+        "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "
+        "LogNormal NegBinomial Normal Poisson StudentT Uniform"
+    ),
+    "language.expressions": (
+        "Column N SitePairs exp inv_logit log log1p logit maximum minimum sqrt"
+    ),
+    "language.observations": "Estimates LiveDead Multistate Observe Recaptures Recoveries",
+    "language.parameters": "Param RandomEffect RandomWalk",
+    "language.processes": (
+        "Ageing Birth Dynamics Growth Harvest Immigration Movement "
+        "Recruitment SexAssignment Survival Transition"
+    ),
+    "model": "Model",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -1,0 +1,1 @@
+"""What an ecologist writes: expressions, distributions, processes and observations."""

@@ -1,0 +1,84 @@
+"""What every distribution provides, whether it is a prior, a process or an observation."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+
+from popssm.errors import ModelError
+from popssm.language.expressions import Apply, Const, Expr, Value, as_expr
+from popssm.language.node import Node
+from popssm.language.operations import Array
+
+Bounds = tuple[Expr | None, Expr | None]
+Standardised = tuple["Distribution", Callable[[Expr], Expr]]
+
+# Rounding may carry a probability this far past 1.
+_SLACK = 1e-9
+RULES: dict[str, Callable[[Any], Any]] = {
+    "finite": np.isfinite,
+    "finite or the log of zero": lambda x: x < np.inf,
+    "positive": lambda x: (x > 0) & (x < np.inf),
+    "zero or more": lambda x: (x >= 0) & (x < np.inf),
+    "between 0 and 1": lambda x: (x >= -_SLACK) & (x <= 1 + _SLACK),
+    "between -1 and 1": lambda x: np.abs(x) < 1,
+}
+
+
+def checked(value: Value, rule: str, of: str) -> Expr:
+    """The expression for a value, refused at once if it is a number that breaks the rule."""
+    expr = as_expr(value, of)
+    if isinstance(expr, Apply) and expr.op.startswith("by_"):
+        for item in expr.args:
+            checked(item, rule, of)
+    if isinstance(expr, Const) and not RULES[rule](expr.value):
+        raise ModelError(f"{of} must be {rule}, not {expr!r}.")
+    return expr
+
+
+class Distribution(Node):
+    """A distribution's Stan name, moments, sampler and log density, kept together."""
+
+    _stan: ClassVar[str]
+    _rules: ClassVar[dict[str, str]]  # what each of `_args` must be
+    _spread: ClassVar[tuple[str, ...]] = ()  # the arguments that set the width alone
+    _discrete: ClassVar[bool] = False
+    _support: Bounds = (None, None)
+    _args: tuple[Expr, ...]
+
+    def _take(self, *values: Value) -> tuple[Expr, ...]:
+        self._args = tuple(
+            checked(value, rule, f"The {name} of {type(self).__name__}")
+            for value, (name, rule) in zip(values, self._rules.items(), strict=True)
+        )
+        return self._args
+
+    @property
+    def _dims(self) -> frozenset[str]:
+        return frozenset().union(*(arg._dims for arg in self._args))
+
+    @property
+    def _stateful(self) -> bool:
+        return any(arg._stateful for arg in self._args)
+
+    def _stan_args(self) -> tuple[Expr, ...]:
+        return self._args
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        """The mean and the variance."""
+        raise NotImplementedError
+
+    def _standardised(self) -> Standardised | None:
+        """A variate free of location and scale, and how to turn it into a draw from this."""
+        return None
+
+    def _sample(self, rng: np.random.Generator, size: tuple[int, ...], *args: Any) -> Any:
+        raise NotImplementedError
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        """The log density at points inside the support, given valid arguments."""
+        raise NotImplementedError
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        """The same distribution from `scipy.stats`, for its quantiles and its tail areas."""
+        raise NotImplementedError

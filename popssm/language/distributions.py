@@ -1,0 +1,377 @@
+"""The distributions. Every argument may be a number, an expression or a list by site."""
+
+import math
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from popssm.errors import ModelError
+from popssm.language.distribution import Distribution, Standardised, checked
+from popssm.language.expressions import ONE, ZERO, Const, Expr, Value, antilog, apply, exp
+from popssm.language.operations import Array
+
+Size = tuple[int, ...]
+_LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
+_LARGEST_COUNT = 1e15  # past this, NumPy's samplers fail and the noise is below rounding error
+
+
+def _special() -> Any:
+    return import_module("scipy.special")  # slow to import, and not needed to write Stan
+
+
+def _normal_log_density(x: Array, mean: Any, sd: Any) -> Array:
+    return -0.5 * np.square((x - mean) / sd) - (np.log(sd) + _LOG_ROOT_2PI)
+
+
+class Normal(Distribution):
+    """The normal distribution, by its mean and standard deviation."""
+
+    _stan, _spread = "normal", ("sd",)
+    _rules: ClassVar = {"mean": "finite", "sd": "zero or more"}
+
+    def __init__(self, mean: Value, sd: Value) -> None:
+        self.mean, self.sd = self._take(mean, sd)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.sd**2
+
+    def _standardised(self) -> Standardised:
+        return Normal(0, 1), lambda z: self.mean + self.sd * z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return args[0] + args[1] * rng.standard_normal(size)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return _normal_log_density(x, *args)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.norm(*args)
+
+
+class HalfNormal(Distribution):
+    """The positive half of a normal distribution with mean zero."""
+
+    _stan, _spread, _support = "normal", ("sd",), (ZERO, None)
+    _rules: ClassVar = {"sd": "positive"}
+
+    def __init__(self, sd: Value) -> None:
+        (self.sd,) = self._take(sd)
+
+    def _stan_args(self) -> tuple[Expr, ...]:
+        return ZERO, self.sd
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return math.sqrt(2 / math.pi) * self.sd, (1 - 2 / math.pi) * self.sd**2
+
+    def _standardised(self) -> Standardised:
+        return HalfNormal(1), lambda z: self.sd * z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return args[0] * np.abs(rng.standard_normal(size))
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return _normal_log_density(x, 0, *args) + math.log(2)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.halfnorm(0, *args)
+
+
+class LogNormal(Distribution):
+    """A quantity whose logarithm is Normal(mu, sigma). Its median is exp(mu)."""
+
+    _stan, _spread, _support = "lognormal", ("sigma",), (ZERO, None)
+    _rules: ClassVar = {"mu": "finite or the log of zero", "sigma": "zero or more"}
+
+    def __init__(self, mu: Value, sigma: Value) -> None:
+        self.mu, self.sigma = self._take(mu, sigma)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        mean = antilog(self.mu) * exp(self.sigma**2 / 2)
+        return mean, mean**2 * apply("expm1", self.sigma**2)
+
+    def _standardised(self) -> Standardised:
+        return Normal(0, 1), lambda z: antilog(self.mu) * exp(self.sigma * z)
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return np.exp(args[0] + args[1] * rng.standard_normal(size))
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return _normal_log_density(np.log(x), *args) - np.log(x)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.lognorm(args[1], scale=np.exp(args[0]))
+
+
+class StudentT(Distribution):
+    """Student's t distribution, centred on `mean` and with scale `sd`."""
+
+    _stan, _spread = "student_t", ("df", "sd")
+    _rules: ClassVar = {"df": "positive", "mean": "finite", "sd": "positive"}
+
+    def __init__(self, df: Value, mean: Value, sd: Value) -> None:
+        self.df, self.mean, self.sd = self._take(df, mean, sd)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.sd**2 * self.df / _excess(self, self.df)
+
+    def _standardised(self) -> Standardised:
+        return StudentT(self.df, 0, 1), lambda z: self.mean + self.sd * z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return args[1] + args[2] * rng.standard_t(args[0], size)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        df, mean, sd = args
+        tail = (df + 1) / 2 * np.log1p(np.square((x - mean) / sd) / df)
+        return -tail - _special().betaln(df / 2, 0.5) - np.log(sd * np.sqrt(df))
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.t(*args)
+
+
+class Gamma(Distribution):
+    """The gamma distribution, by its shape and either `rate=` or `scale=`."""
+
+    _stan, _spread, _support = "gamma", ("shape",), (ZERO, None)
+    _rules: ClassVar = {"shape": "zero or more", "rate": "positive"}
+
+    def __init__(self, shape: Value, *, rate: Value | None = None, scale: Value | None = None):
+        if (rate is None) == (scale is None):
+            raise ModelError("Gamma needs exactly one of rate= and scale=.")
+        self.scale = None if scale is None else checked(scale, "positive", "The scale of Gamma")
+        self.shape, self._rate = self._take(shape, 1 / self.scale if self.scale else rate)  # type: ignore[arg-type]
+        self.rate = None if rate is None else self._rate
+
+    def _scaled(self, x: Expr) -> Expr:
+        return x * self.scale if self.scale else x / self._rate
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self._scaled(self.shape), self._scaled(self._scaled(self.shape))
+
+    def _standardised(self) -> Standardised:
+        return Gamma(self.shape, rate=1), self._scaled
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return rng.standard_gamma(args[0], size) / args[1]
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        (shape, rate), special = args, _special()
+        kernel = special.xlogy(shape - 1, x) - rate * x
+        return kernel + shape * np.log(rate) - special.gammaln(shape)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.gamma(args[0], scale=1 / args[1])
+
+
+class InvGamma(Distribution):
+    """A quantity whose reciprocal is Gamma(shape, rate=scale)."""
+
+    _stan, _spread, _support = "inv_gamma", ("shape",), (ZERO, None)
+    _rules: ClassVar = {"shape": "positive", "scale": "positive"}
+
+    def __init__(self, shape: Value, scale: Value) -> None:
+        self.shape, self.scale = self._take(shape, scale)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        mean = self.scale / (self.shape - 1)
+        return mean, mean**2 / _excess(self, self.shape)
+
+    def _standardised(self) -> Standardised:
+        return InvGamma(self.shape, 1), lambda z: self.scale * z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return args[1] / rng.standard_gamma(args[0], size)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        shape, scale = args
+        return shape * np.log(scale / x) - np.log(x) - scale / x - _special().gammaln(shape)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.invgamma(args[0], scale=args[1])
+
+
+class Exponential(Distribution):
+    """The exponential distribution, with mean 1 / rate."""
+
+    _stan, _support = "exponential", (ZERO, None)
+    _rules: ClassVar = {"rate": "positive"}
+
+    def __init__(self, rate: Value) -> None:
+        (self.rate,) = self._take(rate)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return 1 / self.rate, 1 / self.rate**2
+
+    def _standardised(self) -> Standardised:
+        return Exponential(1), lambda z: z / self.rate
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return rng.standard_exponential(size) / args[0]
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return np.log(args[0]) - args[0] * x
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.expon(scale=1 / args[0])
+
+
+class Beta(Distribution):
+    """The beta distribution, with mean a / (a + b)."""
+
+    _stan, _support = "beta", (ZERO, ONE)
+    _rules: ClassVar = {"a": "positive", "b": "positive"}
+
+    def __init__(self, a: Value, b: Value) -> None:
+        self.a, self.b = self._take(a, b)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        mean = self.a / (self.a + self.b)
+        return mean, mean * (1 - mean) / (self.a + self.b + 1)
+
+    def _standardised(self) -> Standardised:
+        return self, lambda z: z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return rng.beta(args[0], args[1], size)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        (a, b), special = args, _special()
+        return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.beta(*args)
+
+
+class Uniform(Distribution):
+    """Equally likely anywhere between `low` and `high`."""
+
+    _stan = "uniform"
+    _rules: ClassVar = {"low": "finite", "high": "finite"}
+
+    def __init__(self, low: Value, high: Value) -> None:
+        self.low, self.high = self._take(low, high)
+        self._support = self.low, self.high
+        checked(self.high - self.low, "positive", f"The width of Uniform({low}, {high})")
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return (self.low + self.high) / 2, (self.high - self.low) ** 2 / 12
+
+    def _standardised(self) -> Standardised:
+        return Uniform(0, 1), lambda z: self.low + (self.high - self.low) * z
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        return args[0] + (args[1] - args[0]) * rng.random(size)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return np.zeros_like(x) - np.log(args[1] - args[0])
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.uniform(args[0], args[1] - args[0])
+
+
+class Dirichlet(Distribution):
+    """A prior for proportions that sum to one. Pick the parts with `[0]`, `[1]` and so on."""
+
+    _stan, _support = "dirichlet", (ZERO, ONE)
+    _rules: ClassVar = {"alphas": "positive"}
+
+    def __init__(self, alphas: Sequence[Value]) -> None:
+        if not isinstance(alphas, tuple | list | np.ndarray) or len(alphas) < 2:
+            raise ModelError(f"Dirichlet needs a list of two or more values, not {alphas!r}.")
+        of = "Each alpha of Dirichlet"
+        self.alphas = self._args = tuple(checked(alpha, "positive", of) for alpha in alphas)
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        parts = rng.standard_gamma(np.concatenate(np.broadcast_arrays(*args), -2), size)
+        return parts / parts.sum(-2, keepdims=True)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        alphas, special = np.concatenate(np.broadcast_arrays(*args), -2), _special()
+        terms = special.xlogy(alphas - 1, x) - special.gammaln(alphas)
+        return terms.sum(-2, keepdims=True) + special.gammaln(alphas.sum(-2, keepdims=True))
+
+
+class Poisson(Distribution):
+    """Counts with a variance equal to their mean."""
+
+    _stan, _discrete, _support = "poisson", True, (ZERO, None)
+    _rules: ClassVar = {"mean": "zero or more"}
+
+    def __init__(self, mean: Value) -> None:
+        (self.mean,) = self._take(mean)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.mean
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        drawn = np.minimum(args[0], _LARGEST_COUNT)
+        return rng.poisson(drawn, size) + (args[0] - drawn)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        return _special().xlogy(x, args[0]) - args[0] - _special().gammaln(x + 1)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.poisson(*args)
+
+
+class Binomial(Distribution):
+    """The number of successes among n trials, each with probability p."""
+
+    _stan, _discrete = "binomial", True
+    _rules: ClassVar = {"n": "zero or more", "p": "between 0 and 1"}
+
+    def __init__(self, n: Value, p: Value) -> None:
+        self.n, self.p = self._take(n, p)
+        self._support = ZERO, self.n
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self.n * self.p, self.n * self.p * (1 - self.p)
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        # A fraction of an animal, left by a block without noise, takes its expected share.
+        n, p = args[0], np.clip(args[1], 0, 1)
+        whole = np.minimum(n, _LARGEST_COUNT).astype(np.int64)
+        return rng.binomial(whole, p, size) + (n - whole) * p
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        (n, p), special = args, _special()
+        ways = special.gammaln(n + 1) - special.gammaln(x + 1) - special.gammaln(n - x + 1)
+        return ways + special.xlogy(x, p) + special.xlog1py(n - x, -p)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.binom(np.round(args[0]), args[1])
+
+
+class NegBinomial(Distribution):
+    """Counts with variance mean + mean ** 2 / size."""
+
+    _stan, _spread, _discrete, _support = "neg_binomial_2", ("size",), True, (ZERO, None)
+    _rules: ClassVar = {"mean": "zero or more", "size": "positive"}
+
+    def __init__(self, mean: Value, size: Value) -> None:
+        self.mean, self.size = self._take(mean, size)
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        return self.mean, self.mean + self.mean**2 / self.size
+
+    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+        mean = args[0] * rng.standard_gamma(args[1], size) / args[1]
+        return Poisson(1)._sample(rng, size, mean)
+
+    def _log_density(self, x: Array, *args: Any) -> Array:
+        (mean, size), special = args, _special()
+        ways = -special.betaln(size, x + 1) - np.log(size + x)
+        return ways + special.xlogy(x, mean / (mean + size)) - size * np.log1p(mean / size)
+
+    def _scipy(self, stats: Any, *args: Any) -> Any:
+        return stats.nbinom(args[1], args[1] / (args[0] + args[1]))
+
+
+def _excess(distribution: Distribution, shape: Expr) -> Expr:
+    """shape - 2, which must be positive for the heavy-tailed distributions to have a variance."""
+    if isinstance(shape, Const) and shape.value <= 2:
+        raise ModelError(f"{distribution!r} has no finite variance to match; use method='latent'.")
+    return shape - 2

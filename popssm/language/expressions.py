@@ -1,0 +1,322 @@
+"""Expressions: the arithmetic from which rates and the arguments of distributions are built."""
+
+import math
+import numbers
+import operator
+from collections.abc import Sequence
+from typing import Any, NoReturn, TypeAlias, Union
+
+import numpy as np
+
+from popssm.errors import ModelError, unknown
+from popssm.language.node import Node, checked_name
+from popssm.language.operations import ELEMENTWISE, OPERATIONS
+from popssm.limits import MAX_LAG
+
+Value: TypeAlias = Union["Expr", float, Sequence[Any], np.ndarray]
+"""An expression, a number, a list with one entry a site, or a list of such lists."""
+
+_SITE_DIMS = frozenset({"site", "pair"})
+_RESULT_DIM = {
+    "total": None,
+    **dict.fromkeys(["by_site", "row_sums", "column_sums"], "site"),
+    **dict.fromkeys(["by_origin", "origin", "destination"], "pair"),
+    **dict.fromkeys(["diagonal", "transpose", "matmul"], "pair"),
+}
+
+
+class Expr(Node):
+    """A quantity in a model. Combine expressions with `+ - * / **` and popssm's functions."""
+
+    _dims: frozenset[str] = frozenset()  # any of year, site, pair, part
+    _stateful = False  # whether it depends on abundance
+    __array_ufunc__ = None  # NumPy numbers must defer to the operators below
+
+    def named(self, name: str) -> "Expr":
+        """Save this quantity in the results, and use its name in the Stan program."""
+        return Named(self, name)
+
+    def total(self) -> "Expr":
+        """The sum over sites."""
+        return apply("total", self)
+
+    @property
+    def origin(self) -> "Expr":
+        """The value at the site that an animal leaves."""
+        return apply("origin", self)
+
+    @property
+    def destination(self) -> "Expr":
+        """The value at the site that an animal moves to."""
+        return apply("destination", self)
+
+    def __getitem__(self, key: int | str) -> "Expr":
+        """A part of a simplex (from 0), the value in one year, or the value at one site."""
+        return Pick(self, key)
+
+    def __iter__(self) -> NoReturn:
+        raise TypeError(f"{self!r} is not a list; pick from it with [ ].")
+
+    def __add__(self, other: Value) -> "Expr":
+        return apply("add", self, other)
+
+    def __radd__(self, other: Value) -> "Expr":
+        return apply("add", other, self)
+
+    def __sub__(self, other: Value) -> "Expr":
+        return apply("subtract", self, other)
+
+    def __rsub__(self, other: Value) -> "Expr":
+        return apply("subtract", other, self)
+
+    def __mul__(self, other: Value) -> "Expr":
+        return apply("multiply", self, other)
+
+    def __rmul__(self, other: Value) -> "Expr":
+        return apply("multiply", other, self)
+
+    def __truediv__(self, other: Value) -> "Expr":
+        return apply("divide", self, other)
+
+    def __rtruediv__(self, other: Value) -> "Expr":
+        return apply("divide", other, self)
+
+    def __pow__(self, other: Value) -> "Expr":
+        return apply("power", self, other)
+
+    def __rpow__(self, other: Value) -> "Expr":
+        return apply("power", other, self)
+
+    def __neg__(self) -> "Expr":
+        return apply("negate", self)
+
+    def __pos__(self) -> "Expr":
+        return self
+
+    def __repr__(self) -> str:
+        from popssm.language.text import formula
+
+        return formula(self)
+
+    def _formula(self, binding: int, depth: int) -> str:
+        """How a kind of expression that `formula` does not know is written."""
+        return super().__repr__()
+
+    def _inherit(self, *parts: "Expr") -> None:
+        self._dims = frozenset().union(*(part._dims for part in parts))
+        self._stateful = any(part._stateful for part in parts)
+
+
+class Const(Expr):
+    def __init__(self, value: float) -> None:
+        if not math.isfinite(value):
+            raise ModelError(f"A number in a model must be finite, not {value}.")
+        self.value = float(value) + 0.0  # -0.0 is 0.0
+
+
+class Apply(Expr):
+    def __init__(self, op: str, *args: Expr) -> None:
+        if op not in OPERATIONS:
+            raise ModelError(unknown("operation", op, OPERATIONS))
+        self.op, self.args = op, args
+        self._inherit(*args)
+        if op in _RESULT_DIM:
+            self._dims = self._dims - _SITE_DIMS | {dim for dim in [_RESULT_DIM[op]] if dim}
+
+
+class Named(Expr):
+    def __init__(self, expr: Expr, name: str) -> None:
+        self.expr, self.name = expr, checked_name(name, "an expression")
+        self._inherit(expr)
+
+
+class Pick(Expr):
+    def __init__(self, expr: Expr, key: int | str) -> None:
+        self.expr = expr
+        self.key = str(key) if isinstance(key, str) else whole_number(key, f"{expr!r}[...]")
+        self._inherit(expr)
+        self._dim = "site" if isinstance(key, str) else "part" if "part" in expr._dims else "year"
+        self._dims -= {self._dim}
+
+
+class Column(Expr):
+    """A covariate from the data. With `lag=1`, the value labelled one year earlier."""
+
+    _dims = frozenset({"year"})
+
+    def __init__(self, name: str, lag: int = 0) -> None:
+        self.name = checked_name(name, "a column")
+        self.lag = _checked_lag(lag, f"Column({name!r})", least=-MAX_LAG)
+
+
+class SitePairs(Expr):
+    """A matrix from the data with a row for each origin and a column for each destination."""
+
+    _dims = frozenset({"pair"})
+
+    def __init__(self, name: str) -> None:
+        self.name = checked_name(name, "a site-pair matrix")
+
+
+class N(Expr):
+    """The summed abundance of some stages, or of all stages if none is named.
+
+    It is taken at the point of the year where it is used; with `at="start"`, at the census that
+    opens the year; with `lag=k`, at the census k years before that one.
+    """
+
+    _dims = frozenset({"year"})
+    _stateful = True
+
+    def __init__(self, *stages: str, at: str | None = None, lag: int = 0) -> None:
+        if at not in (None, "start"):
+            raise ModelError(unknown("value of N's at=", at, [None, "start"]))
+        self.stages = stage_names(stages, "N") if stages else ()
+        self.at, self.lag = at, _checked_lag(lag, "N", least=0)
+
+
+def whole_number(value: Any, of: str) -> int:
+    try:
+        return operator.index(value)
+    except TypeError:
+        raise ModelError(f"{of} needs a whole number, not {value!r}.") from None
+
+
+def _checked_lag(lag: int, of: str, least: int) -> int:
+    if not least <= whole_number(lag, f"The lag of {of}") <= MAX_LAG:
+        raise ModelError(f"The lag of {of} must be from {least} to {MAX_LAG}, not {lag}.")
+    return int(lag)
+
+
+def stage_names(stages: Any, of: str) -> tuple[str, ...]:
+    """One stage or a list of them, as a tuple without repeats."""
+    if isinstance(stages, tuple | list) and len(stages) == 1 and not isinstance(stages[0], str):
+        stages = stages[0]
+    given = stages if isinstance(stages, tuple | list | np.ndarray) else [stages]
+    names = tuple(checked_name(stage, f"a stage in {of}") for stage in given)
+    if not names:
+        raise ModelError(f"{of} needs at least one stage.")
+    for name in names:
+        if names.count(name) > 1:
+            raise ModelError(f"{of} names the stage {name!r} twice.")
+    return names
+
+
+def as_expr(value: Any, of: str = "An expression") -> Expr:
+    """The expression for a user's number, list or expression."""
+    if isinstance(value, Expr):
+        return value
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if isinstance(value, numbers.Real):
+        return Const(float(value))
+    if isinstance(value, tuple | list) and value:
+        nested = isinstance(value[0], tuple | list | np.ndarray)
+        return Apply("by_origin" if nested else "by_site", *(as_expr(item, of) for item in value))
+    hint = ""
+    if isinstance(value, str):
+        hint = f" For data use ps.Column({value!r}), and for abundance ps.N({value!r})."
+    elif hasattr(value, "_support"):
+        hint = f" For an unknown with this prior use ps.Param(name, {value!r})."
+    raise ModelError(f"{of} must be a number, an expression or a list by site: {value!r}.{hint}")
+
+
+ZERO, ONE = Const(0), Const(1)
+
+
+def is_op(node: object, *ops: str) -> bool:
+    return isinstance(node, Apply) and node.op in ops
+
+
+def apply(op: str, *values: Value) -> Expr:
+    """An operation on values, with constants worked out and trivial terms dropped."""
+    args = [as_expr(value) for value in values]
+    constants = [np.float64(arg.value) for arg in args if isinstance(arg, Const)]
+    if op in ELEMENTWISE and len(constants) == len(args):
+        with np.errstate(all="ignore"):
+            result = float(ELEMENTWISE[op](*constants))
+        if math.isfinite(result):
+            return Const(result)
+    return _simplified(op, args[0], args[-1]) or Apply(op, *args)
+
+
+def _simplified(op: str, a: Expr, b: Expr) -> Expr | None:
+    if op in ("add", "subtract") and b == ZERO:
+        return a
+    if op in ("multiply", "divide", "power") and b == ONE:
+        return a
+    if (op == "add" and a == ZERO) or (op == "multiply" and a == ONE):
+        return b
+    if op == "subtract" and a == ZERO:
+        return -b
+    if (op in ("multiply", "matmul") and ZERO in (a, b)) or (op == "subtract" and a == b):
+        return ZERO
+    if op in ("share", "total", "row_sums", "column_sums", "diagonal") and a == ZERO:
+        return ZERO
+    if op in ("origin", "destination", "transpose") and isinstance(a, Const):
+        return a
+    if op == "power" and b in (ZERO, Const(2)):
+        return ONE if b == ZERO else Apply("square", a)
+    if isinstance(b, Apply):
+        if b.op == "negate" and op in ("negate", "add", "subtract"):
+            inner = b.args[0]
+            return inner if op == "negate" else a - inner if op == "add" else a + inner
+        if (op, b.op) == ("exp", "log") or (op, b.op) == ("square", "sqrt"):
+            return b.args[0]
+        if op == b.op == "subtract" and b.args[0] == a:
+            return b.args[1]
+    return None
+
+
+def exp(x: Value) -> Expr:
+    """The exponential of x."""
+    return apply("exp", x)
+
+
+def log(x: Value) -> Expr:
+    """The natural logarithm of x."""
+    return apply("log", x)
+
+
+def log1p(x: Value) -> Expr:
+    """log(1 + x)."""
+    return apply("log1p", x)
+
+
+def sqrt(x: Value) -> Expr:
+    """The square root of x."""
+    return apply("sqrt", x)
+
+
+def logit(p: Value) -> Expr:
+    """log(p / (1 - p))."""
+    return apply("logit", p)
+
+
+def inv_logit(x: Value) -> Expr:
+    """1 / (1 + exp(-x))."""
+    return apply("inv_logit", x)
+
+
+def maximum(x: Value, y: Value) -> Expr:
+    """The larger of x and y."""
+    return apply("maximum", x, y)
+
+
+def minimum(x: Value, y: Value) -> Expr:
+    """The smaller of x and y."""
+    return apply("minimum", x, y)
+
+
+def antilog(x: Expr) -> Expr:
+    """exp(x) with logarithms inside it undone, so that a median of zero is no special case."""
+    if isinstance(x, Apply) and x.op in ("add", "subtract") and _has_log_term(x):
+        a, b = x.args
+        return antilog(a) * antilog(b) if x.op == "add" else antilog(a) / antilog(b)
+    return exp(x)
+
+
+def _has_log_term(x: Expr) -> bool:
+    if isinstance(x, Apply) and x.op in ("add", "subtract"):
+        return any(map(_has_log_term, x.args))
+    return is_op(x, "log")

@@ -1,0 +1,97 @@
+"""The unknowns of a model: parameters, random effects and random walks."""
+
+from collections.abc import Sequence
+
+from popssm.errors import ModelError, unknown
+from popssm.language.distribution import Bounds, Distribution, checked
+from popssm.language.distributions import Dirichlet
+from popssm.language.expressions import Const, Expr, Value, as_expr, maximum, minimum
+from popssm.language.node import checked_name
+
+By = str | Sequence[str] | None
+
+
+class Unknown(Expr):
+    """Anything that is estimated and reported under its own name."""
+
+    name: str
+    by: tuple[str, ...]
+    _bounds: Bounds = (None, None)
+    _parts = 1
+
+    def _declare(self, name: str, by: By, *inputs: Expr | None) -> None:
+        self.name = checked_name(name, f"a {type(self).__name__}")
+        given = list(by) if isinstance(by, tuple | list) else [] if by is None else [by]
+        if any(dim not in ("year", "site") for dim in given):
+            choices = [None, "year", "site", ("year", "site")]
+            raise ModelError(f"{name!r}: " + unknown("value of by=", by, choices))
+        self.by = tuple(dim for dim in ("year", "site") if dim in given)
+        self._dims = frozenset(self.by)
+        if any(expr and expr._stateful for expr in inputs):
+            raise ModelError(
+                f"The prior of {name!r} depends on abundance. Put ps.N in the rate instead."
+            )
+
+
+class Param(Unknown):
+    """An unknown with a prior: one value, or one for each year, each site or both.
+
+    Its bounds are those of the prior, narrowed by `lower` and `upper`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        prior: Distribution,
+        by: By = None,
+        *,
+        lower: Value | None = None,
+        upper: Value | None = None,
+    ) -> None:
+        if not isinstance(prior, Distribution) or prior._discrete:
+            raise ModelError(
+                f"The prior of {name!r} must be a continuous distribution, such as "
+                f"ps.Normal(0, 1) or ps.Beta(1, 1), not {prior!r}."
+            )
+        self.prior = prior
+        self.lower = None if lower is None else as_expr(lower, f"The lower bound of {name!r}")
+        self.upper = None if upper is None else as_expr(upper, f"The upper bound of {name!r}")
+        self._declare(name, by, *prior._args, self.lower, self.upper)
+        low, high = prior._support
+        low = maximum(low, self.lower) if low and self.lower else low or self.lower
+        high = minimum(high, self.upper) if high and self.upper else high or self.upper
+        if isinstance(low, Const) and isinstance(high, Const) and low.value >= high.value:
+            raise ModelError(f"{name!r} has no room between its bounds, {low!r} and {high!r}.")
+        self._bounds = low, high
+        self._truncated = self._bounds != prior._support
+        if isinstance(prior, Dirichlet):
+            if self._truncated:
+                raise ModelError(f"{name!r} has a Dirichlet prior, so it takes no bounds.")
+            self._dims |= {"part"}
+            self._parts = len(prior.alphas)
+
+
+class RandomEffect(Unknown):
+    """Normal deviations with mean zero and standard deviation `sd`.
+
+    With `ar`, successive years have that correlation; `sd` remains the standard deviation of
+    the deviations themselves.
+    """
+
+    def __init__(self, name: str, sd: Value, by: By = "year", ar: Value | None = None) -> None:
+        self.sd = checked(sd, "positive", f"The sd of {name!r}")
+        self.ar = None if ar is None else checked(ar, "between -1 and 1", f"The ar of {name!r}")
+        self._declare(name, by, self.sd, self.ar)
+        if not self.by or (self.ar and "year" not in self.by):
+            choices = "'year' or ('year', 'site')" + ("" if self.ar else ", or 'site'")
+            raise ModelError(f"The random effect {name!r} needs by={choices}, not {by!r}.")
+
+
+class RandomWalk(Unknown):
+    """A walk that starts at zero and takes a Normal(0, sd) step each year."""
+
+    def __init__(self, name: str, sd: Value, by: By = "year") -> None:
+        self.sd = checked(sd, "positive", f"The sd of {name!r}")
+        self._declare(name, by, self.sd)
+        if "year" not in self.by:
+            raise ModelError(f"{name!r} needs by='year' or ('year', 'site'), not {by!r}.")

@@ -1,0 +1,83 @@
+"""Log densities and draws of distributions whose arguments may be anything, even invalid."""
+
+from typing import Any
+
+import numpy as np
+
+from popssm.language.distribution import RULES, Distribution
+from popssm.language.distributions import Dirichlet
+from popssm.language.operations import Array
+from popssm.numeric.scope import Scope
+
+
+def valid(law: Distribution, args: list[Array]) -> Any:
+    """Where a distribution's arguments keep its rules."""
+    rules = list(law._rules.values()) * (len(args) if isinstance(law, Dirichlet) else 1)
+    good: Any = True
+    for arg, rule in zip(args, rules, strict=True):
+        kept = RULES[rule](arg)
+        if not kept.all():
+            good = good & (kept if isinstance(law, Dirichlet) else kept.all(-2, keepdims=True))
+    return good
+
+
+def log_density(law: Distribution, x: Array, scope: Scope) -> Array:
+    """The log density at x. It is minus infinity, never NaN, wherever x is impossible."""
+    args, (low, high) = scope.arguments(law), law._support
+    possible = valid(law, args)
+    with np.errstate(all="ignore"):
+        density = law._log_density(x, *args)
+        if not isinstance(law, Dirichlet):
+            possible = possible & (True if low is None else x >= scope(low))
+            possible = possible & (True if high is None else x <= scope(high))
+        # An error that shrinks with abundance leaves all its mass on zero once none are left.
+        if np.isnan(density).any() and law._spread:
+            mean = scope(law._moments()[0]) if "df" not in law._spread else np.nan
+            density = np.where(np.isnan(density) & (x == 0) & (mean == 0), 0.0, density)
+    return np.where(possible & ~np.isnan(density), density, -np.inf)
+
+
+def sample(
+    law: Distribution, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]
+) -> Array:
+    """Draws as floats, with NaN wherever the arguments are invalid."""
+    args = scope.arguments(law)
+    good = valid(law, args)
+    with np.errstate(all="ignore"):
+        if good is True:
+            return np.asarray(law._sample(rng, size, *args), dtype=float)
+        drawn = law._sample(rng, size, *(np.where(good, arg, 0.5) for arg in args))
+    return np.where(good, drawn, np.nan)
+
+
+def sample_between(
+    law: Distribution,
+    scope: Scope,
+    rng: np.random.Generator,
+    size: tuple[int, ...],
+    low: Any,
+    high: Any,
+) -> Array:
+    """Draws from a distribution cut off at two bounds."""
+    return quantile_between(law, scope, rng.random(size), low, high)
+
+
+def quantile_between(law: Distribution, scope: Scope, u: Any, low: Any, high: Any) -> Array:
+    """Quantiles of a distribution cut off at two bounds."""
+    from scipy import stats
+
+    frozen = law._scipy(stats, *scope.arguments(law))
+    with np.errstate(all="ignore"):
+        below, above = frozen.cdf(low), frozen.sf(high)
+        if np.all(below < 0.5):
+            return frozen.ppf(below + u * (frozen.cdf(high) - below))
+        return frozen.isf(above + (1 - u) * (frozen.sf(low) - above))  # exact in the upper tail
+
+
+def log_mass_between(law: Distribution, scope: Scope, low: Any, high: Any) -> Array:
+    from scipy import stats
+
+    frozen = law._scipy(stats, *scope.arguments(law))
+    with np.errstate(all="ignore"):
+        lower_tail = frozen.cdf(high) - frozen.cdf(low)
+        return np.log(np.maximum(lower_tail, frozen.sf(low) - frozen.sf(high)))

@@ -1,0 +1,136 @@
+"""Evaluating lowered expressions in NumPy.
+
+Arrays end in the axes (year, origin, site), with length one where they do not vary, after one or
+more leading axes of draws. The year axis is the frame's; values outside their years are NaN.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import Apply, Const, Expr, Named, Pick
+from popssm.language.node import walk
+from popssm.language.operations import ACROSS_PAIRS, OPERATIONS, Array
+from popssm.language.parameters import Unknown
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Collapse, Count, Flow, Local, Tally
+
+Values = Mapping[str, Array]  # the unknowns, by name
+States = Mapping[Count, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """A life cycle on a run of years, with its covariates and site-pair matrices.
+
+    The population is followed from position `first` to position `last` of `years`.
+    """
+
+    cycle: LifeCycle
+    years: np.ndarray
+    first: int
+    last: int
+    inputs: Mapping[Expr, Array] = field(repr=False)
+
+    @property
+    def n_sites(self) -> int:
+        return len(self.cycle.sites or "-")
+
+    def shape(self, node: Expr) -> tuple[int, int, int]:
+        """The lengths of a quantity's last three axes."""
+        dims = node._dims
+        middle = self.n_sites if "pair" in dims else getattr(node, "_parts", 1)
+        sites = self.n_sites if dims & {"site", "pair"} else 1
+        return len(self.years) if "year" in dims else 1, middle, sites
+
+
+class Scope:
+    """The value of any expression, given the unknowns and perhaps the states.
+
+    It covers every year at once; `at` narrows it to one. A flow that has not been given a value
+    stands at its mean.
+    """
+
+    def __init__(self, frame: Frame, values: Values, states: States | None = None) -> None:
+        self.frame, self.values = frame, values
+        self.known: dict[Any, Array] = dict(states or {})
+        self.year: int | None = None
+        self._whole = self
+
+    def at(self, year: int, states: States | None = None) -> "Scope":
+        """The scope of the year in this position, with the states of that year."""
+        scope = Scope(self.frame, self.values, states)
+        scope.year, scope._whole = year, self._whole
+        return scope
+
+    def __call__(self, expr: Expr) -> Array:
+        if expr not in self.known:
+            with np.errstate(all="ignore"):
+                for node in walk([expr], self._is_leaf):
+                    if node not in self.known:
+                        self.known[node] = self._compute(node)
+        return self.known[expr]
+
+    def arguments(self, law: Distribution) -> list[Array]:
+        return [self(arg) for arg in law._args]
+
+    def _is_leaf(self, node: Any) -> bool:
+        borrowed = self.year is not None and "year" not in node._dims
+        return borrowed or node in self.known or isinstance(node, Unknown | Flow)
+
+    def _compute(self, node: Any) -> Array:
+        if isinstance(node, Const):
+            return np.full((1, 1, 1, 1), node.value)
+        if self.year is not None and "year" not in node._dims:
+            return self._whole(node)
+        if isinstance(node, Apply):
+            return self._apply(node.op, [self.known[arg] for arg in node.args])
+        if isinstance(node, Tally):
+            return _summed([self.known[term] for term in node.terms], node.weights)
+        if isinstance(node, Named | Local):
+            return self.known[node.expr]
+        if isinstance(node, Flow):
+            return self(node.mean)
+        if isinstance(node, Pick | Collapse):
+            return self._pick(node)
+        if isinstance(node, Count):
+            whole = self._whole.known[node]
+        else:
+            whole = self.values[node.name] if isinstance(node, Unknown) else self.frame.inputs[node]
+        return whole if self.year is None else entry(whole, -3, self.year)
+
+    def _apply(self, op: str, args: list[Array]) -> Array:
+        sites = self.frame.n_sites
+        if op in ACROSS_PAIRS:
+            args = [np.broadcast_to(arg, (*arg.shape[:-2], sites, sites)) for arg in args]
+        elif op in ("total", "diagonal", "by_origin"):
+            args = [np.broadcast_to(arg, (*arg.shape[:-1], sites)) for arg in args]
+        compute: Callable[..., Array] = OPERATIONS[op]
+        return compute(*args)
+
+    def _pick(self, node: Pick | Collapse) -> Array:
+        value, frame = self.known[node.expr], self.frame
+        if isinstance(node, Collapse):
+            return entry(value, -1, 0) if node.dim == "site" else entry(value, -3, frame.first)
+        if isinstance(node.key, str):
+            return entry(value, -1, (frame.cycle.sites or ()).index(node.key))
+        if node._dim == "part":
+            return entry(value, -2, node.key)
+        return entry(value, -3, node.key - int(frame.years[0]))
+
+
+def entry(value: Array, axis: int, position: int) -> Array:
+    """One position along an axis counted from the end, keeping the axis."""
+    if value.shape[axis] == 1:
+        return value
+    return value[(..., slice(position, position + 1), *[slice(None)] * (-axis - 1))]
+
+
+def _summed(terms: list[Array], weights: tuple[int, ...]) -> Array:
+    total = terms[0] if weights[0] == 1 else weights[0] * terms[0]
+    for term, weight in zip(terms[1:], weights[1:], strict=True):
+        total = total - term if weight == -1 else total + (term if weight == 1 else weight * term)
+    return total

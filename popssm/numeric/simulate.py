@@ -1,0 +1,76 @@
+"""The exact discrete model, one year at a time, for many draws at once.
+
+Abundance is held as floats, which are exact for whole numbers below 2 ** 53. A draw whose rates
+are impossible, such as a survival above one, becomes NaN from then on.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import Expr
+from popssm.language.operations import Array
+from popssm.numeric import densities
+from popssm.numeric.scope import Frame, Scope, States
+from popssm.steps.flows import Carried, Count, Flow
+
+Draws = int | tuple[int, ...]
+
+
+def begin(scope: Scope, rng: np.random.Generator, draws: Draws) -> dict[Count, Array]:
+    """The initial state."""
+    frame = scope.frame
+    return _run(scope.at(frame.first), frame.cycle.initial_flows, frame.cycle.start, rng, draws)
+
+
+def advance(
+    scope: Scope, year: int, states: States, rng: np.random.Generator
+) -> dict[Count, Array]:
+    """The states at the next census, with the `Carried` numbers of the year just passed."""
+    cycle, draws = scope.frame.cycle, next(iter(states.values())).shape[:-3]
+    return _run(scope.at(year, states), cycle.flows, cycle.step, rng, draws)
+
+
+def _run(
+    scope: Scope,
+    flows: Iterable[Flow],
+    outputs: Mapping[Count, Expr],
+    rng: np.random.Generator,
+    draws: Draws,
+) -> dict[Count, Array]:
+    size = (*np.atleast_1d(draws).tolist(), 1, 1, scope.frame.n_sites)
+    for flow in flows:
+        if not isinstance(flow.law, Distribution):
+            drawn = scope(flow.law)
+        elif flow.positive:
+            drawn = densities.sample_between(flow.law, scope, rng, size, 0, np.inf)
+        else:
+            drawn = densities.sample(flow.law, scope, rng, size)
+        scope.known[flow] = np.rint(drawn) if flow.whole else drawn
+    return {slot: np.broadcast_to(scope(value), size) for slot, value in outputs.items()}
+
+
+def paths(frame: Frame, yearly: Iterable[States], first: int | None = None) -> dict[Count, Array]:
+    """The states of successive censuses laid along the frame's years, with NaN outside them."""
+    first = frame.first if first is None else first
+    laid: dict[Count, Array] = {}
+    for year, states in enumerate(yearly, first):
+        for slot, value in states.items():
+            if slot not in laid:
+                laid[slot] = np.full((*value.shape[:-3], *frame.shape(slot)), np.nan)
+            label = year - isinstance(slot, Carried)
+            if label >= first:
+                laid[slot][..., label, :, :] = value[..., 0, :, :]
+    return laid
+
+
+def trajectories(scope: Scope, rng: np.random.Generator, draws: Draws) -> dict[Count, Array]:
+    """Whole paths of the population, from its initial state."""
+    frame = scope.frame
+    if not frame.cycle.stages:
+        return {}
+    yearly = [begin(scope, rng, draws)]
+    for year in range(frame.first, frame.last):
+        yearly.append(advance(scope, year, yearly[-1], rng))
+    return paths(frame, yearly)

@@ -1,0 +1,196 @@
+"""`LifeCycle`: a model lowered to one step from census to census, and checked."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+from popssm.errors import ModelError, listed, unknown
+from popssm.language.description import Description
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import ZERO, Expr, Named, SitePairs
+from popssm.language.node import Node, find, nodes_in, rewrite, walk
+from popssm.language.observations import Estimates, Marked, Observation, Observe
+from popssm.language.parameters import Unknown
+from popssm.language.processes import Take
+from popssm.steps.evidence import Earlier, Marks, Survey, groups_of
+from popssm.steps.flows import Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
+from popssm.steps.fuse import fused
+from popssm.steps.ledger import BY_YEAR_AND_SITE, Arrow, Ledger
+from popssm.steps.resolve import shaped_all
+
+
+class LifeCycle:
+    """Everything that a back end needs to know of a model.
+
+    The state of the Markov process is a value for each key of `step`: the stages (`states`), then
+    any lagged stages, then any `Carried` numbers. `start` gives their first values, and `step`
+    their next ones in terms of the current `State`s and the year's `flows`. A `Carried` number
+    that comes out of the step from t to t + 1 is labelled t.
+    """
+
+    def __init__(self, description: Description) -> None:
+        _check_names(description)
+        self.description = description
+        self.stages, self.sites = description.stages, description.sites
+        self.processes = description.processes
+        if not self.stages and not description.observations:
+            raise ModelError("The model is empty: give it stages, or observations, or both.")
+        # Which stages hold whole animals is known only once every block has been seen.
+        self.whole, self.signed = _kinds_of_stage(Ledger(description, signed=self.stages))
+        ledger = Ledger(description, self.whole, self.signed)
+        self.arrows: list[Arrow] = ledger.arrows
+        _check_emptied(ledger)
+        observed = [self._resolve(item, ledger) for item in description.observations]
+        ledger.resolver(
+            description.derived, lambda n: ledger.abundance(n, ledger.census, "derived")
+        )
+        closing = {ledger.state(stage): ledger.now[stage] for stage in self.stages}
+        closing, observed, named = fused((closing, observed, ledger.resolver.named))
+
+        self.states: tuple[State, ...] = tuple(closing)
+        self.start: dict[Count, Expr] = {state: ledger.start[state.stage] for state in closing}
+        self.step: dict[Count, Expr] = dict(closing)
+        self._add_lags(find(State, nodes_in((closing, observed, named))), ledger)
+        self._carried: dict[Expr, Carried] = {}
+        self.surveys: list[Survey] = []
+        self.marks: list[Marks] = []
+        self.earlier: list[Earlier] = []
+        for given, item in zip(description.observations, observed, strict=True):
+            self._file(given, item)
+        self.named: dict[str, Expr] = {
+            name: self._carry(node, name, everything=False) for name, node in named.items()
+        }
+        self.initial_flows = flows_in(self.start.values())
+        self.flows = flows_in(self.step.values())
+        self.fitted: list[Node] = [*self.start.values(), *self.step.values(), *self.evidence]
+        nodes = walk([*self.fitted, *self.named.values()])
+        self.unknowns: list[Unknown] = [node for node in nodes if isinstance(node, Unknown)]
+        self.covariates: list[Covariate] = [node for node in nodes if isinstance(node, Covariate)]
+        self.site_pairs: list[SitePairs] = [node for node in nodes if isinstance(node, SitePairs)]
+
+    @property
+    def evidence(self) -> list[Node]:
+        """Everything that the likelihood of the data refers to."""
+        return [
+            *(survey.distribution for survey in self.surveys),
+            *(rate for marks in self.marks for rate in marks.rates()),
+            *(quantity for earlier in self.earlier for quantity in earlier.of),
+        ]
+
+    @property
+    def counts(self) -> list[Survey]:
+        """The surveys that depend on abundance."""
+        return [survey for survey in self.surveys if survey.distribution._stateful]
+
+    @cached_property
+    def at_census(self) -> frozenset[Node]:
+        """What has a value in every year. All else that varies by year has one for each step."""
+        roots: list[Node] = [s.distribution for s in self.surveys if not s.mid_year]
+        roots += [rate for marks in self.marks for rate in marks.rates("detection")]
+        roots += [node for node in walk(self.fitted) if getattr(node, "_dim", None) == "year"]
+        return frozenset(walk(roots))
+
+    def _resolve(self, item: Observation, ledger: Ledger) -> Any:
+        of = f"{type(item).__name__}({item.name!r})"
+        now: Mapping[str, Expr] = ledger.census
+        if isinstance(item, Observe) and item.after is not None:
+            now = ledger.history[self._position(item.after, of)]
+        elif not isinstance(item, Observe) and find(Take, [item]):
+            raise ModelError(f"{of} cannot use a harvest's take; only Observe can.")
+        allowed = {Observe: BY_YEAR_AND_SITE, Estimates: ()}.get(type(item), ("year",))
+
+        def fit(child: Node) -> Node:
+            resolved = ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
+            return shaped_all(resolved, allowed, f"Each quantity in {of}")
+
+        return item._map(fit)
+
+    def _position(self, name: str, of: str) -> int:
+        names = [process.name for process in self.processes]
+        kinds = [type(process).__name__.lower() for process in self.processes]
+        if name in names:
+            return names.index(name)
+        if kinds.count(name.lower()) == 1:
+            return kinds.index(name.lower())
+        message = unknown("process", name, filter(None, names))
+        raise ModelError(f"{of}: {message} Give the process name={name!r}.")
+
+    def _add_lags(self, used: list[State], ledger: Ledger) -> None:
+        for state in used:
+            for lag in range(1, state.lag + 1):
+                lagged = ledger.state(state.stage, lag)
+                self.start[lagged] = ledger.start[state.stage]
+                self.step[lagged] = tally([ledger.state(state.stage, lag - 1)])
+
+    def _file(self, given: Observation, item: Any) -> None:
+        if isinstance(given, Observe):
+            law: Distribution = item.distribution
+            mid_year = law._stateful and (given.after is not None or bool(find(Take, [given])))
+            if mid_year:
+                law = self._carry(law, item.name, everything=True)
+            self.surveys.append(Survey(item.name, law, mid_year))
+        elif isinstance(given, Marked):
+            self.marks += groups_of(item)
+        else:
+            self.earlier.append(Earlier(item.name, item.of))
+
+    def _carry(self, node: Any, title: str, everything: bool) -> Any:
+        """A quantity with its mid-year numbers made part of the state."""
+
+        def rule(part: Any) -> Any:
+            if not isinstance(part, Tally):
+                return part
+            if not everything and not any(isinstance(term, Flow) for term in part.terms):
+                return part
+            if part not in self._carried:
+                slot = Carried(f"N_for_{title}", len(self._carried), self.sites is not None)
+                self._carried[part], self.start[slot], self.step[slot] = slot, ZERO, part
+            return self._carried[part]
+
+        return rewrite(node, rule, stop=lambda part: isinstance(part, Tally))
+
+
+def _check_names(description: Description) -> None:
+    seen: dict[str, Node] = {}
+    for node in walk([description]):
+        if isinstance(node, Unknown | Named) and seen.setdefault(node.name, node) != node:
+            first, second = (Node.__repr__(one) for one in (seen[node.name], node))
+            raise ModelError(
+                f"Two different quantities are named {node.name!r}: {first} and {second}. "
+                "Use one object in both places, or give them different names."
+            )
+    processes = [process.name for process in description.processes if process.name]
+    data_sets = [
+        (item.name, *sorted((getattr(item, "where", None) or {}).items()))
+        for item in description.observations
+    ]
+    if twice := [name for name in processes if processes.count(name) > 1]:
+        raise ModelError(f"Two processes are named {twice[0]!r}. Give them different names.")
+    if again := [key for key in data_sets if data_sets.count(key) > 1]:
+        raise ModelError(f"{again[0][0]!r} is observed twice, which would count its data twice.")
+
+
+def _check_emptied(ledger: Ledger) -> None:
+    for stage, size in ledger.now.items():
+        if stage not in ledger.stages and size != ZERO:
+            raise ModelError(
+                f"The stage {stage!r} still holds animals at the end of the year, but is not in "
+                f"stages: {listed(ledger.stages)}. Add it there, or move its animals on."
+            )
+
+
+def _kinds_of_stage(ledger: Ledger) -> tuple[frozenset[str], frozenset[str]]:
+    """The stages that hold whole animals, and those, such as a log size, that may be negative."""
+    whole, animals, unbounded = set(), set(), set()
+    for arrow in ledger.arrows:
+        if arrow.law is not None and arrow.law._discrete:
+            whole.add(arrow.target)
+        if arrow.kind != "replace" and arrow.source is not None:
+            animals |= {arrow.source, arrow.target}
+        elif arrow.law is None or arrow.law._support[0] != ZERO:
+            unbounded.add(arrow.target)
+    unbounded |= set(ledger.stages) - {arrow.target for arrow in ledger.arrows}
+    links = [{arrow.source, arrow.target} for arrow in ledger.arrows if arrow.kind == "split"]
+    while more := [link for link in links if len(link & whole) == 1 and len(link) == 2]:
+        whole.update(*more)
+    return frozenset(whole), frozenset(unbounded - animals - whole)

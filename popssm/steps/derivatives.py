@@ -1,0 +1,157 @@
+"""Exact derivatives of a lowered year, as expressions.
+
+A flow counts as its mean plus noise. So the derivative with respect to a state gives the
+transition matrix, and that with respect to a flow says how its noise spreads. Evaluate either
+with each flow at its mean.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+from popssm.language.expressions import ONE, ZERO, Apply, Expr, Named, Pick, apply, as_expr, log
+from popssm.steps.flows import Collapse, Count, Flow, Local, Tally, flows_in
+
+
+class Slope(NamedTuple):
+    """How a quantity at each site moves with an input at each site.
+
+    As a matrix it is diag(`own`) + `cross`, with the quantity's site as the origin and the
+    input's as the destination. `cross` is zero unless sites interact.
+    """
+
+    own: Expr = ZERO
+    cross: Expr = ZERO
+
+    def plus(self, other: "Slope") -> "Slope":
+        return Slope(self.own + other.own, self.cross + other.cross)
+
+    def times(self, factor: Expr) -> "Slope":
+        rows = factor.origin if "site" in factor._dims else factor
+        return Slope(factor * self.own, rows * self.cross)
+
+    def after(self, matrix: Expr) -> "Slope":
+        """The slope of a matrix times the quantity."""
+        direct = ZERO if self.own == ZERO else matrix * self.own.destination
+        return Slope(ZERO, direct + apply("matmul", matrix, self.cross))
+
+
+# Each gives the partial derivatives of y = op(a, b).
+_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "add": lambda y, a, b: (1, 1),
+    "subtract": lambda y, a, b: (1, -1),
+    "multiply": lambda y, a, b: (b, a),
+    "divide": lambda y, a, b: (1 / b, -(y / b)),
+    "share": lambda y, a, b: (apply("share", 1, b), -apply("share", y, b)),
+    "power": lambda y, a, b: (b * a ** (b - 1), y * log(a)),
+    "negate": lambda y, a: (-1,),
+    "square": lambda y, a: (2 * a,),
+    "exp": lambda y, a: (y,),
+    "expm1": lambda y, a: (y + 1,),
+    "log": lambda y, a: (1 / a,),
+    "log1p": lambda y, a: (1 / (1 + a),),
+    "sqrt": lambda y, a: (0.5 / y,),
+    "logit": lambda y, a: (1 / (a * (1 - a)),),
+    "inv_logit": lambda y, a: (y * (1 - y),),
+    "maximum": lambda y, a, b: (apply("step", a - b), 1 - apply("step", a - b)),
+    "minimum": lambda y, a, b: (1 - apply("step", a - b), apply("step", a - b)),
+    "step": lambda y, a: (0,),
+}
+
+
+def jacobian(
+    outputs: Sequence[Expr],
+    inputs: Iterable[Count],
+    sites: Sequence[str] | None,
+    hold_rates: bool = False,
+) -> list[dict[Count, Slope]]:
+    """For each output, its slope in every input that moves it.
+
+    With `hold_rates`, rates per animal keep their values, as in a projection matrix.
+    """
+    slopes = _Slopes(frozenset(inputs), sites or (), hold_rates)
+    for flow in flows_in(outputs):  # in order, which keeps the recursion shallow
+        slopes.of(flow)
+    return [slopes.of(output) for output in outputs]
+
+
+class _Slopes:
+    def __init__(self, inputs: frozenset[Count], sites: Sequence[str], hold_rates: bool) -> None:
+        self.inputs, self.sites, self.hold_rates = inputs, list(sites), hold_rates
+        self.known: dict[Expr, dict[Count, Slope]] = {}
+
+    def of(self, node: Expr) -> dict[Count, Slope]:
+        if node not in self.known:
+            total = {node: Slope(ONE)} if isinstance(node, Count) and node in self.inputs else {}
+            for part, chain in self._links(node):
+                for source, slope in self.of(part).items():
+                    total[source] = total.get(source, Slope()).plus(chain(slope))
+            self.known[node] = {key: slope for key, slope in total.items() if slope != Slope()}
+        return self.known[node]
+
+    def _links(self, node: Expr) -> list[tuple[Expr, Callable[[Slope], Slope]]]:
+        """The parts of a node, each with the way that its slope carries over."""
+        if isinstance(node, Pick | Collapse) and node._stateful:
+            site = self.sites.index(str(node.key)) if isinstance(node, Pick) else 0
+            return [(node.expr, _through(self._only(site).destination))]
+        if isinstance(node, Apply) and node._stateful and node.op not in _PARTIALS:
+            if node.op == "total":
+                return [(node.args[0], _through(ONE))]
+            if node.op == "by_site":
+                return [(item, _scaled(self._only(i))) for i, item in enumerate(node.args)]
+            return self._sums(node)
+        return [(part, _scaled(factor)) for part, factor in self._factors(node)]
+
+    def _factors(self, node: Expr) -> list[tuple[Expr, Expr]]:
+        if not node._stateful or (self.hold_rates and isinstance(node, Local) and node.rate):
+            return []
+        if isinstance(node, Flow):
+            return [(node.mean, ONE)]
+        if isinstance(node, Named | Local):
+            return [(node.expr, ONE)]
+        if isinstance(node, Tally):
+            return list(zip(node.terms, map(as_expr, node.weights), strict=True))
+        if isinstance(node, Apply):
+            partials = map(as_expr, _PARTIALS[node.op](node, *node.args))
+            return [pair for pair in zip(node.args, partials, strict=True) if pair[0]._stateful]
+        return []
+
+    def _sums(self, node: Apply) -> list[tuple[Expr, Callable[[Slope], Slope]]]:
+        """A row or column sum of a matrix whose entries depend on their origin and destination."""
+        kept = "origin" if node.op == "row_sums" else "destination"
+        links = []
+        for (end, part), factor in self._ends(node.args[0]).items():
+            if end == kept:
+                links.append((part, _scaled(apply(node.op, factor))))
+            else:
+                matrix = factor if kept == "origin" else apply("transpose", factor)
+                links.append((part, _through(matrix)))
+        return links
+
+    def _ends(self, node: Expr) -> dict[tuple[str, Expr], Expr]:
+        """The derivative of each entry of a matrix in the site values that it is made from."""
+        if not node._stateful:
+            return {}
+        if "pair" not in node._dims:
+            return {("destination", node): ONE}
+        if isinstance(node, Apply) and node.op in ("origin", "destination"):
+            return {(node.op, node.args[0]): ONE}
+        if isinstance(node, Apply) and node.op == "diagonal":
+            return {("origin", node.args[0]): apply("diagonal", 1)}
+        if isinstance(node, Apply) and node.op == "by_origin":
+            return {("destination", row): self._only(i).origin for i, row in enumerate(node.args)}
+        total: dict[tuple[str, Expr], Expr] = {}
+        for part, factor in self._factors(node):
+            for end, inner in self._ends(part).items():
+                total[end] = total.get(end, ZERO) + factor * inner
+        return total
+
+    def _only(self, site: int) -> Expr:
+        return as_expr([float(i == site) for i in range(len(self.sites))])
+
+
+def _scaled(factor: Expr) -> Callable[[Slope], Slope]:
+    return lambda slope: slope.times(factor)
+
+
+def _through(matrix: Expr) -> Callable[[Slope], Slope]:
+    return lambda slope: slope.after(matrix)

@@ -1,0 +1,255 @@
+"""The primitive steps that every block is made of.
+
+A block reads the stages as they stood when it began, and all its steps take effect together.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from itertools import count
+from typing import Any
+
+from popssm.errors import ModelError, unknown
+from popssm.language.description import Description
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Binomial
+from popssm.language.expressions import ONE, ZERO, Const, Expr, N, apply, maximum, minimum
+from popssm.language.processes import Process, Take
+from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally
+from popssm.steps.identity import sums_to_one
+from popssm.steps.resolve import Resolver, by_pair, shaped, shaped_all
+
+BY_YEAR_AND_SITE = ("year", "site")
+
+
+@dataclass(frozen=True)
+class Arrow:
+    """One step of one process, as a diagram would draw it."""
+
+    process: int
+    kind: str  # thin, split, add, replace, move or remove
+    source: str | None  # for `add`, the parents
+    target: str
+    rate: Expr | None
+    law: Distribution | None  # None if the step has no noise
+
+
+class Ledger:
+    """Runs a model's blocks in order, keeping each stage's size as a tally of flows.
+
+    `whole` stages hold whole animals in the exact model; `signed` ones may fall below zero.
+    """
+
+    def __init__(
+        self, description: Description, whole: Iterable[str] = (), signed: Iterable[str] = ()
+    ) -> None:
+        self.stages, self.by_site = description.stages, description.sites is not None
+        self.whole, self.signed = frozenset(whole), frozenset(signed)
+        self.resolver = Resolver(description.sites)
+        self.arrows: list[Arrow] = []
+        self.takes: dict[Process, Expr] = {}
+        self._serials = count()
+        self._rates: dict[Expr, Expr] = {}
+        self.census = {stage: tally([self.state(stage)]) for stage in self.stages}
+        self.now = self.census
+        self.history: list[dict[str, Expr]] = []  # the stages after each process
+        self.start = self._initial(description.initial)
+        for index, process in enumerate(description.processes):
+            self._begin(index, title(process), process.stochastic)
+            process._apply(self)
+            self.takes.setdefault(process, tally(self.now.values(), self._next.values()))
+            self.now = self._next
+            self.history.append(self.now)
+
+    def _begin(self, index: int, of: str, stochastic: bool) -> None:
+        self._index, self._of, self._stochastic = index, of, stochastic
+        self._next = dict(self.now)
+
+    def _initial(self, initial: Mapping[Any, Any]) -> dict[str, Expr]:
+        self._begin(START, "The initial state", stochastic=True)
+        start = {}
+        for stages, given in self.groups(initial):
+            if given._stateful:
+                raise ModelError(f"The initial state of {stages[0]!r} cannot depend on ps.N.")
+            law = self.resolve(given)
+            for stage in stages:
+                counted = stage not in self.signed
+                if counted and isinstance(law, Const) and law.value < 0:
+                    raise ModelError(f"The initial state of {stage!r} is negative: {law!r}.")
+                positive = counted and isinstance(law, Distribution) and not _never_negative(law)
+                start[stage] = self._flow(law, f"initial_{stage}", stage, positive=positive)
+        if missing := [stage for stage in self.stages if stage not in start]:
+            raise ModelError(
+                f"The stage {missing[0]!r} has no initial state. Give each stage a distribution "
+                f"or a number in initial=, with ... for the rest."
+            )
+        return {stage: start[stage] for stage in self.stages}
+
+    def state(self, stage: str, lag: int = 0) -> State:
+        serial = self.stages.index(stage) - len(self.stages) * (lag + 1)
+        return State(stage, lag, serial, self.by_site)
+
+    def abundance(self, node: N | Take, now: Mapping[str, Expr], of: str) -> Expr:
+        """What `N` or a harvest's take stands for when the stages are as in `now`."""
+        if isinstance(node, Take):
+            if node.harvest not in self.takes:
+                raise ModelError(f"{of} uses the take of a Harvest that does not come before it.")
+            return self.takes[node.harvest]
+        if node.lag or node.at:
+            now = {stage: self.state(stage, node.lag) for stage in self.stages}
+        if not now:
+            raise ModelError(f"{of} uses ps.N, but the model has no stages.")
+        for stage in node.stages:
+            if stage not in now:
+                raise ModelError(f"{of}: {unknown('stage', stage, now)}")
+        return tally(now[stage] for stage in node.stages or now)
+
+    # What a block may ask.
+
+    def groups(self, mapping: Mapping[Any, Any]) -> Iterator[tuple[tuple[str, ...], Any]]:
+        """The stages that each key of a mapping stands for, with its value."""
+        keys = {key: (key,) if isinstance(key, str) else key for key in mapping if key is not ...}
+        named = [stage for stages in keys.values() for stage in stages]
+        for stage in named:
+            if stage not in self.now:
+                raise ModelError(f"{self._of}: {unknown('stage', stage, self.now)}")
+        rest = tuple(s for s, n in self.now.items() if s not in named and n != ZERO)
+        for key, value in mapping.items():
+            if stages := keys.get(key, rest):
+                yield stages, value
+
+    def count(self, stages: Iterable[str]) -> Expr:
+        return tally(self.now[stage] for stage in stages)
+
+    def resolve(self, value: Any) -> Any:
+        """An expression or a distribution as it is at this point of the year."""
+        return shaped_all(self._resolved(value), BY_YEAR_AND_SITE, f"A value in {self._of}")
+
+    def rate(self, value: Expr, stages: tuple[str, ...], role: str) -> Expr:
+        """A rate for each animal of some stages, named after its role."""
+        expr = shaped(self._resolved(value), BY_YEAR_AND_SITE, f"{self._of} of {stages[0]!r}")
+        label = f"{stages[0]}_{role}" if len(stages) == 1 else role
+        return expr if isinstance(expr, Const) else self._named_rate(expr, label)
+
+    # What a block may do.
+
+    def thin(self, stages: Iterable[str], p: Expr, label: str) -> None:
+        """Each animal is kept with probability p."""
+        for stage in stages:
+            kept = self._pick(self.now[stage], p, f"{stage}_{label}")
+            self._change(stage, kept, self.now[stage])
+            self._arrow("thin", stage, stage, p, kept)
+
+    def split(self, stage: str, shares: Mapping[str, Expr]) -> None:
+        """Animals go to other stages multinomially, and the rest stay."""
+        moves = {to: p for to, p in shares.items() if to != stage}
+        everyone = sums_to_one(list(moves.values()))
+        left, room = self.now[stage], ONE
+        for position, (to, p) in enumerate(moves.items(), 1):
+            if everyone and position == len(moves):
+                moved = left
+            else:
+                chance = p if room == ONE else apply("share", p, room)
+                moved = self._pick(left, chance, f"{stage}_to_{to}")
+            self._change(stage, ZERO, moved)
+            self._change(to, moved, ZERO)
+            self._arrow("split", stage, to, p, moved)
+            left, room = tally([left], [moved]), room - p
+
+    def add(
+        self,
+        stage: str,
+        law: Distribution | Expr,
+        label: str,
+        parents: Iterable[str | None] = (None,),
+        rate: Expr | None = None,
+    ) -> None:
+        """A draw is added to a stage."""
+        added = self._flow(law, f"{stage}_{label}", stage)
+        self._change(stage, added, ZERO)
+        self._floor(stage, law)
+        for parent in parents:
+            self._arrow("add", parent, stage, rate, added)
+
+    def replace(self, stage: str, law: Distribution | Expr) -> None:
+        """A draw takes the place of a stage."""
+        self._next[stage] = drawn = self._flow(law, f"new_{stage}", stage)
+        self._floor(stage, law)
+        self._arrow("replace", stage, stage, None, drawn)
+
+    def move(self, stages: Iterable[str], rate: Expr, odds: bool, pooled: bool) -> None:
+        """Animals go to other sites multinomially, and the rest stay."""
+        if not self.by_site:
+            raise ModelError("Movement needs sites. Give the model sites=[...].")
+        given = shaped(by_pair(self._resolved(rate)), ["year", "pair"], f"The rate of {self._of}")
+        staying = Local(apply("diagonal", 1), "same_site")
+        away = given * Local(1 - staying, "other_site")
+        if odds:
+            away = self._named_rate(away + staying, "move_odds")
+            p = self._named_rate(away / apply("row_sums", away).origin, "moves")
+        else:
+            away = self._named_rate(away, "leaving")
+            p = self._named_rate(away + apply("diagonal", 1 - apply("row_sums", away)), "moves")
+        for stage in stages:
+            if self.now[stage] != ZERO:
+                law = Scatter(self.now[stage], p, pooled)
+                self._next[stage] = self._flow(law, f"{stage}_after_moving")
+                self._arrow("move", stage, stage, given, self._next[stage])
+
+    def remove(self, stages: tuple[str, ...], number: Expr) -> None:
+        """A known number is taken from the stages in proportion to their sizes."""
+        for position, stage in enumerate(stages):
+            n, rest = self.now[stage], self.count(stages[position:])
+            # Each takes its part of what is still owed, so that rounding keeps the total.
+            part = number if n == rest else number * apply("share", n, rest)
+            taken = self._flow(minimum(part, n), f"{stage}_taken", stage)
+            self._change(stage, ZERO, taken)
+            self._arrow("remove", stage, stage, number, taken)
+            number = number - taken
+
+    def _resolved(self, value: Any) -> Any:
+        return self.resolver(value, lambda node: self.abundance(node, self.now, self._of))
+
+    def _named_rate(self, expr: Expr, label: str) -> Expr:
+        return self._rates.setdefault(expr, Local(expr, label, rate=True))
+
+    def _pick(self, n: Expr, p: Expr, label: str) -> Expr:
+        if ZERO in (n, p) or p == ONE:
+            return n if p == ONE else ZERO
+        return self._flow(Binomial(n, p), label)
+
+    def _flow(
+        self, law: Distribution | Expr, label: str, stage: str = "", positive: bool = False
+    ) -> Expr:
+        if isinstance(law, Distribution) and not self._stochastic:
+            law = law._moments()[0]
+        if law == ZERO:
+            return ZERO
+        discrete = isinstance(law, Distribution) and law._discrete
+        whole = stage in self.whole and self._stochastic and not discrete
+        serial = next(self._serials)
+        return tally([Flow(law, label, self._index, serial, self.by_site, whole, positive)])
+
+    def _change(self, stage: str, gained: Expr, lost: Expr) -> None:
+        self._next[stage] = tally([self._next.get(stage, ZERO), gained], [lost])
+
+    def _floor(self, stage: str, law: Distribution | Expr) -> None:
+        if isinstance(law, Distribution) and not _never_negative(law) and stage not in self.signed:
+            self._next[stage] = self._flow(maximum(self._next[stage], 0), f"{stage}_or_zero")
+
+    def _arrow(
+        self, kind: str, source: str | None, target: str, rate: Expr | None, animals: Expr
+    ) -> None:
+        terms = animals.terms if isinstance(animals, Tally) else ()
+        laws = [t.law for t in terms if isinstance(t, Flow) and t.process == self._index]
+        law = next((law for law in laws if isinstance(law, Distribution)), None)
+        self.arrows.append(Arrow(self._index, kind, source, target, rate, law))
+
+
+def title(process: Process) -> str:
+    kind = type(process).__name__
+    return f"{kind} {process.name!r}" if process.name else kind
+
+
+def _never_negative(law: Distribution) -> bool:
+    low = law._support[0]
+    return low is not None and not (isinstance(low, Const) and low.value < 0)

@@ -1,0 +1,151 @@
+"""Fitting a user's expression to the model: its sites, its shape, and the moment of the year."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from popssm.errors import ModelError, listed, unknown
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import Apply, Column, Expr, N, Named, Pick, SitePairs, apply
+from popssm.language.node import map_nodes, rewrite, walk
+from popssm.language.operations import ELEMENTWISE
+from popssm.language.parameters import Param, Unknown
+from popssm.language.processes import Take
+from popssm.steps.flows import Collapse, Count, Covariate, Local
+
+_SHAPES = {
+    "year": "differs between years; pick one, as in x[1990]",
+    "site": "differs between sites; sum it with .total(), or pick one, as in x['north']",
+    "pair": "differs between pairs of sites, which only Movement can use",
+    "part": "is a whole simplex; pick a part, as in x[0]",
+}
+
+
+def varies_by_site(expr: Expr | Distribution, by_site: Callable[[Covariate], bool]) -> bool:
+    """Whether a quantity really differs between sites, given which covariates do."""
+
+    def is_source(node: Any) -> bool:
+        plain = isinstance(node, Apply) and node.op in ELEMENTWISE
+        passes = plain or isinstance(node, Named | Local | Pick | Collapse | Distribution)
+        return not passes or "site" not in node._dims
+
+    return any(
+        by_site(node) if isinstance(node, Covariate) else "site" in node._dims
+        for node in walk([expr], is_source)
+        if is_source(node)
+    )
+
+
+def _only_columns(expr: Expr, dim: str) -> bool:
+    """Whether an expression has a dimension only because a column of data might have it."""
+    if dim == "site":
+        return not varies_by_site(expr, lambda _: False)
+    own = (node for node in walk([expr]) if isinstance(node, Unknown | Count))
+    return dim == "year" and not any("year" in node._dims for node in own)
+
+
+def shaped(expr: Expr, allowed: Sequence[str], of: str) -> Expr:
+    """An expression that varies only along the allowed dimensions."""
+    for dim in sorted(expr._dims - set(allowed)):
+        if not _only_columns(expr, dim):
+            valid = " and ".join(allowed)
+            shape = f"may vary by {valid} only" if valid else "must be a single number"
+            raise ModelError(f"{of} {shape}, but {expr!r} {_SHAPES[dim]}.")
+        expr = Collapse(expr, dim)
+    return expr
+
+
+def by_pair(expr: Expr) -> Expr:
+    """An expression as a term of a site-pair matrix."""
+    if "site" not in expr._dims:
+        return expr
+    if not _only_columns(expr, "site"):
+        raise ModelError(
+            f"{expr!r} differs between sites, and is used for pairs of sites. Say which end "
+            "counts: its .origin or its .destination."
+        )
+    return expr.origin
+
+
+class Resolver:
+    """Resolves expressions, and remembers each named one as it was first used."""
+
+    def __init__(self, sites: tuple[str, ...] | None) -> None:
+        self.sites = sites
+        self.named: dict[str, Named] = {}
+
+    def __call__(self, value: Any, abundance: Callable[[N | Take], Expr]) -> Any:
+        def rule(node: Any) -> Any:
+            if isinstance(node, N | Take):
+                return abundance(node)
+            if isinstance(node, Column):
+                return Covariate(node.name, node.lag, self.sites is not None)
+            if isinstance(node, Named):
+                first = self.named.setdefault(node.name, node)
+                return node if node == first else Local(node.expr, node.name)
+            if isinstance(node, Unknown):
+                return self._unknown(node)
+            if isinstance(node, Pick):
+                return self._pick(node)
+            if isinstance(node, SitePairs):
+                self._need_sites(f"SitePairs({node.name!r})")
+            return self._operation(node) if isinstance(node, Apply) else node
+
+        return rewrite(value, rule, stop=lambda node: isinstance(node, Take))
+
+    def _need_sites(self, what: str) -> tuple[str, ...]:
+        if self.sites is None:
+            raise ModelError(f"{what} is by site, but the model has none. Give it sites=[...].")
+        return self.sites
+
+    def _unknown(self, node: Unknown) -> Unknown:
+        if "site" in node.by:
+            self._need_sites(repr(node.name))
+        of = f"The prior of {node.name!r} (by={node.by or None!r})"
+        return node._map(lambda child: shaped_all(child, node.by, of))
+
+    def _pick(self, node: Pick) -> Expr:
+        inner = node.expr
+        if node._dim == "site":
+            sites = self._need_sites(repr(node))
+            if node.key not in sites:
+                raise ModelError(unknown("site", node.key, sites))
+        if node._dim not in inner._dims:
+            raise ModelError(f"{node!r}: {inner!r} does not vary by {node._dim}.")
+        if node._dim == "year" and inner._stateful:
+            raise ModelError(f"{node!r} picks a year of abundance. Use ps.N(..., lag=) instead.")
+        if node._dim == "part":
+            if not isinstance(inner, Param):
+                raise ModelError(f"{node!r}: pick the part from the Param, before any arithmetic.")
+            if not -inner._parts <= int(node.key) < inner._parts:
+                raise ModelError(unknown(f"part of {inner.name!r}", node.key, range(inner._parts)))
+            return Pick(inner, int(node.key) % inner._parts)
+        return node
+
+    def _operation(self, node: Apply) -> Expr:
+        if node.op in ("by_site", "by_origin"):
+            sites = self._need_sites(f"The list {node!r}")
+            if len(node.args) != len(sites):
+                raise ModelError(
+                    f"The list {node!r} has {len(node.args)} entries; it needs one for each of "
+                    f"the {len(sites)} sites: {listed(sites)}."
+                )
+            allowed = ["year"] if node.op == "by_site" else ["year", "site"]
+            of = f"Each entry of {node!r}"
+            return Apply(node.op, *(shaped(item, allowed, of) for item in node.args))
+        if node.op in ("total", "origin", "destination"):
+            if node.op == "total" and self.sites is None:
+                return node.args[0]
+            self._need_sites(repr(node))
+            shaped(node.args[0], ["year", "site"], f"The value before .{node.op}")
+        elif "pair" in node._dims:
+            return apply(node.op, *map(by_pair, node.args))
+        return node
+
+
+def shaped_all(value: Any, allowed: Sequence[str], of: str) -> Any:
+    """`shaped` for every expression in a value, and for every argument of a distribution."""
+
+    def fit(node: Any) -> Any:
+        return node._map(fit) if isinstance(node, Distribution) else shaped(node, allowed, of)
+
+    return map_nodes(value, fit)
