@@ -1,0 +1,1 @@
+"""Draws under the user's own names: labels, summaries, diagnostics and storage."""

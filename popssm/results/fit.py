@@ -1,0 +1,151 @@
+"""`Fit`: a model, its data, and draws from the posterior.
+
+The draws are kept as the back ends use them, and are labelled only when asked for. Methods that
+belong to later layers import them on first use.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from popssm.errors import ModelError, unknown
+from popssm.language.operations import Array
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, States, Values
+from popssm.results.convergence import convergence
+from popssm.results.labels import Labels, count_draws
+from popssm.results.tables import describe, states_table
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from popssm.data import Data
+    from popssm.model import Model
+
+_RESAMPLED = ("particle", "corrected")  # methods whose draws are in no meaningful order
+
+
+class Fit:
+    """What `Model.fit` and `load` return.
+
+    It has the `model`, the `data`, the `method` that was used, the `stan_code` if there was any,
+    and `details` of the run, such as the engine and the seed.
+    """
+
+    model: "Model"
+    method: str
+    stan_code: str | None
+    details: dict[str, Any]
+    _problem: Problem
+    _values: Values
+    _states: States
+    _chains: int
+    _sample_stats: dict[str, np.ndarray]
+    _extras: dict[str, "xr.Dataset"]
+
+    @classmethod
+    def _from_draws(
+        cls,
+        model: "Model",
+        problem: Problem,
+        values: Values,
+        states: States | None,
+        *,
+        chains: int,
+        method: str,
+        sample_stats: Mapping[str, np.ndarray] | None = None,
+        stan_code: str | None = None,
+        details: Mapping[str, Any] | None = None,
+        extras: Mapping[str, "xr.Dataset"] | None = None,
+    ) -> "Fit":
+        """Draws are chain-major along the first axis; `sample_stats` are (chain, draw)."""
+        fit = cls()
+        fit.model, fit._problem, fit.method, fit.stan_code = model, problem, method, stan_code
+        fit._values, fit._states, fit._chains = dict(values), dict(states or {}), chains
+        fit._sample_stats = {name: np.asarray(x) for name, x in (sample_stats or {}).items()}
+        fit.details, fit._extras = dict(details or {}), dict(extras or {})
+        if fit._draws % chains:
+            raise ValueError(f"{fit._draws} draws cannot be {chains} chains of equal length.")
+        return fit
+
+    @property
+    def data(self) -> "Data":
+        return self._problem.data
+
+    @cached_property
+    def posterior(self) -> "xr.Dataset":
+        """Each parameter, each named expression and `N`, by chain and draw."""
+        return self._labels.dataset(self._values, self._states, chains=self._chains)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter and named expression, indexed like `phi[1996]`."""
+        return self._summary.copy()
+
+    def table(self) -> pd.DataFrame:
+        """The draws, chain after chain, with a column for each row of `summary()`."""
+        return self._labels.table(self._values, self._states)
+
+    def states(
+        self, *, total: str | Sequence[str] | None = None, kind: str = "smoothed"
+    ) -> pd.DataFrame:
+        """Abundance at each census: a row for each year, stage and site.
+
+        `total` sums over "stage", "site" or both. "smoothed" states are given all the data;
+        "filtered" ones, from a Kalman or particle fit, are given the counts up to their year.
+        """
+        if kind not in ("smoothed", "filtered"):
+            raise ModelError(unknown("kind of states", kind, ["smoothed", "filtered"]))
+        if not self.model.stages:
+            raise ModelError("This model has no stages, so it has no states. See summary().")
+        if kind == "filtered":
+            from popssm.results.filtered import filtered_states
+
+            return filtered_states(self, total)
+        labels = self._labels
+        return states_table(labels.abundance(self._states), labels.abundance_coords, total)
+
+    @cached_property
+    def _labels(self) -> Labels:
+        return Labels(self._problem)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        labels, draws = self._labels.flat(self._values, self._states)
+        mixing = np.full((3, len(labels)), np.nan)
+        if self._has_chains:
+            mixing = convergence(draws, self._chains)
+        elif self.details.get("ess") is not None:
+            mixing[:2] = self.details["ess"]
+        columns = describe(draws) | dict(zip(("ess_bulk", "ess_tail", "rhat"), mixing, strict=True))
+        return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+    @property
+    def _draws(self) -> int:
+        """How many there are, in all chains together."""
+        return count_draws(self._values, self._states)
+
+    @property
+    def _has_chains(self) -> bool:
+        return self.method not in _RESAMPLED
+
+    def _scope(self, most: int | None = None) -> Scope:
+        """The scope of all the draws, or of at most so many, evenly spaced."""
+        if most is None or most >= self._draws:
+            return Scope(self._problem, self._values, self._states)
+        kept = np.linspace(0, self._draws - 1, most).astype(int)
+
+        def thinned(arrays: Mapping[Any, Array]) -> dict[Any, Array]:
+            return {key: x[kept] if len(x) > 1 else x for key, x in arrays.items()}
+
+        return Scope(self._problem, thinned(self._values), thinned(self._states))
+
+    def __getstate__(self) -> dict[str, Any]:
+        cached = ("posterior", "_labels", "_summary", "_problem")
+        return {k: v for k, v in vars(self).items() if k not in cached} | {"data": self.data}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._problem = self.model._problem(vars(self).pop("data"))

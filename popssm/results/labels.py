@@ -1,0 +1,198 @@
+"""From the back ends' arrays to the user's names: xarray Datasets and labels like `phi[1996]`.
+
+`values` and `states` have one leading axis of draws, as everywhere in `popssm.numeric`. The way
+back, from a user's numbers to `values`, is in `popssm.results.params`.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popssm.language.expressions import Expr
+from popssm.language.node import find, walk
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Frame, Scope, States, Values
+from popssm.steps.flows import Count, Covariate
+from popssm.steps.resolve import varies_by_site
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+
+def flat_label(name: str, keys: Sequence[object]) -> str:
+    return f"{name}[{','.join(map(str, keys))}]" if keys else name
+
+
+def giving_way(name: str, taken: Collection[str]) -> str:
+    """One of our own names, with underscores added until it is none of the user's."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+@dataclass(frozen=True, eq=False)
+class Quantity:
+    """An unknown or a named expression, as it is reported.
+
+    `coords` has the labels along each of its dimensions, in the order year, part or origin, site
+    or destination. `shape` is that of its last three axes in a `Scope`.
+    """
+
+    name: str
+    node: Expr
+    coords: Mapping[str, Sequence[Any]]
+    shape: tuple[int, int, int]
+    shown: np.ndarray  # for each position on its year axis
+
+    @property
+    def labels(self) -> list[str]:
+        """One for each element, shown or not, in the order of a flattened array."""
+        return [flat_label(self.name, keys) for keys in product(*self.coords.values())]
+
+    def draws(self, scope: Scope, draws: int) -> Array:
+        """(draw, *coords), with NaN in the years that are not shown."""
+        years, middle, sites = self.shape
+        value = np.broadcast_to(scope(self.node)[:, :years, :, :sites], (draws, *self.shape))
+        if not self.shown.all():
+            value = np.where(self.shown[:, None, None], value, np.nan)
+        return value.reshape(draws, *map(len, self.coords.values()))
+
+
+class Labels:
+    """The names, dimensions and labels of everything that is reported on a frame.
+
+    On a `Problem`, a yearly rate is shown only in the years in which the model uses it. On a bare
+    `Frame`, everything is shown wherever it can be computed.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        self.frame, cycle = frame, frame.cycle
+        nodes = {unknown.name: unknown for unknown in cycle.unknowns} | cycle.named
+        self.quantities = {name: _quantity(frame, name, node) for name, node in nodes.items()}
+
+    def own(self, name: str) -> str:
+        """What `N`, or a dimension such as `year`, is called beside the user's names."""
+        return giving_way(name, self.quantities)
+
+    @property
+    def abundance_coords(self) -> dict[str, Sequence[Any]]:
+        cycle = self.frame.cycle
+        coords = {"year": self.frame.years.tolist(), "stage": list(cycle.stages)}
+        return {**coords, **({"site": list(cycle.sites)} if cycle.sites else {})}
+
+    def abundance(self, states: States) -> Array:
+        """The stages at each census: (draw, year, stage[, site])."""
+        stages = np.broadcast_arrays(*(states[state] for state in self.frame.cycle.states))
+        joined = np.concatenate(stages, axis=-2)
+        return joined if self.frame.cycle.sites else joined[..., 0]
+
+    def arrays(
+        self, values: Values, states: States | None = None, names: Iterable[str] | None = None
+    ) -> dict[str, Array]:
+        """Each quantity as (draw, *coords). Without states, those that need them are left out."""
+        scope, draws = Scope(self.frame, values, states), count_draws(values, states)
+        wanted = (self.quantities[name] for name in (self.quantities if names is None else names))
+        return {q.name: q.draws(scope, draws) for q in wanted if states or not q.node._stateful}
+
+    def flat(
+        self, values: Values, states: States | None = None, names: Iterable[str] | None = None
+    ) -> tuple[list[str], Array]:
+        """The label of every number that has a value, and its draws: (draw, label)."""
+        labels: list[str] = []
+        columns = [np.empty((count_draws(values, states), 0))]
+        for name, array in self.arrays(values, states, names).items():
+            flat = array.reshape(len(array), -1)
+            kept = ~np.isnan(flat).all(0)
+            labels += [
+                x for x, keep in zip(self.quantities[name].labels, kept, strict=True) if keep
+            ]
+            columns.append(flat[:, kept])
+        return labels, np.concatenate(columns, axis=1)
+
+    def table(
+        self, values: Values, states: States | None = None, names: Iterable[str] | None = None
+    ) -> "pd.DataFrame":
+        """A row for each draw and a column for each label."""
+        import pandas as pd
+
+        labels, draws = self.flat(values, states, names)
+        return pd.DataFrame(draws, columns=labels)
+
+    def dataset(
+        self, values: Values, states: States | None = None, *, chains: int | None = 1
+    ) -> "xr.Dataset":
+        """Every quantity and `N`, by chain and draw, or by draw alone if `chains` is None."""
+        import xarray as xr
+
+        arrays = self.arrays(values, states)
+        laid = {
+            name: self.array(x, self.quantities[name].coords, chains) for name, x in arrays.items()
+        }
+        if states:
+            size = self.abundance(states)
+            size = np.broadcast_to(size, (count_draws(values, states), *size.shape[1:]))
+            laid[self.own("N")] = self.array(size, self.abundance_coords, chains)
+        return xr.Dataset(laid)
+
+    def array(
+        self, draws: Array, coords: Mapping[str, Sequence[Any]], chains: int | None = 1
+    ) -> "xr.DataArray":
+        """Any (draw, *coords) array on the same dimensions as `dataset`."""
+        import xarray as xr
+
+        lead = {"draw": len(draws)}
+        if chains is not None:
+            lead = {"chain": chains, "draw": len(draws) // chains}
+        axes: dict[str, Any] = {dim: np.arange(size) for dim, size in lead.items()}
+        axes = {self.own(dim): keys for dim, keys in {**axes, **coords}.items()}
+        data = np.require(draws, requirements="W").reshape(*lead.values(), *draws.shape[1:])
+        return xr.DataArray(data, coords=axes, dims=list(axes))
+
+
+def count_draws(values: Values, states: States | None = None) -> int:
+    return max(map(len, [*values.values(), *(states or {}).values()]), default=1)
+
+
+def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
+    sites = list(frame.cycle.sites or ())
+    coords: dict[str, Sequence[Any]] = {}
+    years = middle = width = 1
+    shown = np.ones(1, bool)
+    if _varies_by_year(frame, node):
+        coords["year"], years = frame.years.tolist(), len(frame.years)
+        shown = np.ones(years, bool)
+        if isinstance(frame, Problem) and not node._stateful and frame.used(node).any():
+            shown = frame.used(node)
+    if "part" in node._dims:
+        middle = max(unknown._parts for unknown in _simplexes(node))
+        coords[f"{name}_part"] = list(range(middle))
+    if "pair" in node._dims:
+        coords["origin"] = coords["destination"] = sites
+        middle = width = len(sites)
+    elif "site" in node._dims and varies_by_site(node, lambda x: frame.inputs[x].shape[-1] > 1):
+        coords["site"], width = sites, len(sites)
+    return Quantity(name, node, coords, (years, middle, width), shown)
+
+
+def _simplexes(node: Expr) -> list[Unknown]:
+    """The simplexes that an expression uses whole."""
+    parts = walk([node], lambda inner: "part" not in getattr(inner, "_dims", ()))
+    return [inner for inner in parts if isinstance(inner, Unknown) and "part" in inner._dims]
+
+
+def _varies_by_year(frame: Frame, node: Expr) -> bool:
+    """False if the only source of years is a column that has none, such as each site's area."""
+    if "year" not in node._dims or not isinstance(frame, Problem):
+        return "year" in node._dims
+    if any(isinstance(x, Unknown | Count) and "year" in x._dims for x in walk([node])):
+        return True
+    return any(
+        column.name == "year" or frame.data.series(column.name, frame.cycle.sites).years is not None
+        for column in find(Covariate, [node])
+    )

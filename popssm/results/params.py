@@ -1,0 +1,160 @@
+"""From the numbers that a user gives as `params` to the back ends' `values`."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from popssm.errors import ModelError, listed, unknown
+from popssm.language.node import find
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.numeric.priors import bounds
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Frame, Scope, Values
+from popssm.results.labels import Labels, Quantity
+
+_SIMPLEX_SLACK = 1e-4  # parts may have been rounded for printing
+
+
+def to_values(frame: Frame, params: Any) -> dict[str, Array]:
+    """One draw of the unknowns that `params` gives, with NaN for elements that it leaves out.
+
+    `params` is a mapping or a pandas Series. A key is a name or a label such as `phi[1996]`; a
+    value is a number, a list, or a mapping by year or site. Named expressions are passed over, so
+    a column of a summary will do. Follow with `require_values`, or with `draw_unknowns`.
+    """
+    if not hasattr(params, "items") or hasattr(params, "columns"):
+        raise ModelError(
+            "The parameters must be a mapping or a pandas Series, such as {'phi': 0.8} or "
+            f"fit.summary()['mean'], not {type(params).__name__}."
+        )
+    quantities = Labels(frame).quantities
+    unknowns = {name: q for name, q in quantities.items() if isinstance(q.node, Unknown)}
+    values: dict[str, Array] = {}
+    single = []
+    for key, given in params.items():
+        if key in unknowns:
+            values[key] = _whole(frame, unknowns[key], given)
+        elif key not in quantities:
+            single.append((key, given))
+    places = {x: (q, i) for q in unknowns.values() for i, x in enumerate(q.labels) if single}
+    for key, given in single:
+        if key in places:
+            quantity, position = places[key]
+            value = values.setdefault(quantity.name, np.full((1, *quantity.shape), np.nan))
+            value.flat[position] = _filled(given, {}, key)
+        elif not any(str(key).startswith(f"{name}[") for name in frame.cycle.named):
+            owners = [q for name, q in unknowns.items() if str(key).startswith(f"{name}[")]
+            choices = owners[0].labels if owners else list(unknowns)
+            raise ModelError(unknown("parameter", key, choices))
+    for name in values:
+        _check(frame, unknowns[name], values)
+    return values
+
+
+def require_values(frame: Frame, values: Values, unknowns: Iterable[Unknown] | None = None) -> None:
+    """Refuse `values` that lack some of these unknowns, or of all, where the model uses them."""
+    quantities, missing = Labels(frame).quantities, []
+    for node in frame.cycle.unknowns if unknowns is None else unknowns:
+        quantity = quantities[node.name]
+        if node.name not in values:
+            missing.append(node.name)
+            continue
+        blank = np.isnan(values[node.name]).any(0) & _needed(frame, quantity)[:, None, None]
+        missing += [x for x, lacks in zip(quantity.labels, blank.flat, strict=True) if lacks]
+    if missing:
+        raise ModelError(f"The parameters give no value for {listed(missing)}.")
+
+
+def _needed(frame: Frame, quantity: Quantity) -> np.ndarray:
+    if isinstance(frame, Problem) or "year" not in quantity.coords:
+        return quantity.shown
+    return (frame.years < frame.years[-1]) | (quantity.node in frame.cycle.at_census)
+
+
+def _whole(frame: Frame, quantity: Quantity, given: Any) -> Array:
+    coords = dict(quantity.coords)
+    if "year" in coords and _is_list(given):
+        # A list may cover only the steps, or only the years in which the model uses it.
+        spans = [frame.years, frame.years[_needed(frame, quantity)]]
+        spans += [] if quantity.node in frame.cycle.at_census else [frame.years[:-1]]
+        for years in spans:
+            if len(years) == len(given):
+                given = dict(zip(years.tolist(), given, strict=True))
+                break
+    return np.array(_filled(given, coords, quantity.name)).reshape(1, *quantity.shape)
+
+
+def _is_list(given: Any) -> bool:
+    return isinstance(given, list | tuple | range) or (
+        not hasattr(given, "items") and getattr(given, "ndim", 0) > 0
+    )
+
+
+def _filled(given: Any, coords: Mapping[str, Sequence[Any]], of: str) -> Array:
+    """An array along `coords`. What is given is repeated along any that it does not mention."""
+    shape = tuple(map(len, coords.values()))
+    if not hasattr(given, "items") and not _is_list(given):
+        if any(dim.endswith("_part") for dim in coords):
+            raise ModelError(f"{of!r} is a simplex, so give a list with a number for each part.")
+        return np.full(shape, _number(given, of))
+    if not coords:
+        raise ModelError(f"{of!r} needs a single number, not {given!r}.")
+    if hasattr(given, "items"):
+        items = dict(given.items())
+        dim = next((d for d in coords if any(str(key) in map(str, coords[d]) for key in items)), "")
+        dim = dim or next(iter(coords))
+    else:
+        fitting = [dim for dim, keys in coords.items() if len(keys) == len(given)]
+        if not fitting:
+            wanted = " or ".join(_wanted(dim, keys) for dim, keys in coords.items())
+            raise ModelError(f"{of!r} was given {len(given)} values, but needs {wanted}.")
+        parts = [dim for dim in fitting if dim.endswith("_part") and np.ndim(given[0]) == 0]
+        dim = (parts or fitting)[0]
+        items = dict(zip(coords[dim], given, strict=True))
+    positions = {str(key): position for position, key in enumerate(coords[dim])}
+    rest = {other: keys for other, keys in coords.items() if other != dim}
+    filled = np.full(shape, np.nan)
+    for key, item in items.items():
+        if str(key) not in positions:
+            raise ModelError(f"{of!r}: " + unknown(dim.rpartition("_")[2], key, coords[dim]))
+        np.moveaxis(filled, list(coords).index(dim), 0)[positions[str(key)]] = _filled(
+            item, rest, of
+        )
+    return filled
+
+
+def _wanted(dim: str, keys: Sequence[Any]) -> str:
+    span = f"{keys[0]}-{keys[-1]}" if dim == "year" else listed(keys)
+    return f"{len(keys)}, one for each {dim.rpartition('_')[2]} ({span})"
+
+
+def _number(given: Any, of: str) -> float:
+    try:
+        number = np.inf if isinstance(given, str | bytes) else float(given)
+    except (TypeError, ValueError):
+        number = np.inf
+    if np.isinf(number):
+        raise ModelError(f"The value of {of!r} must be a finite number, not {given!r}.")
+    return number
+
+
+def _check(frame: Frame, quantity: Quantity, values: Values) -> None:
+    node: Any = quantity.node
+    value = values[quantity.name]
+    if all(other.name in values for other in find(Unknown, filter(None, node._bounds))):
+        limits = bounds(node, Scope(frame, values))
+        low, high = (np.broadcast_to(limit, value.shape).ravel() for limit in limits)
+        for i in np.flatnonzero((value.ravel() < low) | (value.ravel() > high))[:1]:
+            raise ModelError(
+                f"{quantity.labels[i]!r} is {value.flat[i]:g}, outside its bounds, "
+                f"{low[i]:g} and {high[i]:g}."
+            )
+    if "part" in node._dims:
+        total = value.sum(-2, keepdims=True)
+        if (np.isnan(total) & ~np.isnan(value)).any():
+            raise ModelError(f"{quantity.name!r} is a simplex, so give all of its parts.")
+        if len(wrong := total[np.abs(total - 1) > _SIMPLEX_SLACK]):
+            raise ModelError(f"The parts of {quantity.name!r} add up to {wrong[0]:g}, not to 1.")
+        value /= total

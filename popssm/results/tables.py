@@ -1,0 +1,76 @@
+"""Summaries of draws as tables, and writing tables to CSV."""
+
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popssm._files import replacing
+from popssm.errors import ModelError, unknown
+from popssm.language.operations import Array
+
+QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+Coords = Mapping[str, Sequence[Any]]
+
+_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def describe(draws: Array) -> dict[str, Array]:
+    """The mean, standard deviation and quantiles along the first axis."""
+    with np.errstate(all="ignore"):
+        sd = draws.std(0, ddof=1) if len(draws) > 1 else np.full(draws.shape[1:], np.nan)
+        # Sorting first, along a contiguous axis, is several times quicker than selecting.
+        ordered = np.array(np.moveaxis(draws, 0, -1), order="C")
+        ordered.sort()
+        cuts = np.quantile(ordered, list(QUANTILES.values()), axis=-1, overwrite_input=True)
+        return {"mean": draws.mean(0), "sd": sd, **dict(zip(QUANTILES, cuts, strict=True))}
+
+
+def describe_normal(mean: Array, variance: Array) -> dict[str, Array]:
+    """The same columns for a normal distribution."""
+    from statistics import NormalDist
+
+    sd = np.sqrt(np.maximum(variance, 0))
+    cuts = {name: mean + NormalDist().inv_cdf(p) * sd for name, p in QUANTILES.items()}
+    return {"mean": mean, "sd": sd, **cuts}
+
+
+def tidy(columns: Mapping[str, Array], coords: Coords) -> pd.DataFrame:
+    """A row for each combination of `coords` at which the first column has a value."""
+    index = pd.MultiIndex.from_product(list(coords.values()), names=list(coords))
+    table = pd.DataFrame({name: np.ravel(x) for name, x in columns.items()}, index=index)
+    return table[table.iloc[:, 0].notna()].reset_index()
+
+
+def summed_dims(coords: Coords, total: str | Sequence[str] | None) -> list[str]:
+    """The dimensions that a `total=` option names. Summing over absent sites is harmless."""
+    dims = [] if total is None else [total] if isinstance(total, str) else list(total)
+    for dim in dims:
+        if dim not in ("stage", "site"):
+            raise ModelError(unknown("value of total=", dim, ["stage", "site", ("stage", "site")]))
+    return [dim for dim in coords if dim in dims]
+
+
+def states_table(
+    abundance: Array, coords: Coords, total: str | Sequence[str] | None = None
+) -> pd.DataFrame:
+    """A tidy summary of draws of abundance, (draw, *coords), perhaps summed first."""
+    dims = summed_dims(coords, total)
+    abundance = abundance.sum(tuple(1 + list(coords).index(dim) for dim in dims))
+    return tidy(describe(abundance), {dim: keys for dim, keys in coords.items() if dim not in dims})
+
+
+def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
+    """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading quote."""
+
+    def as_text(cell: Any) -> Any:
+        return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+    safe = table.map(as_text).rename(index=as_text, columns=as_text)
+    safe = safe.rename_axis(index=[as_text(name) for name in safe.index.names])
+    with replacing(path) as scratch:
+        # With this ending, a cell that holds either of its characters is quoted.
+        safe.to_csv(scratch, index=index, encoding="utf-8", lineterminator="\r\n")
