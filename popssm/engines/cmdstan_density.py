@@ -20,7 +20,7 @@ _WRONG_SIZE = re.compile(r"Model has (\d+) parameters")
 class CmdStanDensity:
     """Calls the executable's `log_prob` method.
 
-    Until early 2026 CmdStan read a batch down its columns but cut it into points along its rows.
+    Some versions of CmdStan read a batch down its columns but cut it into points along its rows.
     Which way this executable reads is found by trial, against a point evaluated alone.
     """
 

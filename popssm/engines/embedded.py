@@ -1,10 +1,10 @@
 """The embedded engine: stanli runs Stan in this process, with no C++ toolchain."""
 
-import io
 import os
+import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import closing, contextmanager, nullcontext, redirect_stdout
+from contextlib import closing, contextmanager, redirect_stdout
 from functools import lru_cache
 from typing import Any
 
@@ -27,6 +27,7 @@ from popssm.errors import EngineError
 
 _STRICT = "STANLI_NO_INTERPRETER"
 _building = threading.Lock()
+_redirecting = threading.Lock()
 
 
 class EmbeddedEngine:
@@ -41,11 +42,7 @@ class EmbeddedEngine:
         if settings.inits is not None:
             with _failing_to("use the starting values"):
                 inits = np.array([model.unconstrain(stan_json(one)) for one in settings.inits])
-        with (
-            _failing_to("sample"),
-            closing(Progress(settings)) as progress,
-            redirect_stdout(_ProgressReader(progress)) if settings.progress else nullcontext(),
-        ):
+        with _failing_to("sample"), _showing_progress(settings) as refresh:
             fit = model.sample(
                 chains=settings.chains,
                 parallel_chains=settings.parallel_chains,
@@ -59,7 +56,7 @@ class EmbeddedEngine:
                 inv_metric=settings.starting_metric(),
                 step_size=settings.step_size,
                 adapt_engaged=settings.warmup > 0,
-                refresh=progress.refresh,
+                refresh=refresh,
             )
         _check_complete(fit)
         columns = zip(stanli.SAMPLER_COLUMNS, np.moveaxis(fit.sampler_stats, 2, 0), strict=True)
@@ -90,16 +87,38 @@ class _Density:
         return mark_rejected(lp, gradient)
 
 
-class _ProgressReader(io.StringIO):
-    """Stands in for standard output, where stanli prints its progress."""
+class _ProgressReader:
+    """Stands in for standard output, where stanli prints progress from the calling thread."""
 
     def __init__(self, progress: Progress) -> None:
-        super().__init__()
-        self._progress = progress
+        self._progress, self._thread, self._stdout = progress, threading.get_ident(), sys.stdout
 
     def write(self, text: str) -> int:
-        self._progress.read(text)
+        if threading.get_ident() == self._thread:
+            self._progress.read(text)
+        elif self._stdout:
+            self._stdout.write(text)
         return len(text)
+
+    def flush(self) -> None:
+        if self._stdout:
+            self._stdout.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stdout, name)
+
+
+@contextmanager
+def _showing_progress(settings: Settings) -> Iterator[int]:
+    """Yield stanli's `refresh`. Standard output is shared, so one thread at a time has a bar."""
+    if not (settings.progress and _redirecting.acquire(blocking=False)):
+        yield 0
+        return
+    try:
+        with closing(Progress(settings)) as progress, redirect_stdout(_ProgressReader(progress)):
+            yield progress.refresh
+    finally:
+        _redirecting.release()
 
 
 @lru_cache(maxsize=32)

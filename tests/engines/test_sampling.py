@@ -1,11 +1,15 @@
 import os
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import stanli
 from engines.tiny import CODE, COVARIANCE, DATA, LABELS, MEAN
 
 from popssm import EngineError, ModelError
 from popssm.engines import Settings, get_engine
+from popssm.engines.progress import Progress
 
 SHORT = {"chains": 2, "draws": 20, "warmup": 30}
 
@@ -128,6 +132,9 @@ def test_a_program_without_parameters_draws_its_generated_quantities(engine, met
     assert draws.variables["y"].mean() == pytest.approx(3, abs=4 / np.sqrt(400))
     assert not draws.stats["diverging"].any()
     assert draws.inv_metric.shape == ((2, 0) if metric == "diag" else (2, 0, 0))
+    if engine.name == "cmdstan":
+        with pytest.raises(EngineError, match="without parameters"):
+            engine.density(code, {})
 
 
 def test_a_program_that_does_not_compile(engine):
@@ -147,12 +154,50 @@ def test_embedded_engine_refuses_to_drop_generated_quantities(before, monkeypatc
     assert os.environ.get("STANLI_NO_INTERPRETER") == before
 
 
+def test_embedded_engine_runs_a_chain_on_each_core(monkeypatch):
+    asked = []
+
+    def sample(self, real=stanli.Model.sample, **options):
+        asked.append(options["parallel_chains"])
+        return real(self, **options)
+
+    def x(cores):
+        monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(cores), raising=False)
+        return get_engine("embedded").sample(CODE, DATA, Settings(**SHORT)).variables["x"]
+
+    monkeypatch.setattr(stanli.Model, "sample", sample)
+    assert np.array_equal(x(cores=1), x(cores=8))
+    assert asked == [1, 2]
+    assert stanli.thread_safe()  # or else stanli would quietly use one core
+
+
 def test_embedded_engine_keeps_the_order_of_elements_without_generated_quantities():
     code = "parameters { array[2] vector[3] a; } model { for (i in 1:2) a[i] ~ std_normal(); }"
     a = np.arange(6.0).reshape(2, 3)
     settings = Settings(1, draws=1, warmup=0, max_treedepth=1, inits=[{"a": a}], step_size=1e-9)
     draws = get_engine("embedded").sample(code, {}, settings)
     assert draws.variables["a"][0, 0] == pytest.approx(a, abs=1e-6)
+
+
+def test_embedded_progress_leaves_other_threads_their_output(monkeypatch, capsys):
+    def run():
+        return get_engine("embedded").sample(CODE, DATA, Settings(**SHORT, progress=True))
+
+    def meanwhile():
+        print("from another thread")
+        return run()
+
+    def read(self, text):
+        monkeypatch.undo()
+        others.append(pool.submit(meanwhile).result())
+
+    stdout, others = sys.stdout, []
+    monkeypatch.setattr(Progress, "read", read)
+    with ThreadPoolExecutor(1) as pool:
+        draws = run()
+    assert sys.stdout is stdout
+    assert capsys.readouterr().out == "from another thread\n"
+    assert np.array_equal(draws.variables["x"], others[0].variables["x"])
 
 
 def test_embedded_engine_compiles_a_program_once(monkeypatch):
