@@ -8,6 +8,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import product
 
 from popssm.errors import DataError, listed
 
@@ -15,6 +17,8 @@ BLANKS = frozenset(
     {"", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "none", "\\n", ".", "?"}
     | {"-", "--", "---", "\N{EN DASH}", "\N{EM DASH}", "\N{MINUS SIGN}"}
 )
+WESTERN = ("cp1252", "latin-1")
+_CODE_PAGES = [f"cp{page}" for page in (874, 932, 936, 949, 950, 1250, 1251, *range(1253, 1259))]
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0}
 _GAPS = " '\N{RIGHT SINGLE QUOTATION MARK}"
 _OTHER = {".": ",", ",": "."}
@@ -49,12 +53,30 @@ def key(name: str) -> str:
     return "_".join(re.split(r"[\s_]+|(?<=[^\W\d])[.-](?=\w)", folded.strip()))
 
 
+def keys(name: str) -> set[str]:
+    """The keys that a name may have in a file, as files do not state their code page.
+
+    Text that is not Unicode is read as Western European, which garbles other scripts in a way
+    that can be foreseen once the name is known.
+    """
+    found = {key(name)}
+    for page in () if name.isascii() else _CODE_PAGES:
+        for spelling, reading in product({name, name.lower(), name.title()}, WESTERN):
+            with suppress(UnicodeError):
+                found.add(key(spelling.encode(page).decode(reading)))
+    return found
+
+
 def match(name: str, choices: Sequence[str]) -> int | None:
     """The position of a name among choices: an exact match, or else the only loose one."""
     if name in choices:
         return choices.index(name)
     wanted = key(name)
     loose = [index for index, choice in enumerate(choices) if key(choice) == wanted]
+    if not loose and not name.isascii():
+        # Either side may be the one that came from a file.
+        garbled = keys(name)
+        loose = [i for i, c in enumerate(choices) if key(c) in garbled or wanted in keys(c)]
     if len({choices[index] for index in loose}) > 1:
         raise DataError(
             f"{name!r} could mean any of {listed(choices[index] for index in loose)}. "

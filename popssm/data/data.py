@@ -139,7 +139,7 @@ class Data:
         if isinstance(item, Table):
             return {}
         groups = item.groups if isinstance(item, Histories) else item.group or {}
-        return {column: sorted(set(labels.tolist())) for column, labels in groups.items()}
+        return {column: encounters.distinct_labels(labels) for column, labels in groups.items()}
 
     def estimates(self, name: str, labels: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of earlier estimates, in the order of `labels`."""

@@ -6,8 +6,11 @@ pieces that are alike need only be counted. The cost of a likelihood then does n
 number of animals.
 """
 
+import warnings
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import SequenceMatcher
 from typing import Any
 
 import numpy as np
@@ -16,7 +19,7 @@ import pandas as pd
 from popssm.data import cells
 from popssm.data.sources import as_text
 from popssm.data.table import distinct_rows
-from popssm.errors import DataError, listed, unknown
+from popssm.errors import DataError, PopssmWarning, listed, unknown
 
 KINDS = ("recaptures", "recoveries", "live_dead", "multistate")
 NEVER, ALIVE, DEAD = 0, 1, 2
@@ -128,18 +131,46 @@ def selection(
         if (index := cells.match(name, names)) is None:
             raise DataError(unknown("group column", name, names))
         codes, values = pd.factorize(groups[names[index]])
+        label = _label(as_text(wanted))
         same = np.array([same_label(value, as_text(wanted)) for value in values], dtype=bool)
         if not same.any():
             raise DataError(unknown(name, wanted, sorted(map(str, values))))
+        rows = np.bincount(codes)
+        for value in values[~same & (rows <= 0.1 * rows[same].sum())]:
+            if _is_slip(_label(value), label):
+                warnings.warn(
+                    f"The animals whose {name} is {value!r} are left out of {wanted!r}. If they "
+                    "belong there, correct the data.",
+                    PopssmWarning,
+                    stacklevel=2,
+                )
         keep &= same[codes]
     if where and not keep.any():
         raise DataError(f"No animal has {listed(f'{k}={v}' for k, v in where.items())} together.")
     return keep
 
 
+def _label(text: str) -> str:
+    """What two spellings of one label share: Male and male, or 1 and 1.0."""
+    return cells.key(text).removesuffix(".0")
+
+
 def same_label(one: str, other: str) -> bool:
-    """Whether two labels are one: Male and male, or 1 and 1.0."""
-    return cells.key(one).removesuffix(".0") == cells.key(other).removesuffix(".0")
+    return _label(one) in {_label(other), *cells.keys(other)} or _label(other) in cells.keys(one)
+
+
+def _is_slip(rare: str, label: str) -> bool:
+    """Whether a rare label may be a common one, left blank or mistyped."""
+    numbered = any(map(str.isdigit, rare + label))
+    return not rare or (not numbered and SequenceMatcher(None, rare, label).ratio() > 0.84)
+
+
+def distinct_labels(labels: np.ndarray) -> list[str]:
+    """Each label once, in its commonest spelling, so that no two select the same animals."""
+    spellings: dict[str, str] = {}
+    for text, _ in Counter(labels.tolist()).most_common():
+        spellings.setdefault(_label(text), text)
+    return sorted(spellings.values())
 
 
 def select(

@@ -96,7 +96,8 @@ def read_estimates(mean: Any, *, cov: Any = None, se: Any = None, scale: str = "
     if isinstance(mean, str | os.PathLike) and mark_output.is_output(Path(mean)) and se is None:
         if cov is not None and not isinstance(cov, str | os.PathLike):
             raise DataError("With Program MARK's output, `cov` is the path of its .vcv file.")
-        return Estimated(str(mean), *mark_output.read(Path(mean), cov and Path(cov), scale))
+        vcv = Path(cov) if cov else None
+        return Estimated(str(mean), *mark_output.read(Path(mean), vcv, scale))
     if scale != "beta":
         raise DataError("`scale` applies only to Program MARK's .out and .vcv files.")
     source = "the estimates"

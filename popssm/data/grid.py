@@ -144,6 +144,10 @@ def _fitted(row: list[str], width: int, place: str) -> list[str]:
     return (row + [""] * width)[:width]
 
 
+def _decimal_commas(columns: Sequence[Column]) -> int:
+    return sum(cells.decimal_mark([value]) == "," for c in columns for value in c.values)
+
+
 def settle_decimals(
     columns: Sequence[Column], *, decimal: str | None, grouping: bool
 ) -> list[Column]:
@@ -154,6 +158,9 @@ def settle_decimals(
     """
     own = [cells.decimal_mark(column.values) for column in columns]
     proven = set(own) - {None}
+    if grouping and proven == {","} and _decimal_commas(columns) < 2:
+        # One "3,5" in a comma-separated file may be a list, so it only raises a doubt.
+        proven, decimal = set(), None
     settled = []
     for column, mark in zip(columns, own, strict=True):
         if mark is None and len(proven) == 1:

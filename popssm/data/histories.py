@@ -94,6 +94,7 @@ def from_table(table: Table, first_year: int | None) -> Histories:
         years = _years(table, list(occasions), first_year)
         first_year = years[0]
         symbols, marks = _yearly_marks(list(occasions.values()), first)
+    _check_individuals(table, frequency, first, symbols, marks)
     labels = {c.name: np.array(c.values, dtype=object)[c.codes[first]] for c in groups}
     rows = table.rows[first]
     return Histories(table.source, first_year, years, symbols, marks, n, lost[first], rows, labels)
@@ -184,6 +185,33 @@ def _warn_of_frequencies(
             PopssmWarning,
             stacklevel=4,
         )
+
+
+def _check_individuals(
+    table: Table,
+    frequency: Column | None,
+    rows: np.ndarray,
+    symbols: Sequence[str],
+    marks: np.ndarray,
+) -> None:
+    """Look for the ways in which a row for each animal would count some of them twice."""
+    if frequency and cells.key(frequency.name) != "freq" and len(frequency.values) > 1:
+        captures = np.array([symbol not in "0." for symbol in symbols])[marks].sum(axis=1)
+        if len(rows) >= 4 and (captures == table.numbers(frequency)[rows]).all():
+            raise DataError(
+                f"{table.source}: the column {frequency.name!r} is the number of captures in each "
+                "history. Remove it, or rename it 'freq' if it does count animals."
+            )
+    names = table.find(_IDENTITIES)
+    if names and not frequency and len(names.values) < len(table):
+        repeated = (np.bincount(names.codes)[names.codes] > 1) & ~names.blank()
+        for row in np.flatnonzero(repeated)[:1]:
+            warnings.warn(
+                f"{table.place(row, names)}: {names.text(row)!r} is on more than one row, and "
+                "each row is taken for another animal.",
+                PopssmWarning,
+                stacklevel=4,
+            )
 
 
 def _is_serial(table: Table, column: Column) -> bool:

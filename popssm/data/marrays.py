@@ -105,7 +105,9 @@ def _totals(
             raise DataError(f"{table.source}: the heading {column.name!r} is not a year.")
     before = [c for c in spare if table.columns.index(c) < start and c.name != "X"]
     if released is None and len(before) == 1 and (never or _TOTAL.fullmatch(before[0].name)):
-        released = before[0]
+        seen = np.nansum([table.counts(outcome.column) for outcome in outcomes], axis=0)
+        if never or (table.counts(before[0]) != seen).any():  # else it totals the recaptures
+            released = before[0]
     if released is None and never is None:
         raise table.needs("a column 'released' or a column 'never_seen'")
     blank = np.full(len(table), np.nan)
@@ -163,21 +165,21 @@ def from_marray(table: Table, kind: str, states: Sequence[str]) -> Encounters:
         raise table.needs(f"a column for a year after the first release, in {first}")
     if kind == "recoveries" and year.min() > first and len(rows) > 1:
         _check_same_year_recoveries(table, counts, year == years[:, None], first)
-    row, column = (index.ravel() for index in np.meshgrid(rows, np.arange(len(year) + 1)))
-    lost = column == len(year)
+    down, across = (index.ravel() for index in np.meshgrid(rows, np.arange(len(year) + 1)))
+    lost = across == len(year)
     return pooled(
         Encounters(
             first,
             last,
             unsampled=frozenset(range(first + 1, last + 1)) - set(year[(fate == ALIVE) & ~idle]),
             unreported=frozenset(range(first, last)) - set(year[(fate == DEAD) & ~idle]),
-            released=years[row],
-            age=np.zeros(len(row)),
-            state=origins[row],
-            fate=np.append(fate, NEVER)[column],
-            year=np.where(lost, years[row], np.append(year, 0)[column]),
-            to_state=np.append(to_state, 0)[column],
-            n=np.column_stack([counts, never])[row, column],
+            released=years[down],
+            age=np.zeros(len(down)),
+            state=origins[down],
+            fate=np.append(fate, NEVER)[across],
+            year=np.where(lost, years[down], np.append(year, 0)[across]),
+            to_state=np.append(to_state, 0)[across],
+            n=np.column_stack([counts, never])[down, across],
         )
     )
 

@@ -143,7 +143,7 @@ def _pieces(chosen: _Chosen, batch: slice) -> dict[str, np.ndarray]:
     year = np.where(again, np.roll(released, -1), released)
     if chosen.dead is not None:
         found = chosen.dead[batch] > 0
-        died = ~again & found.any(axis=1)[animal]
+        died = ~again & (found.sum(axis=1) > 0)[animal]
         fate[died] = DEAD
         year[died] = chosen.years[found.argmax(axis=1)][animal[died]]
     return {

@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ from popssm.data import cells, grid, text
 from popssm.data.table import Column, Table
 from popssm.errors import DataError, listed
 
-TableSource = str | os.PathLike[str] | pd.DataFrame | pd.Series
+TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 
 
 def read_table(source: object, label: str) -> Table:

@@ -206,6 +206,8 @@ class Table:
         text = column.text(row)
         if any(cells.key(c.text(row)).rstrip(":") in TOTAL_NAMES for c in self.columns[:2]):
             return True
+        if not text and row == len(self) - 1 > 1 and self._sums_the_rest(column):
+            return True
         typed = [(cells.key(c.text(row)), cells.key(c.name)) for c in self.others()]
         headings = {name for _, name in typed}
         if any(cell in headings for cell, _ in typed) and any(c != name for c, name in typed if c):
@@ -218,6 +220,15 @@ class Table:
             for c in self.others(column)
         )
         return not text[:1].isdigit() and (filled == 0 or numbers == 0)
+
+    def _sums_the_rest(self, years: Column) -> bool:
+        """Whether the last row is a row of totals without a label."""
+        body = self.others(years)
+        values = np.array([[cells.number(t, c.decimal) for t in c.texts()] for c in body], float)
+        if not body or np.isnan(values[:, -1]).all():
+            return False
+        values = values[~np.isnan(values[:, -1])]
+        return np.allclose(np.nansum(values[:, :-1], axis=1), values[:, -1], rtol=1e-9, atol=0)
 
     def needs(self, what: str) -> DataError:
         return DataError(f"{self.source} needs {what}. Its columns are {listed(self.names)}.")

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, islice
 from pathlib import Path
 
-from popssm.data import grid
+from popssm.data import cells, grid
 from popssm.data.table import Table
 from popssm.errors import DataError
 
@@ -20,6 +20,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_STRAY = re.compile(r"[\udc80-\udcff]")
 _SEPARATORS = "\t;|,"
 _WORD = re.compile(r'"[^"]*"(?!\S)|[^ \t\r\n]+')
 
@@ -38,19 +39,32 @@ def read_bytes(path: Path) -> bytes:
 def decode(content: bytes, source: str) -> str:
     """Text in Unicode or, failing that, the Western Windows code page.
 
-    A wrong code page can only spoil a name, and a name that matches nothing is reported.
+    A wrong code page can only garble a name, and `cells.match` sees through that.
     """
     encodings = [name for mark, name in _MARKS.items() if content.startswith(mark)][:1]
     if not encodings and (start := content[:400]).count(0) > len(start) // 4:
         encodings = ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-    for encoding in encodings or ["utf-8-sig", "cp1252", "latin-1"]:
+    for encoding in encodings or ["utf-8", *cells.WESTERN]:
         try:
-            text = content.decode(encoding).rstrip("\x1a\0")
+            text = _utf8(content) if encoding == "utf-8" else content.decode(encoding)
+            text = text.rstrip("\x1a\0")
         except UnicodeDecodeError:
             continue
         if "\0" not in text:
             return text
     raise DataError(f"{source} is not a text file or an .xlsx workbook. Save it as CSV or .xlsx.")
+
+
+def _utf8(content: bytes) -> str:
+    """UTF-8, which a few bytes pasted in from a Windows file do not spoil."""
+    try:
+        return content.decode("utf-8-sig")
+    except UnicodeDecodeError:
+        text = content.decode("utf-8-sig", "surrogateescape")
+        stray = len(_STRAY.findall(text))
+        if len(re.findall(r"[^\0-\x7f]", text)) < 10 * stray and content[:3] != codecs.BOM_UTF8:
+            raise
+        return _STRAY.sub(lambda byte: chr(ord(byte[0]) & 0xFF), text)
 
 
 def _delimited(lines: Iterable[str], separator: str, source: str) -> Iterator[grid.Row]:

@@ -87,6 +87,7 @@ def _original(study: str, original: Original, folders: list[Path]) -> Path:
     import pooch
 
     address = f"{HOST}/{original.repository}/{original.commit}/{original.path}"
+    cause: Exception
     try:
         downloader = pooch.HTTPDownloader(timeout=30)
         known = f"sha256:{original.sha256}"

@@ -79,6 +79,25 @@ def test_the_first_year_must_be_given(write):
     assert entries(data.encounters("birds", "recaptures")) == EXPECTED
 
 
+def test_spellings_of_a_group_are_one_group(write):
+    rows = "history,age\n110,Adult\n101,adult\n100,adult\n"
+    data = Data(birds=read_histories(write(rows), first_year=2000))
+    assert data.groups("birds") == {"age": ["adult"]}
+    assert data.encounters("birds", "recaptures", {"age": "adult"}).n.sum() == 4
+
+
+@pytest.mark.parametrize("slip", ["adult.", "adlt", ""])
+def test_a_slip_in_a_group_is_not_left_out_in_silence(write, slip):
+    rows = "".join(f"{history:05b},adult\n" for history in range(1, 20))
+    with pytest.warns(PopssmWarning, match=f"whose age is '{slip}' are left out of 'adult'"):
+        read(write(f"history,age\n{rows}11000,{slip}\n"), where={"age": "adult"})
+
+
+def test_groups_in_another_code_page(write):
+    path = write("history,пол\n10,самка\n11,самец\n".encode("cp1251"))
+    assert entries(read(path, where={"пол": "самец"})) == {(2000, 0, ALIVE, 2001): 1}
+
+
 def test_groups(write):
     data = Data(birds=read_histories(write(CLEAN), first_year=2000))
     assert data.groups("birds") == {"sex": ["f", "m"]}
@@ -160,6 +179,7 @@ def test_states_follow_the_order_of_the_model(write):
         (CLEAN + "1010,f,1.5\n", "recaptures", r"row 5.*not a whole number"),
         (CLEAN + "1010,f,\n", "recaptures", r"row 5.*blank"),
         (CLEAN + "1.10,f,1\n", "recaptures", r"row 5.*a dot or a blank for 2001"),
+        ("ch,count\n110,2\n101,2\n100,1\n111,3\n", "recaptures", "is the number of captures"),
         ("history,lost\n11,2\n", "recaptures", r"row 2.*neither 0 nor 1"),
         ("number,ch\n71,11\n72,10\n73,10\n74,01\n", "recaptures", "count the animals or name them"),
         ("2000,2001*,2002\n1,1,0\n", "recaptures", r"'2001\*' is not a year"),
@@ -180,6 +200,8 @@ def test_refusals(write, text, kind, message):
 
 
 def test_warnings(write):
+    with pytest.warns(PopssmWarning, match="row 3.*'B' is on more than one row"):
+        read(write("ring,history\nA,11\nB,10\nB,10\n"))
     with pytest.warns(PopssmWarning, match="row 5: histories with no capture.* 7 are left out"):
         assert entries(read(write(CLEAN + "0000,f,7\n"))) == EXPECTED
     with pytest.warns(PopssmWarning, match="If 'birds' is the number of animals"):

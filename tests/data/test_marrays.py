@@ -139,6 +139,8 @@ def test_refusals(write, old, new, message):
 def test_another_column_is_not_taken_for_the_releases():
     with pytest.raises(DataError, match="needs a column 'released'"):
         read(FRAME.iloc[:, :-1].rename(columns={"released": "net_days"}))
+    with pytest.raises(DataError, match="needs a column 'released'"):
+        read(FRAME.iloc[:, :-1].assign(released=[11, 11, 6]).rename(columns={"released": "total"}))
 
 
 def test_the_wrong_kind_of_marray(write):

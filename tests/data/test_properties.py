@@ -61,12 +61,12 @@ def test_years(year, date):
     quoting=st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
 )
 def test_tables(path, values, places, style, separator, encoding, title, blank, quoting):
-    """A table is read exactly, unless it has a cell like 1.234 that could be either number."""
+    """Two other columns show the decimal mark, so even a cell like 1.234 is read exactly."""
     values = {year: np.nan if v is None else v / 10**places for year, v in values.items()}
     rows = [[y, blank if np.isnan(v) else spelt(v, places, *style)] for y, v in values.items()]
-    rows[0].append("0" + style[1] + "5")
-    text = io.StringIO()
-    csv.writer(text, delimiter=separator, quoting=quoting).writerows([["Year", "n", "x"], *rows])
+    rows[0] += [spelt(0.5, 1, *style)] * 2
+    header, text = ["Year", "n", "x", "y"], io.StringIO()
+    csv.writer(text, delimiter=separator, quoting=quoting).writerows([header, *rows])
     path.write_bytes((title + text.getvalue()).encode(encoding))
     series = Data(path).series("n")
     assert series.years.tolist() == sorted(values)

@@ -41,6 +41,26 @@ def test_sites_in_long_and_wide_form(write, text, named):
     assert_array_equal(pups.values, [[1, 2], [np.nan, 4]])
 
 
+@pytest.mark.parametrize(
+    ("page", "name", "sites"),
+    [
+        ("cp1250", "młode", ["Łeba", "Świnoujście"]),
+        ("cp1251", "щенки", ["Север", "Юг"]),
+        ("cp932", "個体数", ["襟裳", "厚岸"]),
+        ("cp936", "数量", ["北海", "南海"]),
+    ],
+)
+def test_names_in_other_code_pages(write, page, name, sites):
+    text = f"year,site,{name}\n1995,{sites[1]},2\n1995,{sites[0]},1\n"
+    assert Data(write(text.encode(page))).series(name, sites).values.tolist() == [[1, 2]]
+
+
+def test_a_stray_byte_does_not_garble_the_rest(write):
+    rows = "".join(f"{year},Île,1\n" for year in range(1990, 2000))
+    path = write(f"year,site,pups\n{rows}".encode() + "2000,Île,2\n".encode("cp1252"))
+    assert Data(path).series("pups", SITES).values[:, 1].tolist() == [1] * 10 + [2]
+
+
 def test_covariates_of_sites_or_of_years_alone(write):
     rain = pd.Series({1995: 0.5, 1996: 2})
     data = Data(write("site,area\nÎle,3\nnorth_sea,9\n"), rain=rain)
