@@ -34,6 +34,16 @@ class Slope(NamedTuple):
         direct = ZERO if self.own == ZERO else matrix * self.own.destination
         return Slope(ZERO, direct + apply("matmul", matrix, self.cross))
 
+    def dot(self, other: "Slope") -> "Slope":
+        """The matrix product."""
+        return other.times(self.own).plus(other.after(self.cross))
+
+    def transposed(self) -> "Slope":
+        return Slope(self.own, apply("transpose", self.cross))
+
+    def diagonal(self) -> "Slope":
+        return Slope(self.own + apply("row_sums", apply("diagonal", 1) * self.cross))
+
 
 # Each gives the partial derivatives of y = op(a, b).
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {

@@ -1,0 +1,193 @@
+"""The Gaussian form of a life cycle, as expressions that NumPy and Stan both evaluate.
+
+Each random flow is its mean plus noise that is uncorrelated with all that came before. So with
+every flow at its mean, the next state has mean f(x), slope A = df/dx and noise covariance
+Q = G V G', where G = df/dflow and V holds the flows' own variances. These moments are exact when
+no rate depends on abundance, and are those of the extended Kalman filter otherwise.
+"""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from popssm.errors import ModelError
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import LogNormal
+from popssm.language.expressions import ZERO, Expr, is_op, maximum
+from popssm.language.node import Node, walk
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.derivatives import Slope, jacobian
+from popssm.steps.evidence import Survey
+from popssm.steps.flows import Count, Flow, Scatter, flows_in
+
+# A normal density with this variance peaks at one, which no probability can exceed.
+LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
+
+Row = Mapping[Count, Slope]
+Limits = tuple[tuple[Expr, str], ...]  # quantities free of abundance, with the rule each must keep
+
+_RATE_RULES = {
+    **dict.fromkeys(["thin", "split"], "between 0 and 1"),
+    **dict.fromkeys(["add", "move", "remove"], "zero or more"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The moments of the state, given the state before it if there is one."""
+
+    mean: Mapping[Count, Expr]
+    slopes: Mapping[Count, Row]  # A
+    spread: Mapping[Count, Row]  # G
+    noise: Mapping[Flow, Slope]  # V
+    independent: bool  # whether only the diagonal of Q is kept
+    limits: Limits
+
+    def covariance(self, a: Count, b: Count) -> Slope:
+        """The block of Q for two slots."""
+        total = Slope()
+        if a == b or not self.independent:
+            for flow, variance in self.noise.items():
+                if flow in self.spread[a] and flow in self.spread[b]:
+                    left = self.spread[a][flow].dot(variance)
+                    total = total.plus(left.dot(self.spread[b][flow].transposed()))
+        return total.diagonal() if self.independent else total
+
+
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """A survey, or its logarithm, as a normal variate whose mean is locally linear in the state."""
+
+    survey: Survey
+    logged: bool
+    mean: Expr
+    variance: Expr
+    slopes: Row
+    limits: Limits
+
+    @property
+    def linear(self) -> bool:
+        return _constant(self.slopes)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianForm:
+    """A state-space model on some slots of a life cycle.
+
+    The `measurements` are in the order of their updates: mid-year surveys, then the census.
+    """
+
+    slots: tuple[Count, ...]
+    start: Step
+    step: Step
+    measurements: tuple[Measurement, ...]
+
+    @property
+    def joint(self) -> bool:
+        """Whether sites interact, so that they cannot be filtered apart."""
+        rows: list[Mapping[Count, Slope] | Mapping[Flow, Slope]] = [self.step.noise]
+        rows += [*self.step.slopes.values(), *self.step.spread.values()]
+        rows += [measurement.slopes for measurement in self.measurements]
+        return any(slope.cross != ZERO for row in rows for slope in row.values())
+
+    @property
+    def linear(self) -> bool:
+        """Whether every mean is linear in the state, so that the filter is not an extended one."""
+        rows = [*self.step.slopes.values(), *(m.slopes for m in self.measurements)]
+        return all(map(_constant, rows))
+
+
+@lru_cache(maxsize=16)
+def gaussian_form(
+    cycle: LifeCycle, *, independent: bool = False, pruned: bool = False
+) -> GaussianForm:
+    """The form for every slot, or if `pruned`, for only those that the likelihood needs."""
+    _check_evidence(cycle)
+    slots = _needed(cycle) if pruned else tuple(cycle.step)
+    surveys = sorted(cycle.counts, key=lambda survey: not survey.mid_year)
+    return GaussianForm(
+        slots,
+        _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
+        _step(cycle, {slot: cycle.step[slot] for slot in slots}, independent),
+        tuple(_measurement(cycle, survey, slots) for survey in surveys),
+    )
+
+
+def _check_evidence(cycle: LifeCycle) -> None:
+    names = [m.name for m in cycle.marks if any(rate._stateful for rate in m.rates())]
+    names += [e.name for e in cycle.earlier if any(quantity._stateful for quantity in e.of)]
+    if names:
+        raise ModelError(
+            f"The likelihood of {names[0]!r} depends on abundance, which the Kalman filter "
+            'integrates out. Use method="latent", or put an observed count in place of ps.N '
+            "with ps.Column."
+        )
+
+
+def _needed(cycle: LifeCycle) -> tuple[Count, ...]:
+    """The slots that are surveyed, and those that they come from."""
+    needed: set[Count] = set()
+    roots: list[Node] = [survey.distribution for survey in cycle.counts]
+    while more := [node for node in walk(roots) if node in cycle.step and node not in needed]:
+        needed.update(more)
+        roots = [cycle.step[slot] for slot in more]
+    return tuple(slot for slot in cycle.step if slot in needed)
+
+
+def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> Step:
+    outputs = list(mean.values())
+    laws = {f: f.law for f in flows_in(outputs) if isinstance(f.law, Distribution)}
+    noise = {flow: _noise(law) for flow, law in laws.items()}
+    noise = {flow: variance for flow, variance in noise.items() if variance != Slope()}
+    slopes = dict(zip(mean, jacobian(outputs, mean, cycle.sites), strict=True))
+    spread = dict(zip(mean, jacobian(outputs, noise, cycle.sites), strict=True))
+    used = set(walk(outputs))
+    rates = [
+        (arrow.rate, _RATE_RULES[arrow.kind])
+        for arrow in cycle.arrows
+        if arrow.rate is not None and arrow.rate in used
+    ]
+    return Step(mean, slopes, spread, noise, independent, _limits(laws.values(), rates))
+
+
+def _noise(law: Distribution) -> Slope:
+    if isinstance(law, Scatter):
+        return Slope(cross=Scatter(maximum(law.n, 0), law.p, law.pooled)._moments()[1])
+    return Slope(_clamped(law._moments()[1]))
+
+
+def _clamped(variance: Expr) -> Expr:
+    """A filtered mean may stray below zero, where the variance of a flow would follow it."""
+    return maximum(variance, 0) if variance._stateful and not _is_square(variance) else variance
+
+
+def _is_square(x: Node) -> bool:
+    if is_op(x, "expm1"):
+        return _is_square(x._children[0])
+    return is_op(x, "square") or (is_op(x, "multiply") and all(map(_is_square, x._children)))
+
+
+def _measurement(cycle: LifeCycle, survey: Survey, slots: Sequence[Count]) -> Measurement:
+    law, limits = survey.distribution, _limits([survey.distribution])
+    if isinstance(law, LogNormal):
+        (slopes,) = jacobian([law.mu], slots, cycle.sites)
+        if _constant(slopes):
+            return Measurement(survey, True, law.mu, law.sigma**2, slopes, limits)
+    mean, variance = law._moments()
+    variance = maximum(variance, LEAST_COUNT_VARIANCE) if law._discrete else _clamped(variance)
+    (slopes,) = jacobian([mean], slots, cycle.sites)
+    return Measurement(survey, False, mean, variance, slopes, limits)
+
+
+def _constant(row: Row) -> bool:
+    return not any(part._stateful for slope in row.values() for part in slope)
+
+
+def _limits(laws: Iterable[Distribution], rates: Iterable[tuple[Expr, str]] = ()) -> Limits:
+    limits = list(rates)
+    for law in laws:
+        limits += zip(law._args, law._rules.values(), strict=True)
+        if not law._discrete:  # heavy tails may leave no variance to match
+            limits.append((law._moments()[1], "zero or more"))
+    return tuple(dict.fromkeys(limit for limit in limits if not limit[0]._stateful))
