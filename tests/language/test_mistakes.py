@@ -1,0 +1,155 @@
+"""Each mistake in a model is refused when it is built, by name and with the valid choices."""
+
+import pytest
+from steps.checks import positive, probability
+
+import popssm as ps
+from popssm import limits
+
+p = probability("p")
+SITES = ["north", "south"]
+
+
+def model(*processes, **options):
+    options = {"stages": ["young", "adult"], "initial": 10} | options
+    return ps.Model(processes=processes, **options)
+
+
+def survival(rate, **options):
+    return model(ps.Survival({...: rate}), **options)
+
+
+def observing(*observations, **options):
+    return survival(p, observations=observations, **options)
+
+
+def nested(depth):
+    total = p
+    for i in range(depth):
+        total = total * p + i
+    return total
+
+
+def count(*stages, **options):
+    return ps.Observe("count", ps.Poisson(ps.N(*stages)), **options)
+
+
+MISTAKES = [
+    (lambda: model(ps.Survival({"adlut": p})), ["Survival", "'adlut'", "'young', 'adult'"]),
+    (lambda: model(ps.Survival({"adlut": p}, name="winter")), ["'winter'", "mean 'adult'"]),
+    (lambda: model(ps.Birth({"mother": 1}, into="young")), ["Birth", "'mother'", "'adult'"]),
+    (lambda: model(ps.Harvest("cub", rate=p)), ["Harvest", "'cub'", "'young', 'adult'"]),
+    (lambda: model(ps.Ageing("egg", "young")), ["Ageing", "'egg'", "'young', 'adult'"]),
+    (lambda: survival(p / (1 + ps.N("egg"))), ["Survival", "'egg'", "'young', 'adult'"]),
+    (lambda: observing(count("egg")), ["Observe('count')", "'egg'", "'young', 'adult'"]),
+    (lambda: model(initial={"egg": 1, ...: 2}), ["initial", "'egg'", "'young', 'adult'"]),
+    (lambda: model(initial={"young": 1}), ["'adult'", "no initial state"]),
+    (lambda: survival(p, initial=-1), ["'young'", "negative"]),
+    (lambda: model(initial=ps.Poisson(ps.N())), ["initial state", "ps.N"]),
+    (lambda: model(ps.Birth({"adult": 1}, into="egg")), ["'egg'", "'young', 'adult'"]),
+    (lambda: model(ps.Ageing("young", "adlut")), ["'adlut'", "not in stages"]),
+    (lambda: model(stages=["a", "a"]), ["'a'", "twice"]),
+    (lambda: ps.Model(), ["empty"]),
+    (lambda: survival(p * ps.Param("p", ps.Beta(2, 2))), ["'p'", "Uniform(0, 1)", "Beta(2, 2)"]),
+    (lambda: survival((p / 2).named("p")), ["Two different", "'p'"]),
+    (lambda: model(*[ps.Survival({...: p}, name="s")] * 2), ["Two processes", "'s'"]),
+    (lambda: observing(count(), count("adult")), ["'count'", "twice"]),
+    (lambda: observing(count(after="winter")), ["'winter'", "name="]),
+    (lambda: survival([0.5, 0.6]), ["[0.5, 0.6]", "sites="]),
+    (lambda: survival([0.5, 0.6, 0.7], sites=SITES), ["3 entries", "'north', 'south'"]),
+    (lambda: survival(probability("q", by="site")), ["'q'", "sites="]),
+    (lambda: survival(ps.SitePairs("d"), sites=SITES), ["d differs", "year and site", "Movement"]),
+    (lambda: survival(ps.Param("w", ps.Dirichlet([1, 1]))), ["w is a whole simplex", "[0]"]),
+    (lambda: survival(ps.Param("w", ps.Dirichlet([1, 1]))[2]), ["'w'", "2", "0, 1"]),
+    (lambda: survival(p[1990]), ["p does not vary by year"]),
+    (lambda: survival(ps.N()["east"], sites=SITES), ["'east'", "'north', 'south'"]),
+    (lambda: survival(ps.N()[1990]), ["lag="]),
+    (lambda: model(ps.Movement("adult", odds=p)), ["Movement", "sites="]),
+    (lambda: model(ps.Movement("adult", odds=ps.N()), sites=SITES), [".origin", ".destination"]),
+    (
+        lambda: observing(
+            ps.Recaptures("rings", survival=probability("q", by="site"), detection=p), sites=SITES
+        ),
+        ["'rings'", "by year only", "q differs between sites"],
+    ),
+    (
+        lambda: observing(ps.Estimates("old", of=[probability("q", by="year")])),
+        ["'old'", "single number", "q differs between years"],
+    ),
+    (
+        lambda: survival(ps.Param("q", ps.Beta(probability("a", by="year"), 1))),
+        ["prior of 'q'", "a differs between years"],
+    ),
+    (
+        lambda: observing(ps.Observe("bag", ps.Poisson(ps.Harvest("adult", rate=p).take))),
+        ["'bag'", "Harvest"],
+    ),
+    (
+        lambda: observing(ps.Recaptures("r", survival={"f": p, "m": p}, detection={"f": p})),
+        ["'r'", "different groups", "'f', 'm'"],
+    ),
+    (lambda: model(p), ["processes=", "ps.Survival"]),
+    (lambda: model(derived=[p * 2]), ["derived=", ".named()"]),
+    (lambda: model(sites=["a", "a"]), ["sites=", "different"]),
+    (lambda: ps.Survival({"adult": 1.2}), ["Survival of 'adult'", "between 0 and 1", "1.2"]),
+    (lambda: ps.Survival({"adult": "p"}), ["ps.Column('p')"]),
+    (lambda: ps.Survival({"adult": ps.Beta(1, 1)}), ["ps.Param(name, Beta(1, 1))"]),
+    (lambda: ps.Survival(p), ["mapping"]),
+    (lambda: ps.Survival({"a": p, ("a", "b"): p}), ["'a'", "twice"]),
+    (lambda: ps.Birth({"a": 2}, into="b", law="binomial"), ["between 0 and 1"]),
+    (lambda: ps.Birth({"a": 2}, into="b", law="normal"), ["'normal'", "'poisson', 'binomial'"]),
+    (lambda: ps.Transition({"a": {"b": 0.7, "c": 0.6}}), ["sum", "'a'", "1.3"]),
+    (lambda: ps.Growth("a", "b", "c", rate={"a": p}), ["each of ('a', 'b')"]),
+    (lambda: ps.Ageing("a"), ["two or more"]),
+    (lambda: ps.Harvest("a"), ["rate=", "number="]),
+    (lambda: ps.Movement("a", odds=1, probabilities=0.1), ["odds=", "probabilities="]),
+    (lambda: ps.Param("q", ps.Poisson(3)), ["'q'", "continuous"]),
+    (lambda: ps.Param("q", ps.Normal(0, 1), by="age"), ["'q'", "'age'", "'year', 'site'"]),
+    (lambda: ps.Param("q", ps.Beta(1, 1), lower=2), ["'q'", "no room"]),
+    (lambda: ps.Param("q", ps.Normal(ps.N(), 1)), ["'q'", "abundance"]),
+    (lambda: ps.Param("", ps.Normal(0, 1)), ["name"]),
+    (lambda: ps.RandomEffect("e", sd=1, by="site", ar=0.5), ["'e'", "'year'"]),
+    (lambda: ps.RandomEffect("e", sd=1, ar=1), ["'e'", "between -1 and 1"]),
+    (lambda: ps.RandomWalk("w", sd=0), ["'w'", "positive"]),
+    (lambda: ps.Gamma(2), ["rate=", "scale="]),
+    (lambda: ps.Uniform(3, 1), ["Uniform(3, 1)", "positive"]),
+    (lambda: ps.Normal(float("nan"), 1), ["finite"]),
+    (lambda: ps.N(at="end"), ["'end'", "'start'"]),
+    (lambda: ps.Observe("count", ps.N()), ["'count'", "distribution"]),
+    (
+        lambda: ps.Multistate(
+            "m", states="AB", survival=p, detection=p, transition={"A": {"C": p}}
+        ),
+        ["'m'", "'C'", "'A', 'B'"],
+    ),
+    (lambda: ps.N(lag=limits.MAX_LAG + 1), [str(limits.MAX_LAG)]),
+    (lambda: model(stages=map(str, range(limits.MAX_STAGES + 1))), ["501 stages", "limit"]),
+    (lambda: model(sites=map(str, range(limits.MAX_SITES + 1))), ["1,001 sites", "limit"]),
+    (lambda: survival(nested(5_000)), ["nested", str(limits.MAX_EXPRESSION_DEPTH)]),
+]
+
+
+@pytest.mark.parametrize(("build", "words"), MISTAKES, ids=[words[0] for _, words in MISTAKES])
+def test_the_error_names_the_fault(build, words):
+    with pytest.raises(ps.ModelError) as caught:
+        build()
+    assert [word for word in words if word not in str(caught.value)] == [], str(caught.value)
+
+
+def test_equal_parameters_may_share_a_name():
+    assert survival(positive("q") / (1 + positive("q"))).parameters == ("q",)
+
+
+def test_a_model_just_inside_the_limits_is_built_and_printed():
+    deep = survival(nested(limits.MAX_EXPRESSION_DEPTH // 2 - 5))
+    assert "..." in repr(deep)
+
+
+def test_models_and_their_parts_cannot_be_changed():
+    built = survival(p)
+    for target, name in [(built, "stages"), (p, "name"), (built.processes[0], "rates")]:
+        with pytest.raises(AttributeError, match="cannot be changed"):
+            setattr(target, name, None)
+    with pytest.raises(TypeError):
+        built.processes[0].rates["adult"] = 1
+    assert built.replace(initial=5) == survival(p, initial=5) != built
