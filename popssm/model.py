@@ -15,6 +15,8 @@ from popssm.steps.cycle import LifeCycle
 if TYPE_CHECKING:
     from popssm.data import Data
     from popssm.numeric.problem import Problem
+    from popssm.results.fit import Fit
+    from popssm.stan.program import Program
 
 
 class Model:
@@ -82,6 +84,65 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A copy with some of the arguments changed."""
         return Model(**self._description._fields() | changes)
+
+    def stan_code(self, method: str = "auto", *, independent_errors: bool = False) -> str:
+        """The Stan program. It depends on the model alone, and needs no compiler."""
+        return self._program(method, independent_errors).code
+
+    def stan_data(
+        self,
+        data: "Data",
+        method: str = "auto",
+        *,
+        independent_errors: bool = False,
+        prior_only: bool = False,
+    ) -> dict[str, Any]:
+        """What the program's data block declares, ready for any Stan interface."""
+        program = self._program(method, independent_errors)
+        return program.data(self._problem(data), prior_only=prior_only, generate=True)
+
+    def fit(
+        self,
+        data: "Data",
+        method: str = "auto",
+        *,
+        engine: str = "auto",
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 1000,
+        seed: int | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> "Fit":
+        """Draw from the posterior of the parameters and the states.
+
+        `method` is "kalman", "latent", "particle" or "auto", which picks one of the first two and
+        gives its reason in `fit.details`. `engine` is "cmdstan", "embedded" or "auto". `warmup`
+        is the most iterations to spend on tuning. The Stan methods take the options `adapt_delta`
+        (by default raised as needed), `max_treedepth` and `prior_only`; "kalman" also takes
+        `independent_errors`, which drops the correlation between the stages' process errors.
+        """
+        from popssm.inference.fit import fit
+
+        return fit(
+            self,
+            data,
+            method=method,
+            engine=engine,
+            chains=chains,
+            draws=draws,
+            warmup=warmup,
+            seed=seed,
+            progress=progress,
+            **options,
+        )
+
+    def _program(self, method: str, independent_errors: bool) -> "Program":
+        from popssm.stan.render import render
+        from popssm.steps.method import choose_method
+
+        chosen = "kalman" if independent_errors and method == "auto" else method
+        return render(self._cycle, choose_method(self._cycle, chosen)[0], bool(independent_errors))
 
     def _problem(self, data: "Data") -> "Problem":
         from popssm.numeric.problem import align

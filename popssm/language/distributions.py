@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from popssm.errors import ModelError
 from popssm.language.distribution import Distribution, Standardised, checked
-from popssm.language.expressions import ONE, ZERO, Const, Expr, Value, antilog, apply, exp
+from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, Value, antilog, apply, exp
 from popssm.language.operations import Array
 
 Size = tuple[int, ...]
@@ -144,6 +144,10 @@ class Gamma(Distribution):
         self.scale = None if scale is None else checked(scale, "positive", "The scale of Gamma")
         self.shape, self._rate = self._take(shape, 1 / self.scale if self.scale else rate)  # type: ignore[arg-type]
         self.rate = None if rate is None else self._rate
+
+    def _stan_args(self) -> tuple[Expr, ...]:
+        # Left as 1 / scale, so that the user's own number shows in the program.
+        return self.shape, Apply("divide", ONE, self.scale) if self.scale else self._rate
 
     def _scaled(self, x: Expr) -> Expr:
         return x * self.scale if self.scale else x / self._rate

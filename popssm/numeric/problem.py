@@ -55,7 +55,7 @@ def align(cycle: LifeCycle, data: Data) -> Problem:
     spans |= {marks: (found.first, found.last) for marks, found in encounters.items()}
     start, end = _window(cycle, data, spans)
     ends = [year for key, span in spans.items() if key not in cycle.counts for year in span]
-    ends += [int(pick.key) for pick in find(Pick, cycle.evidence) if pick._dim == "year"]
+    ends += _estimated_years(cycle)
     years = year_range(min(start, *ends, end), max(start, *ends, end))
     first, last = start - int(years[0]), end - int(years[0])
 
@@ -122,6 +122,11 @@ def _marks_uses(
             yield from ((rate, mask[:, None]) for rate in marks.rates(role))
 
 
+def _estimated_years(cycle: LifeCycle) -> list[int]:
+    picks = find(Pick, [quantity for earlier in cycle.earlier for quantity in earlier.of])
+    return [int(pick.key) for pick in picks if pick._dim == "year"]
+
+
 def _window(
     cycle: LifeCycle, data: Data, spans: Mapping[Survey | Marks, tuple[int, int]]
 ) -> tuple[int, int]:
@@ -129,7 +134,7 @@ def _window(
     counted = [spans[survey] for survey in cycle.counts if survey in spans]
     known = counted or list(spans.values())
     if not known and cycle.earlier and not cycle.stages:
-        picked = [int(pick.key) for pick in find(Pick, cycle.evidence) if pick._dim == "year"]
+        picked = _estimated_years(cycle)
         known = [(min(picked, default=0), max(picked, default=0))]
     if not known and (data.start is None or data.end is None):
         raise DataError(

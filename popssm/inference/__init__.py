@@ -1,0 +1,1 @@
+"""Fitting: NUTS on a Stan program, maximum likelihood, and the particle methods."""

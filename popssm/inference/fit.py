@@ -1,0 +1,158 @@
+"""`Model.fit`: from a model and its data to a `Fit`."""
+
+import secrets
+import sys
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popssm.data import Data
+from popssm.engines import Settings, get_engine
+from popssm.errors import DataError, ModelError, unknown
+from popssm.inference.sampling import read_states, read_values, run_nuts
+from popssm.limits import MAX_DRAW_BYTES
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.numeric.simulate import trajectories
+from popssm.results.diagnostics import warn_if_unreliable
+from popssm.results.fit import Fit
+from popssm.stan.render import render
+from popssm.steps.method import choose_method
+
+if TYPE_CHECKING:
+    from popssm.model import Model
+
+_STAN_OPTIONS = ("adapt_delta", "max_treedepth", "prior_only", "independent_errors")
+
+
+def fit(
+    model: "Model",
+    data: Data,
+    *,
+    method: str,
+    engine: str,
+    chains: int,
+    draws: int,
+    warmup: int,
+    seed: int | None,
+    progress: bool | None,
+    **options: Any,
+) -> Fit:
+    if options.get("independent_errors") and method == "auto":
+        method = "kalman"
+    method, reason = choose_method(model._cycle, method)
+    seed = secrets.randbits(31) if seed is None else seed
+    progress = _watched() if progress is None else bool(progress)
+    settings = Settings(chains=chains, draws=draws, warmup=warmup, seed=seed, progress=progress)
+    problem = model._problem(data)
+    check_size(problem, settings.chains * settings.draws)
+    if method == "particle":
+        from popssm.inference.particle import fit_particles
+
+        return fit_particles(
+            model, problem, draws=chains * draws, seed=seed, progress=progress, **options
+        )
+    for name in options.keys() - set(_STAN_OPTIONS):
+        raise ModelError(unknown(f"option of method={method!r}", name, _STAN_OPTIONS))
+    result = _fit_stan(model, problem, method, reason, engine, settings, **options)
+    warn_if_unreliable(result)
+    return result
+
+
+def _fit_stan(
+    model: "Model",
+    problem: Problem,
+    method: str,
+    reason: str,
+    engine_name: str,
+    settings: Settings,
+    adapt_delta: float | None = None,
+    max_treedepth: int = 10,
+    prior_only: bool = False,
+    independent_errors: bool = False,
+) -> Fit:
+    cycle, engine = problem.cycle, get_engine(engine_name)
+    check_years(problem)
+    program = render(cycle, method, bool(independent_errors))
+    settings = replace(
+        settings,
+        adapt_delta=0.8 if adapt_delta is None else adapt_delta,
+        max_treedepth=max_treedepth,
+    )
+    if settings.progress:
+        print(f"Fitting by {method!r}, as {reason}. Engine: {engine.name}.", file=sys.stderr)
+    values, stats, count = {}, None, settings.chains * settings.draws
+    details: dict[str, Any] = {
+        "reason": reason,
+        "engine": engine.name,
+        "versions": engine.versions(),
+        "seed": settings.seed,
+        "prior_only": bool(prior_only),
+        "independent_errors": bool(independent_errors),
+    }
+    if program.parameters:
+        run = run_nuts(
+            program,
+            problem,
+            engine,
+            settings,
+            prior_only=prior_only,
+            raise_delta=adapt_delta is None,
+        )
+        values, stats = read_values(program, problem, run.draws, cycle.unknowns), run.draws.stats
+        details |= {"warmup": run.warmup, "adapt_delta": run.adapt_delta}
+        details["max_treedepth"] = settings.max_treedepth
+    elif method == "latent" or not cycle.stages:
+        raise ModelError("The model has nothing to estimate: no parameter and no random state.")
+    rng = np.random.default_rng([settings.seed, 1])
+    if program.states:
+        states = read_states(program, problem, run.draws)
+    elif prior_only or not cycle.stages:
+        states = trajectories(Scope(problem, values), rng, count)
+    else:
+        from popssm.numeric.kalman import draw_states
+
+        # With no parameters, a placeholder tells the smoother how many draws are wanted.
+        sized = values or {"": np.zeros((count, 1, 1, 1))}
+        states = draw_states(problem, sized, rng, independent=bool(independent_errors))
+    if not prior_only:
+        from popssm.inference.small_counts import caution
+
+        details["cautions"] = [text for text in [caution(problem, states)] if text]
+    return Fit._from_draws(
+        model,
+        problem,
+        values,
+        states,
+        chains=settings.chains,
+        method=method,
+        sample_stats=stats,
+        stan_code=program.code,
+        details=details,
+    )
+
+
+def check_years(problem: Problem) -> None:
+    if problem.first == problem.last and problem.cycle.stages:
+        year = problem.years[problem.first]
+        raise DataError(
+            f"The population is followed in {year} alone, so its life cycle never runs. "
+            f"Give more years, or Data(start={year - 1}) or Data(end={year + 1})."
+        )
+
+
+def check_size(problem: Problem, draws: int) -> None:
+    cycle = problem.cycle
+    saved = [*cycle.unknowns, *cycle.named.values(), *cycle.step, *cycle.flows]
+    size = 8 * draws * sum(int(np.prod(problem.shape(node))) for node in saved)
+    if size > MAX_DRAW_BYTES:
+        raise ModelError(
+            f"{draws:,} draws would take {size / 2**30:,.0f} GiB; the limit is "
+            f"{MAX_DRAW_BYTES / 2**30:.0f} GiB. Ask for fewer draws, or model fewer years or sites."
+        )
+
+
+def _watched() -> bool:
+    """Whether a person is likely to see progress bars."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

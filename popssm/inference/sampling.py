@@ -1,0 +1,103 @@
+"""Running NUTS on a program, and turning Stan's variables back into values and states."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from popssm.engines import Draws, Engine, Settings, get_engine
+from popssm.errors import EngineError
+from popssm.inference.impossible import explain_failure
+from popssm.inference.starts import find_start, scale_parameters
+from popssm.inference.warmup import warm_up
+from popssm.language.distribution import Distribution
+from popssm.language.operations import Array
+from popssm.language.parameters import Param, Unknown
+from popssm.numeric.problem import Problem
+from popssm.numeric.transforms import Layout
+from popssm.stan.program import Program
+from popssm.steps.flows import Carried, Count, State
+
+
+@dataclass(frozen=True)
+class Run:
+    draws: Draws
+    warmup: int
+    adapt_delta: float
+
+
+def run_nuts(
+    program: Program,
+    problem: Problem,
+    engine: Engine,
+    settings: Settings,
+    *,
+    prior_only: bool,
+    raise_delta: bool,
+) -> Run:
+    data = program.data(problem, prior_only=prior_only, generate=False)
+    layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
+    # Thousands of single gradients are needed, which only the embedded engine gives quickly.
+    density = get_engine("embedded").density(program.code, data)
+    noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
+    noisy += [survey.distribution for survey in problem.cycle.counts]
+    held = scale_parameters(layout, noisy if program.states else [])
+    start = find_start(density, layout, held, settings.chains, rng)
+    if start is None:
+        raise EngineError(explain_failure(problem, rng))
+
+    def inits(points: Array) -> list[dict[str, np.ndarray]]:
+        return [
+            {_declared(program, unknown): value for unknown, value in layout.declared(point)}
+            for point in points
+        ]
+
+    def run(stage: Settings, points: Array) -> tuple[Draws, Array]:
+        draws = engine.sample(program.code, data, replace(stage, inits=inits(points)))
+        visited = layout.unconstrain(read_values(program, problem, draws, program.parameters))
+        return draws, visited.reshape(stage.chains, stage.draws, -1)
+
+    if any(unknown._parts > 1 for unknown in program.parameters) and engine.simplex != "ilr":
+        # An older Stan has other coordinates for a simplex, so it must learn its own metric.
+        final, points, spent = settings, start.points, settings.warmup
+    else:
+        hidden = not settings.progress
+        with tqdm(total=settings.warmup, desc="warm-up", leave=False, disable=hidden) as bar:
+            final, points, spent = warm_up(
+                run, density, settings, start.points, start.inv_metric, raise_delta, bar.update
+            )
+    draws = engine.sample(program.code, data, replace(final, inits=inits(points)))
+    return Run(draws, spent, final.adapt_delta)
+
+
+def _declared(program: Program, unknown: Unknown) -> str:
+    key = ("user", unknown.name) if isinstance(unknown, Param) else ("noise", unknown)
+    return program.names[key]
+
+
+def _laid(draws: Draws, name: str, node: Any, problem: Problem) -> Array:
+    """A Stan variable on the frame's axes, with NaN for a last year that it lacks."""
+    years, parts, sites = problem.shape(node)
+    count = draws.stats["lp"].size
+    value = draws.variables.get(name, np.zeros(0)).reshape(count, -1, sites, parts).swapaxes(2, 3)
+    if value.shape[1] == years:
+        return np.array(value)
+    return np.concatenate([value, np.full((count, 1, parts, sites), np.nan)], 1)
+
+
+def read_values(
+    program: Program, problem: Problem, draws: Draws, unknowns: list[Unknown]
+) -> dict[str, Array]:
+    return {u.name: _laid(draws, program.names["user", u.name], u, problem) for u in unknowns}
+
+
+def read_states(program: Program, problem: Problem, draws: Draws) -> dict[Count, Array]:
+    states = {}
+    for slot, name in program.states.items():
+        states[slot] = value = _laid(draws, name, slot, problem)
+        value[:, : problem.first] = np.nan
+        value[:, problem.last + 1 - isinstance(slot, Carried) :] = np.nan
+        if isinstance(slot, State) and slot.stage in problem.cycle.whole:
+            np.maximum(value, 0, out=value)  # a difference of flows may round to just below zero
+    return states

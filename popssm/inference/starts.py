@@ -1,0 +1,169 @@
+"""Where to start the chains, and a first guess at the posterior's shape.
+
+Stan's default starts, between -2 and 2, suit neither five animals nor five million. Here the
+search begins near the prior's centre, climbs to a mode, and measures the curvature there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from popssm.engines import Density
+from popssm.language.distribution import Distribution
+from popssm.language.node import Node, find
+from popssm.language.operations import Array
+from popssm.language.parameters import Param, Unknown
+from popssm.numeric.priors import draw_unknowns
+from popssm.numeric.transforms import Layout
+
+LARGEST_DENSE = 200  # parameters; past this a dense metric costs more than it saves
+_CLIMBS = 3
+_SAME_HEIGHT = 8.0  # modes within this log density of the best also get chains
+
+
+@dataclass(frozen=True)
+class Start:
+    points: Array  # one for each chain
+    inv_metric: Array  # a matrix, or its diagonal for a large model
+
+
+def prior_centre(layout: Layout, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The prior's median and spread on the unconstrained scale."""
+    values = draw_unknowns(layout.frame, rng, 101, unknowns=layout.slices)
+    points = np.clip(np.nan_to_num(layout.unconstrain(values)), -1e30, 1e30)
+    low, centre, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
+    spread = np.maximum(high - low, 1e-12) / 1.35
+    centre[np.abs(centre) < 0.4 * spread] = 0  # within the error of the median
+    for unknown, place in layout.slices.items():
+        if unknown._bounds != (None, None):  # vague priors put their medians at absurd logs
+            centre[place][spread[place] > 10] = 0
+            spread[place] = np.minimum(spread[place], 10)
+    return centre, spread
+
+
+def candidates(centre: Array, spread: Array, rng: np.random.Generator, count: int) -> Array:
+    """The centre, then points ever further from it, and some as Stan would pick them."""
+    reach = np.geomspace(0.02, 1.5, count)[:, None]
+    narrow = np.where(np.arange(count)[:, None] % 2, spread, np.minimum(spread, 1))
+    points = centre + reach * narrow * rng.standard_normal((count, len(centre)))
+    points[0], points[3::8] = centre, rng.uniform(-1, 1, points[3::8].shape)
+    return points
+
+
+def find_start(
+    density: Density, layout: Layout, held: Array, chains: int, rng: np.random.Generator
+) -> Start | None:
+    """Starts around the best modes found, or None if no point has a finite density."""
+    centre, spread = prior_centre(layout, rng)
+    for count in (40, 1000):
+        points = candidates(centre, spread, rng, count)
+        heights = _heights(density, points)
+        if np.isfinite(heights).any():
+            break
+    else:
+        return None
+    best = [i for i in np.argsort(-heights)[: _CLIMBS - 1] if np.isfinite(heights[i])]
+    best += [0] * bool(np.isfinite(heights[0]) and 0 not in best)
+    modes = np.array([climb(density, points[i], spread, ~held) for i in best])
+    heights = _heights(density, modes)
+    order = np.argsort(-heights)
+    modes = modes[order[heights[order] > heights.max() - _SAME_HEIGHT]]
+    inv_metric = _laplace(density, modes[0], spread, held)
+    starts = [_near(density, modes[i % len(modes)], inv_metric, rng) for i in range(chains)]
+    return Start(np.array(starts), inv_metric)
+
+
+def scale_parameters(layout: Layout, laws: list[Distribution]) -> Array:
+    """A mask of the parameters that set the spread of these laws, or of other unknowns.
+
+    The joint density can grow without limit as one of them shrinks, so they do not climb.
+    """
+    roots: list[Node] = []
+    for unknown in layout.slices:
+        if isinstance(unknown, Param):
+            laws = [*laws, unknown.prior]
+        else:
+            roots += unknown._children
+    for law in laws:
+        roots += [
+            arg for arg, name in zip(law._args, law._rules, strict=False) if name in law._spread
+        ]
+    mask = np.zeros(layout.size, dtype=bool)
+    for unknown in find(Unknown, roots):
+        if unknown in layout.slices:
+            mask[layout.slices[unknown]] = True
+    return mask
+
+
+def _heights(density: Density, points: Array) -> Array:
+    heights, slopes = density(points)
+    return np.where(np.isfinite(slopes).all(1), heights, -np.inf)
+
+
+def climb(density: Density, point: Array, spread: Array, free: Array, rounds: int = 3) -> Array:
+    """L-BFGS on the free coordinates, rescaled by the curvature each time that it restarts."""
+    from scipy.optimize import minimize
+
+    point = point.copy()
+
+    def descent(x: Array, scale: Array) -> tuple[float, Array]:
+        trial = point.copy()
+        trial[free] += scale * x
+        (height,), (slope,) = density(trial[None])
+        if not (np.isfinite(height) and np.isfinite(slope).all()):
+            return 1e6, np.zeros_like(x)
+        # On a log scale when far off, since an exploding population gives densities like -1e50.
+        excess = (level - height) / width
+        return width * np.arcsinh(excess), -scale * slope[free] / np.hypot(1, excess)
+
+    for _ in range(rounds if free.any() else 0):
+        height = density(point[None])[0][0]
+        level, width = (0.0 if height < -1e6 else height), 1e3
+        scale = _widths(density, point, spread)[free]
+        if height < -1e6:
+            scale = np.minimum(scale * np.sqrt(-height / width), spread[free])
+        options = {"maxiter": 150, "ftol": 1e-7}
+        found = minimize(descent, 0 * scale, (scale,), "L-BFGS-B", jac=True, options=options)
+        point[free] += scale * found.x
+        if density(point[None])[0][0] - height < 0.5:
+            break
+    return point
+
+
+def _widths(density: Density, point: Array, spread: Array) -> Array:
+    """How far each coordinate can move alone before the density falls off."""
+    steps = 1e-5 * spread
+    if len(point) > 10 * LARGEST_DENSE:
+        return spread
+    with np.errstate(all="ignore"):
+        slopes = density(np.vstack([point, point + np.diag(steps)]))[1]
+        curvature = np.nan_to_num(np.abs(np.diag(slopes[1:]) - slopes[0]) / steps)
+    return 1 / np.sqrt(np.maximum(curvature, spread**-2.0))
+
+
+def _laplace(density: Density, mode: Array, spread: Array, held: Array) -> Array:
+    widths = _widths(density, mode, spread)
+    widths[held] = np.minimum(widths[held], 0.5)
+    if len(mode) > LARGEST_DENSE:
+        return widths**2
+    steps = np.diag(1e-2 * widths)
+    with np.errstate(all="ignore"):
+        hessian = (density(mode - steps)[1] - density(mode + steps)[1]) * widths / 2e-2
+    hessian = np.nan_to_num(hessian + hessian.T, posinf=0, neginf=0) / 2
+    hessian[held] = hessian[:, held] = 0
+    np.fill_diagonal(hessian, 1)
+    roots, axes = np.linalg.eigh(hessian)
+    # No direction may be wider than the prior.
+    floor = np.square(axes.T) @ np.square(widths / spread) / 2
+    return (axes / np.maximum(np.abs(roots), floor)) @ axes.T * np.outer(widths, widths)
+
+
+def _near(density: Density, mode: Array, inv_metric: Array, rng: np.random.Generator) -> Array:
+    """A draw from the normal approximation, pulled in until its density is believable."""
+    noise = rng.standard_normal(len(mode))
+    shift = (
+        np.linalg.cholesky(inv_metric) @ noise if inv_metric.ndim == 2 else noise * inv_metric**0.5
+    )
+    points = mode + np.append(1.5 * 0.6 ** np.arange(12), 0)[:, None] * shift
+    heights = _heights(density, points)
+    return points[np.argmax(heights >= heights[-1] - 2 * len(mode) - 10)]

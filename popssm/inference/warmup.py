@@ -1,0 +1,129 @@
+"""Warm-up in stages, with the metric learnt from all chains together.
+
+Stan learns each chain's metric from that chain's draws alone. Pooling the chains, and using the
+gradients as well as the draws, gives a better one in a fraction of the iterations: for a normal
+posterior the result is exact as soon as there are more draws than parameters.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from popssm.engines import Density, Draws, Settings
+from popssm.language.operations import Array
+
+_STEP_SIZE_ITERATIONS = 20
+_FINAL_ITERATIONS = 120
+_DELTAS = (0.9, 0.95, 0.98)
+
+
+def stages(warmup: int) -> Iterator[int]:
+    """The number of draws to keep in each stage. They double, and the last takes what is left."""
+    left, kept = warmup - final_iterations(warmup), 30
+    while left >= _STEP_SIZE_ITERATIONS + 10:
+        left -= _STEP_SIZE_ITERATIONS
+        kept = left if left < 3 * kept + _STEP_SIZE_ITERATIONS else kept
+        yield kept
+        left, kept = left - kept, 2 * kept
+
+
+def final_iterations(warmup: int) -> int:
+    return min(warmup, max(min(_FINAL_ITERATIONS, warmup // 3), 30))
+
+
+def warm_up(
+    run: Callable[[Settings, Array], tuple[Draws, Array]],
+    density: Density,
+    settings: Settings,
+    points: Array,
+    inv_metric: Array,
+    raise_delta: bool,
+    advance: Callable[[int], object],
+) -> tuple[Settings, Array, int]:
+    """The settings and starting points of the main run, and the iterations spent in all.
+
+    `run` samples from given starts, and returns the draws with their unconstrained points.
+    Warm-up ends early once the chains agree and the metric has stopped changing.
+    """
+    spent, step_size = 0, 0.5 * len(inv_metric) ** -0.25
+    seeds = np.random.SeedSequence(settings.seed).generate_state(64)
+    for number, kept in enumerate(stages(settings.warmup)):
+        stage = replace(
+            settings,
+            warmup=_STEP_SIZE_ITERATIONS,
+            draws=kept,
+            seed=int(seeds[number] >> 1),
+            max_treedepth=min(settings.max_treedepth, 7 + number),
+            adapt_delta=min(settings.adapt_delta, 0.8) if number == 0 else settings.adapt_delta,
+            progress=False,
+        )
+        draws, visited = run(_with_metric(stage, inv_metric, step_size), points)
+        spent += _STEP_SIZE_ITERATIONS + kept
+        advance(_STEP_SIZE_ITERATIONS + kept)
+        step_size = float(np.median(draws.stats["step_size"]))
+        points = np.where(np.isfinite(visited[:, -1]), visited[:, -1], points)
+        learnt = learn_metric(density, visited.reshape(-1, len(inv_metric)), inv_metric)
+        change, inv_metric = _change(inv_metric, learnt), learnt
+        divergent = draws.stats["diverging"].mean()
+        if raise_delta and number > 0 and divergent > 0.002:
+            higher = [delta for delta in _DELTAS if delta > settings.adapt_delta]
+            settings = replace(settings, adapt_delta=(higher or [settings.adapt_delta])[0])
+        elif number > 0 and change < 1.35 and _agree(visited):
+            break
+    final = final_iterations(settings.warmup)
+    return (
+        _with_metric(replace(settings, warmup=final), inv_metric, step_size),
+        points,
+        spent + final,
+    )
+
+
+def _with_metric(settings: Settings, inv_metric: Array, step_size: float) -> Settings:
+    return replace(
+        settings,
+        metric="dense" if inv_metric.ndim == 2 else "diag",
+        inv_metric=inv_metric,
+        step_size=step_size,
+        adapt_metric=False,
+    )
+
+
+def learn_metric(density: Density, points: Array, current: Array) -> Array:
+    """The covariance S with S Cov(gradients) S = Cov(draws), shrunk towards the current one."""
+    points = points[np.isfinite(points).all(1)]
+    slopes = density(points)[1]
+    usable = np.isfinite(slopes).all(1)
+    points, slopes = points[usable], slopes[usable]
+    if len(np.unique(points[:, 0])) < 10:
+        return current
+    points, slopes = points - points.mean(0), slopes - slopes.mean(0)
+    if current.ndim == 1:
+        return np.sqrt(((points**2).sum(0) + current) / ((slopes**2).sum(0) + 1 / current))
+    # In the units of the current metric, where both covariances should be the identity.
+    root = np.linalg.cholesky(current)
+    x, g = np.linalg.solve(root, points.T), root.T @ slopes.T
+    spread, steepness = (y @ y.T + 5 * np.eye(len(root)) for y in (x, g))
+    half, inverse_half = _power(steepness, 0.5), _power(steepness, -0.5)
+    learnt = root @ inverse_half @ _power(half @ spread @ half, 0.5) @ inverse_half @ root.T
+    return (learnt + learnt.T) / 2
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    roots, axes = np.linalg.eigh(matrix)
+    return (axes * np.maximum(roots, roots.max() * 1e-14) ** exponent) @ axes.T
+
+
+def _change(old: Array, new: Array) -> float:
+    """The most that any direction has been stretched or squeezed."""
+    ratios = new / old if old.ndim == 1 else np.linalg.eigvals(np.linalg.solve(old, new)).real
+    return float(np.sqrt(max(ratios.max(), 1 / max(ratios.min(), 1e-300))))
+
+
+def _agree(visited: Array) -> bool:
+    """Whether the halves of every chain have the same means, by a split R-hat."""
+    half = visited.shape[1] // 2
+    halves = np.concatenate([visited[:, :half], visited[:, -half:]])
+    with np.errstate(all="ignore"):
+        between = halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0)
+    return bool((between < 0.3).all())

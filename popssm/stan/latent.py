@@ -1,0 +1,134 @@
+"""The population of the `latent` program: each flow is a function of standardised noise.
+
+Whole animals become continuous amounts with the same mean and nearly the same variance, which
+never leave the range of the real ones.
+"""
+
+from typing import Any
+
+from popssm.errors import ModelError
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Beta, Binomial, Normal, Poisson, StudentT
+from popssm.language.expressions import Expr, apply
+from popssm.language.parameters import Param
+from popssm.stan import code
+from popssm.stan.code import REAL, ROW
+from popssm.stan.printer import STEPS, YEARS, Call, Printer, View
+from popssm.stan.program import Program, shape_of
+from popssm.stan.unknowns import Sampled, sample
+from popssm.steps.flows import START, Carried, Collapse, Flow, Local, Scatter
+from popssm.steps.summary import process_titles
+
+
+def add_latent(program: Program) -> None:
+    cycle, noise = program.cycle, _Noise(program)
+    values = {flow: noise.value(flow) for flow in [*cycle.initial_flows, *cycle.flows]}
+    slots = []
+    for slot in cycle.step:
+        carried = isinstance(slot, Carried)
+        name = program.states[slot] = program.names.new(
+            slot.label if carried else f"N_{slot.label}"
+        )
+        rows, shape = STEPS if carried else YEARS, shape_of(slot)
+        program.keep(slot, name, rows)
+        zeros = code.spread(code.number(0), shape, rows)
+        slots.append(
+            {
+                "type": code.stan_type(shape, rows),
+                "name": name,
+                "zeros": zeros,
+                "slot": slot,
+                "carried": carried,
+            }
+        )
+    shape = REAL if cycle.sites is None else ROW
+
+    def drawn(printer: Printer, flows: list[Flow]) -> Any:
+        for flow in flows:
+            value = printer(values[flow], flow.title, shape)
+            if flow.positive:  # sampled as it is
+                printer.bound[flow] = value
+            else:
+                printer.declare(flow, value, flow.title)
+        return printer.take()
+
+    def assigned(printer: Printer, sizes: dict[Any, Expr]) -> list[Any]:
+        return [(program.states[slot], printer(size, shape=shape)) for slot, size in sizes.items()]
+
+    opening = program.printer(View(year=program.first), [values[f] for f in cycle.initial_flows])
+    starts = {slot: size for slot, size in cycle.start.items() if not isinstance(slot, Carried)}
+    year = program.printer(View(year="t"), [values[flow] for flow in cycle.flows])
+    program.add(
+        "latent.stan.j2",
+        slots=slots,
+        initial=drawn(opening, cycle.initial_flows),
+        first_census=assigned(opening, starts),
+        processes=[
+            (title, drawn(year, [flow for flow in cycle.flows if flow.process == index]))
+            for index, title in enumerate(process_titles(cycle))
+        ],
+        next_census=assigned(year, {slot: cycle.step[slot] for slot in starts}),
+        carried=assigned(year, {s: size for s, size in cycle.step.items() if s not in starts}),
+    )
+    program.add("parameters.stan.j2", title="Noise in the population", sampled=noise.sampled)
+
+
+class _Noise:
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.sampled: list[Sampled] = []
+        self.taken = {unknown.name for unknown in program.cycle.unknowns} | set(program.cycle.named)
+
+    def value(self, flow: Flow) -> Expr:
+        law = flow.law
+        if not isinstance(law, Distribution):
+            return law
+        if flow.positive:
+            return self._new(flow, law, lower=0)
+        if isinstance(law, Scatter):
+            return self._arrivals(flow, law)
+        standard = law._standardised()
+        if standard and not standard[0]._stateful:
+            return standard[1](self._new(flow, standard[0]))
+        if isinstance(law, StudentT):
+            raise ModelError(f"The df of {law!r} cannot depend on abundance.")
+        z = self._new(flow, Normal(0, 1))
+        if isinstance(law, Binomial):
+            return Call("binomial_step", law.n, law.p, z)
+        if isinstance(law, Poisson):
+            return Call("poisson_step", law.mean, z)
+        mean, variance = law._moments()
+        if isinstance(law, Beta):
+            return Call("binomial_step", law.a + law.b + 1, mean, z) / (law.a + law.b + 1)
+        return Call("positive_step", mean, variance, z)
+
+    def _arrivals(self, flow: Flow, law: Scatter) -> Expr:
+        """A multinomial is a set of Poissons rescaled to its total."""
+        if law.pooled:
+            z = self._new(flow, Normal(0, 1))
+            drawn = Local(Call("poisson_step", flow.mean, z), f"{flow.title}_unscaled")
+            return drawn * apply("share", law.n.total(), drawn.total())
+        origins = self.program.cycle.sites or ()
+        z = apply("by_origin", *(self._new(flow, Normal(0, 1), origin=site) for site in origins))
+        drawn = Local(Call("poisson_step", law.n.origin * law.p, z), f"{flow.title}_unscaled")
+        scale = apply("share", law.n, apply("row_sums", drawn))
+        return apply("column_sums", scale.origin * drawn)
+
+    def _new(
+        self, flow: Flow, law: Distribution, lower: float | None = None, origin: str = ""
+    ) -> Param:
+        by = ["site"] * flow.by_site + ["year"] * (flow.process != START)
+        if flow.process == START:
+            law = law._map(lambda arg: Collapse(arg, "year") if "year" in arg._dims else arg)
+        name = flow.title + (f"_from_{origin}" if origin else "") + "_z" * (lower is None)
+        while name in self.taken:
+            name += "_"
+        self.taken.add(name)
+        noise = Param(name, law, by, lower=lower)
+        kind = "multinomial" if isinstance(flow.law, Scatter) else type(flow.law).__name__
+        self.sampled.append(
+            sample(
+                self.program, noise, f"for a {kind} draw" if lower is None else "cut off at zero"
+            )
+        )
+        return noise

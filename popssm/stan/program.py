@@ -1,0 +1,195 @@
+"""`Program`: the variables that the parts of a Stan program share, and the parts themselves."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_op
+from popssm.language.node import Node, find, walk
+from popssm.language.parameters import RandomWalk, Unknown
+from popssm.stan import assembly, code
+from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
+from popssm.stan.names import Names
+from popssm.stan.printer import STEPS, YEARS, Declaration, Printer, View, shared_terms
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Count, Covariate, Local
+
+if TYPE_CHECKING:
+    from popssm.numeric.problem import Problem
+
+Supplier = Callable[["Problem"], Any]
+
+# Identifiers that the templates use for themselves.
+_OWN = "n_years n_sites first last year_zero prior_only generate t i j"
+_COSTLY = ("exp", "expm1", "log", "log1p", "sqrt", "logit", "inv_logit", "power")
+
+
+def shape_of(node: Expr) -> frozenset[str]:
+    return PAIR if "pair" in node._dims else node._dims & TABLE
+
+
+class Program:
+    """A Stan program being written. It depends on the model alone.
+
+    `first` and `last` are the Stan indexes of the years over which the population is followed.
+    `parameters` lists what Stan samples, in order, and `states` names any states that it saves.
+    """
+
+    def __init__(self, cycle: LifeCycle, method: str) -> None:
+        self.cycle, self.method = cycle, method
+        self.names = Names([*_OWN.split(), *assembly.function_names()])
+        windowed = len(cycle.counts) < len(cycle.evidence)
+        self.first, self.last = ("first", "last") if windowed else ("1", YEARS)
+        self.parameters: list[Unknown] = []
+        self.states: dict[Count, str] = {}
+        self.suppliers: dict[str, Supplier] = {}
+        self.parts: list[tuple[str, dict[str, Any]]] = []
+        self.columns: list[Declaration] = []  # covariates and site-pair matrices
+        self.constants: list[Declaration] = []  # functions of the data
+        self.rates: list[Declaration] = []  # functions of the parameters
+        self._variables: dict[Node, tuple[Code, str]] = {}
+        self._shared = shared_terms([*cycle.evidence, *(flow.law for flow in cycle.flows)])
+        # The user's own names come first, so that ours give way to them.
+        for node in [*cycle.unknowns, *cycle.named.values()]:
+            self.names.of(("user", node.name), node.name)  # type: ignore[attr-defined]
+        self.code = ""
+
+    def add(self, template: str, **context: Any) -> None:
+        """Add a part: a template with a Jinja block for each Stan block that it writes in."""
+        self.parts.append((template, context))
+
+    def supply(self, wish: str, supplier: Supplier) -> str:
+        """The identifier of a new item of data, which the caller's template declares."""
+        name = self.names.new(wish)
+        self.suppliers[name] = supplier
+        return name
+
+    def printer(self, view: View, roots: Iterable[Node] = (), inline: bool = False) -> Printer:
+        return Printer(self, view, roots, inline)
+
+    def keep(self, node: Expr, name: str, rows: str) -> Code:
+        """Tell every printer that a variable holds a node, for `rows` years."""
+        self._variables[node] = Code(name, shape_of(node)), rows
+        return self._variables[node][0]
+
+    def rows(self, node: Node) -> str:
+        """How many years a quantity has."""
+        return YEARS if node in self.cycle.at_census or isinstance(node, RandomWalk) else STEPS
+
+    def local_name(self, node: Node, wish: str) -> str:
+        key = ("user", node.name) if isinstance(node, Named) else ("local", node)
+        return self.names.of(key, wish)
+
+    def holds(self, node: Node) -> bool:
+        """Whether a node is, or can only be, a variable of the whole program."""
+        part = isinstance(node, Pick) and node._dim == "part"
+        return part or node in self._variables or isinstance(node, Covariate | SitePairs)
+
+    def hoists(self, node: Any, view: View) -> bool:
+        """Whether a node is better worked out once, for all years, than where it is used."""
+        if node._stateful or {"year", "pair"} <= node._dims:
+            return False
+        if isinstance(node, Local):
+            return isinstance(node.expr, Apply) and node.expr not in self._variables
+        if not isinstance(node, Apply) or is_op(node, "origin", "destination"):
+            return isinstance(node, Named)
+        if not find(Unknown, [node]):
+            return view.year is None and bool(find(Covariate, [node]))
+        costly = any(is_op(part, *_COSTLY) for part in walk([node], self.holds))
+        return node in self._shared or (view.year == "t" and costly and "year" not in node._dims)
+
+    def variable(self, node: Any, view: View, hint: str) -> tuple[Code, str]:
+        """The variable that holds a node, declared if it is new, and its number of years."""
+        if isinstance(node, Pick) and node._dim == "part":
+            return self._part(node)
+        if node not in self._variables:
+            if isinstance(node, Covariate | SitePairs):
+                self._read(node)
+            else:
+                self._hoist(node, hint)
+        return self._variables[node]
+
+    def _hoist(self, node: Any, hint: str) -> None:
+        titled = (Unknown, Covariate, Named)
+        parts = walk([node], lambda x: isinstance(x, titled) or x in self._variables)
+        lengths = [self.rows(x) for x in parts if isinstance(x, titled) and "year" in x._dims]
+        lengths += [
+            self._variables[x][1] for x in parts if x in self._variables and "year" in x._dims
+        ]
+        rows = STEPS if STEPS in lengths else YEARS
+        fixed = not find(Unknown, [node])
+        wish = node.name if isinstance(node, Named) else getattr(node, "label", None)
+        if wish is None and fixed and (columns := find(Covariate, [node])):
+            wish = f"{columns[0].name}_scaled"
+        elif wish is None and (pairs := find(SitePairs, [node])):
+            wish = f"{pairs[0].name}_effect"
+        printer = (_Constant if fixed else Printer)(self, View(rows), inline=True)
+        inner = node.expr if isinstance(node, Named | Local) else node
+        fresh = isinstance(inner, Apply) and inner not in self._variables
+        value = printer.definition(inner if fresh else node, wish or hint)
+        shape = shape_of(node)
+        name = self.local_name(node, wish or f"{hint}_term")
+        value = code.spread(value, shape, rows)
+        note = node.name if isinstance(node, Named) and node.name != name else ""
+        line = Declaration(code.stan_type(shape, rows), name, value.text, note)
+        (self.constants if fixed else self.rates).append(line)
+        self.keep(node, name, rows)
+        if fresh and (rows == YEARS or inner not in self.cycle.at_census):
+            self.keep(inner, name, rows)
+
+    def _part(self, pick: Pick) -> tuple[Code, str]:
+        simplex: Any = pick.expr
+        whole, rows = self._variables[simplex]
+        shape = whole.shape
+        chosen = whole.index(":, " * len(shape) + str(int(pick.key) + 1), shape)
+        convert = (
+            "to_matrix" if shape == TABLE else "to_vector" if shape == COLUMN else "to_row_vector"
+        )
+        return (chosen if shape == REAL else code.call(convert, shape, chosen)), rows
+
+    def _read(self, node: Covariate | SitePairs) -> None:
+        rows, shape = self.rows(node), shape_of(node)
+        lag = getattr(node, "lag", 0)
+        wish = node.name + (f"_lag{lag}" if lag > 0 else f"_lead{-lag}" if lag else "")
+        name = self.supply(wish, lambda problem: _column(problem, node, rows))
+        note = repr(node.name) * (name != wish)
+        self.columns.append(Declaration(code.stan_type(shape, rows), name, "", note))
+        self.keep(node, name, rows)
+
+    def finish(self) -> "Program":
+        self.code = assembly.assemble(self)
+        return self
+
+    def data(self, problem: "Problem", *, prior_only: bool, generate: bool) -> dict[str, Any]:
+        """The values of everything that the program's data block declares."""
+        own = {
+            "n_years": len(problem.years),
+            "n_sites": problem.n_sites,
+            "first": problem.first + 1,
+            "last": problem.last + 1,
+            "year_zero": int(problem.years[0]) - 1,
+            "prior_only": int(prior_only),
+            "generate": int(generate),
+        }
+        used = assembly.identifiers(self.code)
+        supplied = {name: supplier(problem) for name, supplier in self.suppliers.items()}
+        return {name: value for name, value in own.items() if name in used} | supplied
+
+
+class _Constant(Printer):
+    """Prints a function of the data, whose inner parts need no names."""
+
+    def _is_variable(self, node: Node, view: View) -> bool:
+        return self.program.holds(node) or isinstance(node, Named | Local)
+
+
+def _column(problem: "Problem", node: Expr, rows: str) -> np.ndarray:
+    values = np.broadcast_to(problem.inputs[node][0], problem.shape(node))
+    if isinstance(node, SitePairs):
+        return np.array(values[0])
+    # Stan takes no blanks. Those left are in years that do not use them, so any value will do.
+    known = values[~np.isnan(values)]
+    filled = np.where(np.isnan(values), known.max() if known.size else 1.0, values)[:, 0]
+    filled = filled if rows == YEARS else filled[:-1]
+    return filled if "site" in node._dims else filled[:, 0]

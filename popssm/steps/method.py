@@ -1,0 +1,75 @@
+"""Choosing between the two Stan methods, from the model alone."""
+
+from collections.abc import Iterator
+
+from popssm.errors import ModelError, unknown
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Binomial, LogNormal, Normal, Poisson, Uniform
+from popssm.language.expressions import ZERO, Const, is_op
+from popssm.language.node import walk
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.derivatives import jacobian
+from popssm.steps.flows import Scatter
+
+METHODS = ("auto", "kalman", "latent", "particle")
+_LARGEST_FILTER = 40  # the filter's cost grows with the cube of the states filtered together
+_WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
+
+
+def choose_method(cycle: LifeCycle, method: str) -> tuple[str, str]:
+    """The method to use, and why."""
+    if method not in METHODS:
+        raise ModelError(unknown("method", method, METHODS))
+    if method != "auto":
+        return method, "it was asked for"
+    if not cycle.stages:
+        return "kalman", "the model has no states, so its likelihood is exact under every method"
+    if obstacle := next(_obstacles(cycle), None):
+        return "latent", obstacle
+    return "kalman", "the noise and the counts are close to normal, so the states integrate out"
+
+
+def _obstacles(cycle: LifeCycle) -> Iterator[str]:
+    """Reasons why a Kalman filter would be wrong or slow."""
+    others = [rate for marks in cycle.marks for rate in marks.rates()]
+    if any(x._stateful for x in [*others, *(x for e in cycle.earlier for x in e.of)]):
+        yield "the rates of marked animals depend on abundance"
+    if not cycle.counts:
+        yield "no survey depends on abundance, so there is nothing to filter"
+    noise = [flow.law for flow in cycle.flows if isinstance(flow.law, Distribution)]
+    if not noise:
+        yield "the population has no process noise to integrate out"
+    for law in noise:
+        if not isinstance(law, Normal | Poisson | Binomial | Scatter):
+            yield f"the process noise is {type(law).__name__}, which is far from normal"
+    for survey in cycle.counts:
+        law = survey.distribution
+        on_log_scale = isinstance(law, LogNormal) and not any(
+            is_op(node, "log", "log1p") and node._stateful for node in walk([law])
+        )
+        if not (isinstance(law, Normal | Poisson | Binomial) or on_log_scale):
+            yield f"the error of {survey.name!r} is {type(law).__name__}, which is far from normal"
+    for flow in cycle.initial_flows:
+        if isinstance(flow.law, Distribution) and not _near_normal(flow.law):
+            yield f"the initial state {flow.law!r} is far from normal"
+    means = [survey.distribution._args[0] for survey in cycle.counts]
+    rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
+    slopes = [slope for row in rows for slope in row.values()]
+    curved = any(part._stateful for slope in slopes for part in slope)
+    if curved and not all(law._discrete for law in noise):
+        yield "the model is nonlinear, and its process noise may be large"
+    together = len(cycle.sites or "-") if any(slope.cross != ZERO for slope in slopes) else 1
+    if len(cycle.step) * together > _LARGEST_FILTER:
+        yield f"{len(cycle.step) * together} states would have to be filtered together"
+
+
+def _near_normal(law: Distribution) -> bool:
+    if isinstance(law, Normal | Poisson | Binomial | Uniform):
+        return True
+    if isinstance(law, LogNormal):
+        return isinstance(law.sigma, Const) and law.sigma.value <= _WIDEST_START
+    if "df" in law._spread or law._stan == "inv_gamma":
+        return False
+    mean, variance = law._moments()
+    spread = variance / mean**2
+    return isinstance(spread, Const) and spread.value <= _WIDEST_START**2
