@@ -1,8 +1,8 @@
 """The forward pass of the Kalman filter, for many draws at once.
 
 The values seen at a census update the state one at a time, so any pattern of gaps is the same
-case and nothing is inverted. All are linearised at the predicted state, so their order does not
-matter.
+case and nothing is inverted. Their error variances are all taken at the predicted state, so the
+order of linear surveys does not matter.
 """
 
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popssm.language.distribution import RULES
-from popssm.language.operations import Array
+from popssm.language.operations import TINY, Array
 from popssm.numeric.kalman_matrices import Layout, dot, outer, times, transposed
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
@@ -33,6 +33,7 @@ class Update:
     slope: Array
     gain: Array
     innovation: Array
+    pull: Array  # what the gain multiplies: the innovation, unless that is damped
     variance: Array  # of the innovation
     error_variance: Array
     log_lik: Array
@@ -64,14 +65,15 @@ def forward(problem: Problem, form: GaussianForm, layout: Layout, whole: Scope) 
         covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
         variance = np.einsum("...ii->...i", covariance).copy()
 
-        shift, updates = np.zeros_like(predicted), []
-        for measurement in form.measurements:
-            label = year - measurement.survey.mid_year
-            if label >= problem.first:
-                scope = whole.at(label, layout.states(predicted))
-                updates += _absorb(problem, measurement, layout, scope, shift, covariance)
-        yield Census(transition, root, predicted, variance, updates, predicted + shift, covariance)
-        step, scope = form.step, whole.at(year, layout.states(predicted + shift))
+        mean, updates = predicted.copy(), []
+        for label, group in [(year - 1, form.mid_year), (year, form.at_census)]:
+            before = whole.at(label, layout.states(mean.copy()))
+            for measurement in group if label >= problem.first else ():
+                scope = whole.at(label, layout.states(mean.copy()))
+                errors = layout.blocked(before(measurement.variance))
+                updates += _absorb(problem, measurement, layout, scope, errors, mean, covariance)
+        yield Census(transition, root, predicted, variance, updates, mean, covariance)
+        step, scope = form.step, whole.at(year, layout.states(mean))
 
 
 def _absorb(
@@ -79,37 +81,50 @@ def _absorb(
     measurement: Measurement,
     layout: Layout,
     scope: Scope,
-    shift: Array,
+    errors: Array,
+    mean: Array,
     covariance: Array,
 ) -> Iterator[Update]:
-    """Update in place the `shift` of the mean from its prediction, and the `covariance`."""
+    """Update the `mean` and `covariance` in place, with one year of one survey."""
     year, survey = scope.year or 0, measurement.survey
-    values = _on_sites(problem, survey)[year].reshape(layout.blocks, layout.width)
+    values = on_sites(problem, survey)[year].reshape(layout.blocks, layout.width)
     if np.isnan(values).all():
         return
     values = np.log(values) if measurement.logged else values
     residuals = values - layout.blocked(scope(measurement.mean))
-    errors = layout.blocked(scope(measurement.variance))
     slopes = layout.matrix(scope, [measurement.slopes], layout.slots)
+    pulls = residuals
+    if measurement.damped:
+        pulls = _damped(residuals, dot(slopes @ covariance, slopes), errors)
+    residuals, shift = np.stack([residuals, pulls]), np.zeros((2, *mean.shape))
     for place, seen in enumerate(~np.isnan(values.T)):
         if not seen.any():
             continue
         slope = np.where(seen[:, None], slopes[..., place, :], 0)
         error = np.where(seen, errors[..., place], 1)
-        innovation = np.where(seen, residuals[..., place], 0) - dot(slope, shift)
+        innovation, pull = both = np.where(seen, residuals[..., place], 0) - dot(slope, shift)
         shared = times(covariance, slope)
         variance = np.maximum(dot(slope, shared), 0) + error
         gain = shared / variance[..., None]
-        shift += gain * innovation[..., None]
+        shift += gain * both[..., None]
         covariance -= outer(gain, shared)
         if (variance > _SHARP * error).any():
             covariance -= outer(times(covariance, slope) - error[..., None] * gain, gain)
         log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
         log_lik = np.where(seen, log_lik - (values[:, place] if measurement.logged else 0), 0)
-        yield Update(survey, year, place, seen, slope, gain, innovation, variance, error, log_lik)
+        yield Update(
+            survey, year, place, seen, slope, gain, innovation, pull, variance, error, log_lik
+        )
+    mean += shift[1]
 
 
-def _on_sites(problem: Problem, survey: Survey) -> Array:
+def _damped(residual: Array, signal: Array, error: Array) -> Array:
+    """The log residual r whose update multiplies abundance by exp(k r), not 1 + k r, if r < 0."""
+    weight = np.maximum(signal / (signal + error), TINY)
+    return np.maximum(residual, 0) + np.expm1(weight * np.minimum(residual, 0)) / weight
+
+
+def on_sites(problem: Problem, survey: Survey) -> Array:
     """A survey by year and site. One that is not by site stands at the first."""
     values = problem.observed[survey]
     if values.shape[1] == problem.n_sites:
@@ -123,7 +138,7 @@ def possible(problem: Problem, form: GaussianForm, scope: Scope) -> np.ndarray:
     uses: list[tuple[Limits, np.ndarray]] = [
         (form.start.limits, position == problem.first),
         (form.step.limits, (position >= problem.first) & (position < problem.last)),
-        *((m.limits, ~np.isnan(_on_sites(problem, m.survey))) for m in form.measurements),
+        *((m.limits, ~np.isnan(on_sites(problem, m.survey))) for m in form.measurements),
     ]
     valid = np.ones(1, bool)
     for limits, used in uses:

@@ -18,7 +18,7 @@ _SINGULAR = 1e-13
 
 
 def smoothed_means(record: Sequence[Census]) -> list[Array]:
-    innovations = [[update.innovation for update in census.updates] for census in record]
+    innovations = [[update.pull for update in census.updates] for census in record]
     return _backward(record, [census.mean for census in record], innovations)
 
 
@@ -33,7 +33,7 @@ def smoothed_draws(record: Sequence[Census], rng: np.random.Generator) -> list[A
             noise = np.sqrt(update.error_variance) * rng.standard_normal(error.shape[:-1])
             simulated = dot(update.slope, error) + noise
             error = error - update.gain * simulated[..., None]
-            differences.append(update.innovation - simulated)
+            differences.append(update.pull - simulated)
         means.append(census.mean + error)
         innovations.append(differences)
     return _backward(record, means, innovations)

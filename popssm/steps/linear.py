@@ -70,18 +70,29 @@ class Measurement:
     def linear(self) -> bool:
         return _constant(self.slopes)
 
+    @property
+    def damped(self) -> bool:
+        """Whether a low value scales abundance down, as a straight line might pass below zero."""
+        return self.logged and any(is_op(x, "log") and x._stateful for x in walk([self.mean]))
+
 
 @dataclass(frozen=True, eq=False)
 class GaussianForm:
-    """A state-space model on some slots of a life cycle.
-
-    The `measurements` are in the order of their updates: mid-year surveys, then the census.
-    """
+    """A state-space model on some slots of a life cycle."""
 
     slots: tuple[Count, ...]
     start: Step
     step: Step
     measurements: tuple[Measurement, ...]
+
+    @property
+    def mid_year(self) -> list[Measurement]:
+        """The surveys of the step just taken, which are filtered before those of the census."""
+        return [m for m in self.measurements if m.survey.mid_year]
+
+    @property
+    def at_census(self) -> list[Measurement]:
+        return [m for m in self.measurements if not m.survey.mid_year]
 
     @property
     def joint(self) -> bool:
@@ -105,12 +116,11 @@ def gaussian_form(
     """The form for every slot, or if `pruned`, for only those that the likelihood needs."""
     _check_evidence(cycle)
     slots = _needed(cycle) if pruned else tuple(cycle.step)
-    surveys = sorted(cycle.counts, key=lambda survey: not survey.mid_year)
     return GaussianForm(
         slots,
         _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
         _step(cycle, {slot: cycle.step[slot] for slot in slots}, independent),
-        tuple(_measurement(cycle, survey, slots) for survey in surveys),
+        tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
 
 
@@ -171,13 +181,12 @@ def _is_square(x: Node) -> bool:
 def _measurement(cycle: LifeCycle, survey: Survey, slots: Sequence[Count]) -> Measurement:
     law, limits = survey.distribution, _limits([survey.distribution])
     if isinstance(law, LogNormal):
-        (slopes,) = jacobian([law.mu], slots, cycle.sites)
-        if _constant(slopes):
-            return Measurement(survey, True, law.mu, law.sigma**2, slopes, limits)
-    mean, variance = law._moments()
+        mean, variance = law.mu, law.sigma**2
+    else:
+        mean, variance = law._moments()
     variance = maximum(variance, LEAST_COUNT_VARIANCE) if law._discrete else _clamped(variance)
     (slopes,) = jacobian([mean], slots, cycle.sites)
-    return Measurement(survey, False, mean, variance, slopes, limits)
+    return Measurement(survey, isinstance(law, LogNormal), mean, variance, slopes, limits)
 
 
 def _constant(row: Row) -> bool:
