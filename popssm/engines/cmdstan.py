@@ -20,6 +20,8 @@ from popssm.errors import EngineError
 
 # CmdStan's default of 6 or 8 would round large counts, and push probabilities onto 0 and 1.
 _DIGITS = 17
+# A first window of no length never closes, so the metric is never replaced.
+_NO_WINDOW = {"adapt_init_phase": 0, "adapt_metric_window": 0, "adapt_step_size": 0}
 
 
 class CmdStanEngine:
@@ -27,6 +29,7 @@ class CmdStanEngine:
 
     def __init__(self, installation: Installation) -> None:
         self._installation = installation
+        self.simplex = installation.simplex
 
     def versions(self) -> dict[str, str]:
         return {"cmdstan": self._installation.version, "cmdstanpy": cmdstanpy.__version__}
@@ -83,6 +86,7 @@ def _options(data: Mapping[str, Any], settings: Settings, folder: Path) -> dict[
         "iter_sampling": settings.draws,
         "adapt_engaged": adapting,
         "adapt_delta": float(settings.adapt_delta) if adapting else None,
+        **(_NO_WINDOW if adapting and not settings.adapt_metric else {}),
         "max_treedepth": settings.max_treedepth,
         "metric": f"{settings.metric}_e",
         "metric_file": None if metric is None else written("metric", {"inv_metric": metric}),

@@ -10,7 +10,7 @@ import numpy as np
 from popssm.engines.cmdstan_output import complaints, read_table
 from popssm.engines.installation import Installation
 from popssm.engines.processes import run, scratch
-from popssm.engines.protocol import Simplex, as_points, mark_rejected, stan_json
+from popssm.engines.protocol import as_points, mark_rejected, stan_json
 from popssm.errors import EngineError
 
 _REJECTED = "Error during log_prob calculation"
@@ -25,7 +25,7 @@ class CmdStanDensity:
     """
 
     def __init__(self, program: Path, data: Mapping[str, Any], installation: Installation) -> None:
-        self.simplex: Simplex = "ilr" if installation.release >= (2, 37) else "stick_breaking"
+        self.simplex = installation.simplex
         self._program, self._installation = program, installation
         self._data = stan_json(data)
         self._scrambles: bool | None = None

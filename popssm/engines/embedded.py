@@ -32,12 +32,23 @@ _redirecting = threading.Lock()
 
 class EmbeddedEngine:
     name = "embedded"
+    simplex: Simplex = "ilr"
+
+    def __init__(self) -> None:
+        self._latest: tuple[tuple[str, str], stanli.Model] | None = None
+
+    def _model(self, code: str, data: Mapping[str, Any]) -> stanli.Model:
+        """Preparing a program costs as much as a stage of warm-up, so the last one is kept."""
+        key = code, stan_json(data)
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, _build(*key)
+        return self._latest[1]
 
     def versions(self) -> dict[str, str]:
         return {"stanli": stanli.__version__}
 
     def sample(self, code: str, data: Mapping[str, Any], settings: Settings) -> Draws:
-        model = _build(code, data, settings.seed)
+        model = self._model(code, data)
         inits = None
         if settings.inits is not None:
             with _failing_to("use the starting values"):
@@ -67,7 +78,7 @@ class EmbeddedEngine:
         )
 
     def density(self, code: str, data: Mapping[str, Any]) -> Density:
-        return _Density(_build(code, data, seed=1))
+        return _Density(self._model(code, data))
 
 
 class _Density:
@@ -127,11 +138,11 @@ def _compile(code: str) -> str:
         return stanli.stan_to_mir(code)
 
 
-def _build(code: str, data: Mapping[str, Any], seed: int) -> stanli.Model:
+def _build(code: str, data: str) -> stanli.Model:
     with _building, _no_fallback():
         mir = _compile(code)
         with _failing_to("prepare the program for these data"):
-            return stanli.Model(mir=mir, data=stan_json(data), seed=seed)
+            return stanli.Model(mir=mir, data=data)
 
 
 def _check_complete(fit: stanli.Fit) -> None:

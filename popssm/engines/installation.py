@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from popssm import __version__
+from popssm.engines.protocol import Simplex
 from popssm.errors import EngineError
 
 HOW_TO_ADD = """To add CmdStan, do one of these:
@@ -30,6 +31,10 @@ class Installation:
     @property
     def release(self) -> tuple[int, ...]:
         return tuple(int(part) for part in self.version.split(".")[:2])
+
+    @property
+    def simplex(self) -> Simplex:
+        return "ilr" if self.release >= (2, 37) else "stick_breaking"
 
     @property
     def make_local(self) -> str:

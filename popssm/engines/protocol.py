@@ -31,7 +31,8 @@ class Settings:
     """How to run NUTS.
 
     `inits` holds one complete set of constrained values per chain. `inv_metric` and `step_size`
-    are where adaptation starts; with no warm-up they are used as they stand.
+    are where adaptation starts; with no warm-up they are used as they stand. Without
+    `adapt_metric`, a warm-up of under 150 iterations tunes the step size alone.
     """
 
     chains: int = 4
@@ -44,6 +45,7 @@ class Settings:
     inits: list[dict[str, np.ndarray]] | None = None
     inv_metric: np.ndarray | None = None
     step_size: float | None = None
+    adapt_metric: bool = True
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -63,6 +65,8 @@ class Settings:
             object.__setattr__(self, name, int(value))
         if not (isinstance(self.adapt_delta, Real) and 0 < self.adapt_delta < 1):
             raise ModelError(f"adapt_delta must lie between 0 and 1, not {self.adapt_delta!r}.")
+        if not self.adapt_metric and self.warmup >= 150:  # stanli has no other way to ask for it
+            raise ModelError(f"A fixed metric needs a warm-up under 150, not {self.warmup}.")
         if self.metric not in ("diag", "dense"):
             raise ModelError(unknown("metric", self.metric, ["diag", "dense"]))
         if self.step_size is not None and not 0 < self.step_size < np.inf:
@@ -118,6 +122,7 @@ class Engine(Protocol):
     """A way to run a Stan program."""
 
     name: str
+    simplex: Simplex
 
     def versions(self) -> dict[str, str]:
         """The software that this engine runs on."""

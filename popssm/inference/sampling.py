@@ -39,7 +39,7 @@ def run_nuts(
     data = program.data(problem, prior_only=prior_only, generate=False)
     layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
     # Thousands of single gradients are needed, which only the embedded engine gives quickly.
-    density = get_engine("embedded").density(program.code, data)
+    density = (engine if engine.name == "embedded" else get_engine("embedded")).density(program.code, data)
     noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
     noisy += [survey.distribution for survey in problem.cycle.counts]
     held = scale_parameters(layout, noisy if program.states else [])

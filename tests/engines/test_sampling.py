@@ -226,3 +226,13 @@ def test_bad_settings_are_quoted(option):
     ((name, value),) = option.items()
     with pytest.raises(ModelError, match=f"{name}.*{value}"):
         Settings(**option)
+
+
+def test_a_fixed_metric_is_kept_while_the_step_size_is_tuned(engine):
+    given = np.array([1.0, 4.0, 0.5, 0.7, 0.9])
+    settings = Settings(
+        chains=2, draws=200, warmup=120, inv_metric=given, step_size=50.0, adapt_metric=False
+    )
+    draws = engine.sample(CODE, DATA, settings)
+    np.testing.assert_allclose(draws.inv_metric, [given, given], rtol=1e-5)
+    assert 0.6 < draws.stats["acceptance_rate"].mean() < 0.98
