@@ -174,7 +174,7 @@ class Program:
         }
         used = assembly.identifiers(self.code)
         supplied = {name: supplier(problem) for name, supplier in self.suppliers.items()}
-        return {name: value for name, value in own.items() if name in used} | supplied
+        return {name: value for name, value in (own | supplied).items() if name in used}
 
 
 class _Constant(Printer):

@@ -8,6 +8,7 @@ from popssm.language.distributions import Binomial, HalfNormal
 from popssm.language.node import walk
 from popssm.language.parameters import Unknown
 from popssm.stan import code
+from popssm.stan.assembly import identifiers
 from popssm.stan.code import COLUMN
 from popssm.stan.printer import View
 from popssm.stan.program import Program
@@ -45,21 +46,22 @@ def add_survey(program: Program, survey: Survey) -> None:
     shape = COLUMN if function == "detections" else None
     args: list[Any] = [together(arg, name, shape) for arg in exprs]
     each: list[Any] = [one(arg, name) for arg in exprs]
-    lines = together.take()
+    lines, lines_each = together.take(), one.take()
+    used = identifiers(" ".join(map(str, [*args, *each, *lines, *lines_each])))
     program.add(
         "survey.stan.j2",
         survey=survey,
         name=name,
         size=size,
-        year=year,
-        site=site,
-        cell=cell if any(cell in str(part) for part in [*args, *lines]) else None,
+        year=year if year in used else None,
+        site=site if site in used else None,
+        cell=cell if cell in used else None,
         trials=trials,
         function=function,
         halved=isinstance(law, HalfNormal),
         lines=lines,
         args=", ".join(map(str, [trials] * bool(trials) + args)),
-        lines_each=one.take(),
+        lines_each=lines_each,
         each=[f"{trials}[i]"] * bool(trials) + [str(arg) for arg in each],
         log_lik=names.new(f"{name}_log_lik"),
         replicate=names.new(f"{name}_rep"),

@@ -1,0 +1,158 @@
+"""Every generated program compiles, and its density is the one that NumPy works out."""
+
+import re
+
+import numpy as np
+import pytest
+from scipy import special
+from stan.life_cycles import random_case
+
+from popssm.engines import Settings, get_engine
+from popssm.inference.sampling import _declared, read_states, read_values
+from popssm.inference.starts import prior_centre
+from popssm.numeric.likelihood import log_lik_by_data_set
+from popssm.numeric.priors import log_prior
+from popssm.numeric.scope import Scope
+from popssm.numeric.simulate import paths
+from popssm.numeric.surveys import survey_log_lik
+from popssm.numeric.transforms import Layout
+from popssm.stan.assembly import identifiers
+from popssm.stan.latent import _Noise
+from popssm.stan.printer import Call
+from popssm.stan.program import Program
+from popssm.stan.render import render
+from popssm.stan.unknowns import add_unknowns
+
+
+def positive_step(mean, variance, z):
+    v = np.log1p((variance + 1e-18) / (mean**2 + 1e-18))
+    return mean * np.exp(np.sqrt(v) * z - v / 2)
+
+
+def binomial_step(n, p, z):
+    h = special.ndtri(p)
+    h2 = h**2 + 1e-6
+    r = np.log1p(2 * np.pi * h2 * np.exp(h2) * p * (1 - p) / (n + 1e-9)) / h2
+    v = r + r**2 + r**3
+    return n * special.ndtr(h * np.sqrt(1 + v) + np.sqrt(v) * z)
+
+
+STEPS = {
+    "binomial_step": binomial_step,
+    "poisson_step": lambda mean, z: positive_step(mean, mean, z),
+    "positive_step": positive_step,
+}
+
+
+class LatentScope(Scope):
+    def _compute(self, node):
+        if isinstance(node, Call) and not self._is_leaf(node):
+            return STEPS[node.function](*(self.known[arg] for arg in node.args))
+        return super()._compute(node)
+
+
+def latent_states(problem, values, draws):
+    cycle, program = problem.cycle, Program(problem.cycle, "latent")
+    add_unknowns(program)
+    noise, whole, yearly = _Noise(program), LatentScope(problem, values), [{}]
+    recipes = {flow: noise.value(flow) for flow in [*cycle.initial_flows, *cycle.flows]}
+    rounds = [(problem.first, cycle.initial_flows, cycle.start)]
+    rounds += [(t, cycle.flows, cycle.step) for t in range(problem.first, problem.last)]
+    size = (draws, 1, 1, problem.n_sites)
+    for year, flows, outputs in rounds:
+        scope = LatentScope(problem, values, yearly[-1])
+        scope.year, scope._whole = year, whole
+        for flow in flows:
+            scope.known[flow] = np.broadcast_to(scope(recipes[flow]), size)
+        yearly.append({slot: np.broadcast_to(scope(x), size) for slot, x in outputs.items()})
+    return paths(problem, yearly[1:])
+
+
+def case(seed, method="latent"):
+    model, data = random_case(seed)
+    problem, program = model._problem(data), render(model._cycle, method)
+    layout, rng = Layout(problem, program.parameters), np.random.default_rng(seed)
+    centre, spread = prior_centre(layout, rng)
+    points = centre + 0.5 * spread * rng.standard_normal((4, layout.size))
+    return problem, program, layout, points
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_latent_density_is_that_of_numpy(seed):
+    problem, program, layout, points = case(seed)
+    values, jacobian = layout.constrain_with_jacobian(points)
+    np.testing.assert_allclose(layout.unconstrain(values), points, atol=1e-8)
+    scope = Scope(problem, values, latent_states(problem, values, len(points)))
+    prior = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
+    parts = [
+        x for stateful in (0, 1) for x in log_lik_by_data_set(problem, scope, stateful).values()
+    ]
+    for prior_only, expected in [(True, prior), (False, prior + sum(parts))]:
+        data = program.data(problem, prior_only=prior_only, generate=True)
+        lp, gradient = get_engine("embedded").density(program.code, data)(points)
+        assert np.isfinite(lp).all() and np.isfinite(gradient).all()
+        np.testing.assert_allclose(lp - lp[0], expected - expected[0], rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
+    problem, program, layout, points = case(seed)
+    inits = [{_declared(program, u): value for u, value in layout.declared(points[0])}]
+    data = program.data(problem, prior_only=False, generate=True)
+    settings = Settings(chains=1, draws=3, warmup=0, step_size=1e-9, max_treedepth=1, inits=inits)
+    draws = get_engine("embedded").sample(program.code, data, settings)
+    values = read_values(program, problem, draws, program.parameters)
+    np.testing.assert_allclose(layout.unconstrain(values)[0], points[0], atol=1e-4)
+    states = latent_states(problem, values, 3)
+    for slot, saved in read_states(program, problem, draws).items():
+        np.testing.assert_allclose(saved, states[slot], rtol=1e-6, atol=1e-6)
+    saved = [x for name, x in draws.variables.items() if "_log_lik" in name]
+    replicates = [x for name, x in draws.variables.items() if name.endswith("_rep")]
+    for survey, log_lik, replicate in zip(problem.cycle.surveys, saved, replicates, strict=True):
+        expected = survey_log_lik(problem, survey, Scope(problem, values, states))[:, :, 0]
+        expected = np.broadcast_to(expected, (3, *problem.observed[survey].shape))
+        np.testing.assert_allclose(
+            log_lik[0], expected[:, ~np.isnan(problem.observed[survey])], rtol=1e-6
+        )
+        assert replicate.shape == log_lik.shape and np.isfinite(replicate).all()
+
+
+@pytest.mark.parametrize("method", ["latent", "kalman"])
+@pytest.mark.parametrize("seed", range(40))
+def test_nothing_is_declared_and_then_unused(seed, method):
+    code = random_case(seed)[0].stan_code(method)
+    bare = re.sub(r"//.*", "", code)
+    declared = re.findall(
+        r"(?:real|int|vector|matrix)(?:<[^;]*?>)?(?:\[[^;=]*?\])? (\w+)(?: =|;|\()", bare
+    )
+    assert set(declared) <= identifiers(code) and len(declared) > 10
+    assert [name for name in declared if len(re.findall(rf"\b{name}\b", bare)) < 2] == []
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_the_kalman_density_is_that_of_numpy(seed):
+    from popssm.numeric.kalman import kalman_log_lik
+    from popssm.numeric.likelihood import log_lik_of_rates
+
+    problem, program, layout, points = case(seed, "kalman")
+    values, jacobian = layout.constrain_with_jacobian(points)
+    scope = Scope(problem, values)
+    expected = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
+    expected = expected + log_lik_of_rates(problem, scope) + kalman_log_lik(problem, values)
+    data = program.data(problem, prior_only=False, generate=False)
+    lp, gradient = get_engine("embedded").density(program.code, data)(points)
+    assert np.isfinite(lp).all() and np.isfinite(gradient).all()
+    np.testing.assert_allclose(lp - lp[0], expected - expected[0], rtol=1e-6, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("seed", "method"), [(0, "latent"), (1, "latent"), (2, "kalman"), (3, "kalman")]
+)
+def test_both_engines_give_the_same_density(cmdstan, seed, method):
+    problem, program, _, points = case(seed, method)
+    data = program.data(problem, prior_only=False, generate=True)
+    densities = [get_engine(name).density(program.code, data) for name in ("embedded", "cmdstan")]
+    if densities[0].simplex != densities[1].simplex and "simplex" in program.code:
+        pytest.skip("This CmdStan has other coordinates for a simplex.")
+    for ours, theirs in zip(*(density(points) for density in densities), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
