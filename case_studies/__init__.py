@@ -1,0 +1,32 @@
+"""Published analyses, redone with popssm's public API alone.
+
+A study is a folder, and nothing else need be registered. It holds:
+
+- `__init__.py`, with a one-line docstring that `popssm case-study` lists;
+- `model.py`, with the main `model` and `load_data()`;
+- `study.py`, with `run(options: Options) -> Study`.
+
+This package is `case_studies` in a checkout and `popssm.case_studies` in a wheel, so its modules
+import each other relatively. This module stays light, as `popssm --help` loads it.
+"""
+
+import pkgutil
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from popssm.errors import ModelError, unknown
+
+if TYPE_CHECKING:
+    from .common import Options, Study
+
+
+def available() -> dict[str, str]:
+    """Each study's name, and what it is about."""
+    names = (found.name for found in pkgutil.iter_modules(__path__) if found.ispkg)
+    return {name: import_module(f"{__name__}.{name}").__doc__ or "" for name in names}
+
+
+def run(name: str, options: "Options") -> "Study":
+    if name not in available():
+        raise ModelError(unknown("case study", name, available()))
+    return import_module(f"{__name__}.{name}.study").run(options)

@@ -1,0 +1,59 @@
+"""What every study is given, what it returns, and the tables that most of them need."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+import popssm as ps
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """`simulated` replaces data that must be downloaded; `quick` cuts every run short."""
+
+    seed: int = 1
+    engine: str = "auto"
+    simulated: bool = False
+    quick: bool = False
+
+    def fit(self, model: ps.Model, data: ps.Data, **settings: Any) -> "ps.Fit":
+        """`model.fit` with this seed and engine."""
+        short = {"chains": 2, "draws": 50, "warmup": 100} if self.quick else {}
+        return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
+
+    def effort(self, full: int) -> int:
+        """A number of particles or of replicates, cut in a quick run."""
+        return max(2, full // 50) if self.quick else full
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A study's main `fit`, and what its report says before the usual account of a fit.
+
+    `about` introduces it, `credit` names those who collected the data, and each of `departures`
+    is a sentence on where it differs from the paper.
+    """
+
+    title: str
+    about: str
+    credit: str
+    departures: Sequence[str]
+    fit: "ps.Fit"
+    sections: Sequence["ps.Section"]
+    simulated: bool = False
+
+
+def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
+    """Two tables with the columns `mean` and `sd`, side by side on the published rows."""
+    ours = ours.loc[published.index]
+    return pd.DataFrame(
+        {
+            "mean": ours["mean"],
+            "SD": ours["sd"],
+            "published mean": published["mean"],
+            "published SD": published["sd"],
+            "difference in published SDs": (ours["mean"] - published["mean"]) / published["sd"],
+        }
+    ).rename_axis("parameter")

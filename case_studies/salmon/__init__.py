@@ -1,0 +1,1 @@
+"""Winter-run chinook salmon: two hidden process models (Newman et al. 2006)."""
