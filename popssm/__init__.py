@@ -62,6 +62,9 @@ if TYPE_CHECKING:
     from popssm.language.processes import Survival as Survival
     from popssm.language.processes import Transition as Transition
     from popssm.model import Model as Model
+    from popssm.report.document import Section as Section
+    from popssm.results.fit import Fit as Fit
+    from popssm.results.storage import load as load
 
 __version__ = "0.1.0"
 
@@ -81,6 +84,9 @@ _EXPORTS: dict[str, str] = {
         "Recruitment SexAssignment Survival Transition"
     ),
     "model": "Model",
+    "report.document": "Section",
+    "results.fit": "Fit",
+    "results.storage": "load",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -4,8 +4,10 @@ The draws are kept as the back ends use them, and are labelled only when asked f
 belong to later layers import them on first use.
 """
 
+import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,9 +23,11 @@ from popssm.results.tables import describe, states_table
 
 if TYPE_CHECKING:
     import xarray as xr
+    from matplotlib.figure import Figure
 
     from popssm.data import Data
     from popssm.model import Model
+    from popssm.report.document import Section
 
 _RESAMPLED = ("particle", "corrected")  # methods whose draws are in no meaningful order
 
@@ -106,6 +110,58 @@ class Fit:
             return filtered_states(self, total)
         labels = self._labels
         return states_table(labels.abundance(self._states), labels.abundance_coords, total)
+
+    def innovations(self) -> pd.DataFrame:
+        """Each count less the Kalman filter's prediction of it, averaged over the draws."""
+        from popssm.results.filtered import innovations
+
+        return innovations(self)
+
+    def to_arviz(self, *, seed: int | None = 0) -> Any:
+        """An InferenceData under ArviZ 0.23, and a DataTree under 1.x.
+
+        It holds the posterior, the sampler's statistics, the data, their pointwise log-likelihood,
+        and replicates of them, which are drawn with `seed`.
+        """
+        from popssm.results.arviz import to_arviz
+
+        return to_arviz(self, seed)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws, the model and the data to one netCDF file, for `ps.load`."""
+        from popssm.results.storage import save
+
+        save(self, path)
+
+    def plot(self) -> "Figure":
+        """The surveys with their data, and the stages, through the years."""
+        from popssm.report.trajectories import plot
+
+        return plot(self)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        title: str | None = None,
+        sections: Sequence["Section"] = (),
+    ) -> Path:
+        """Write one self-contained HTML page, with any `sections` of your own.
+
+        A path that ends in .md gives Markdown, with the figures in a folder beside it.
+        """
+        from popssm.report.sections import report
+
+        return report(self, path, title, sections)
+
+    def __repr__(self) -> str:
+        from popssm.results.display import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from popssm.results.display import as_html
+
+        return as_html(self)
 
     @cached_property
     def _labels(self) -> Labels:

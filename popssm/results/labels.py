@@ -57,7 +57,7 @@ class Quantity:
 
     def draws(self, scope: Scope, draws: int) -> Array:
         """(draw, *coords), with NaN in the years that are not shown."""
-        years, middle, sites = self.shape
+        years, _, sites = self.shape
         value = np.broadcast_to(scope(self.node)[:, :years, :, :sites], (draws, *self.shape))
         if not self.shown.all():
             value = np.where(self.shown[:, None, None], value, np.nan)

@@ -1,0 +1,191 @@
+"""Plots through the years: surveys with their data, stages, sites and yearly rates."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from popssm.errors import ModelError
+from popssm.language.distributions import LogNormal
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.numeric import densities
+from popssm.report import style
+from popssm.report.document import Section
+from popssm.results.fit import Fit
+from popssm.results.labels import count_draws, flat_label
+from popssm.steps.evidence import Survey
+
+MOST_PANELS = 32  # in one figure
+_MOST_DRAWS = 2000
+_MOST_LINES = 6  # in one panel
+_WIDE = 300  # the ratio of values past which a scale is logarithmic
+_PALE = 0.11
+
+
+class Panel(NamedTuple):
+    title: str
+    draw: Callable[[Axes], None]
+
+
+def plot(fit: Fit) -> Figure:
+    """The surveys and the stages in one figure, or the yearly rates of a model with neither."""
+    surveys, stages = list(_surveys(fit)), list(_stages(fit, by_site=False))
+    found = surveys[: max(MOST_PANELS // 2, MOST_PANELS - len(stages))] + stages
+    if not (found := found or list(_rates(fit))):
+        raise ModelError("Nothing in this model varies by year, so there is no trajectory to plot.")
+    return _figure(found, _survey_key() if surveys else _site_key(fit) if not stages else None)
+
+
+def trajectories(fit: Fit) -> Section | None:
+    section, sites = Section("Trajectories"), fit.model.sites or ()
+    caption = (
+        "Each survey. The line and the darker band are the median and 95% interval of its expected "
+        "value (for a lognormal survey, its median); the paler band should hold 95% of the data."
+    )
+    _add(section, list(_surveys(fit)), caption, _survey_key())
+    by_site = 1 < len(sites) <= _MOST_LINES
+    summed = ", summed over sites" if len(sites) > _MOST_LINES else ""
+    caption = f"Abundance at each census{summed}: medians and 95% intervals."
+    _add(section, list(_stages(fit, by_site)), caption, _site_key(fit))
+    if summed and fit.model.stages:
+        totals = _abundance(fit).sum(2)
+        each = [_panel(fit, site, totals[..., i : i + 1]) for i, site in enumerate(sites)]
+        _add(section, each, "Abundance at each site, summed over stages.")
+    return section if section._blocks else None
+
+
+def yearly_rates(fit: Fit) -> Section | None:
+    section = Section("Yearly rates")
+    caption = (
+        "Named quantities and parameters that vary by year: medians and 95% intervals. A rate "
+        "labelled t acts on the step from t to t + 1."
+    )
+    by_site = any({"year", "site"} <= set(q.coords) for q in fit._labels.quantities.values())
+    _add(section, list(_rates(fit)), caption, _site_key(fit) if by_site else None)
+    return section if section._blocks else None
+
+
+def _add(
+    section: Section, found: Sequence[Panel], caption: str, key: Mapping[str, Artist] | None = None
+) -> None:
+    if len(found) > MOST_PANELS:
+        caption += f" The first {MOST_PANELS} of {len(found):,} are shown."
+    if found:
+        section.figure(_figure(found, key), caption=caption)
+
+
+def _figure(found: Sequence[Panel], key: Mapping[str, Artist] | None) -> Figure:
+    found = found[:MOST_PANELS]
+    figure, grid = style.panels([panel.title for panel in found], key=key, xlabel="year")
+    for panel, axes in zip(found, grid, strict=True):
+        panel.draw(axes)
+    return figure
+
+
+def _survey_key() -> dict[str, Artist]:
+    return {
+        "data": style.key_for("points", style.INK),
+        "median": style.key_for("line"),
+        "95% interval": style.key_for("band", alpha=0.35),
+        "95% of new data": style.key_for("band", alpha=_PALE),
+    }
+
+
+def _site_key(fit: Fit) -> dict[str, Artist] | None:
+    sites = fit.model.sites or ()
+    if not 1 < len(sites) <= _MOST_LINES:
+        return None
+    return {site: style.key_for("line", style.PALETTE[i]) for i, site in enumerate(sites)}
+
+
+def _surveys(fit: Fit) -> Iterator[Panel]:
+    problem, scope = fit._problem, fit._scope(_MOST_DRAWS)
+    size = (count_draws(scope.values, scope.known), len(problem.years), 1, problem.n_sites)
+    rng, replicates = np.random.default_rng(0), {}
+
+    def draw(survey: Survey, site: int, axes: Axes) -> None:
+        law, observed = survey.distribution, problem.observed[survey][:, site]
+        if survey not in replicates:
+            replicates[survey] = densities.sample(law, scope, rng, size)
+        logged = isinstance(law, LogNormal)
+        centre = np.exp(scope(law._args[0])) if logged else scope(law._moments()[0])
+        shown = law._stateful | ~np.isnan(observed)
+        new, expected = (
+            np.where(shown, np.broadcast_to(x, size)[:, :, 0, site], np.nan)
+            for x in (replicates[survey], centre)
+        )
+        style.band(axes, problem.years, new, line=False, alpha=_PALE)
+        style.band(axes, problem.years, expected)
+        style.points(axes, problem.years, observed)
+        if logged and axes.dataLim.y1 > 30 * axes.dataLim.y0 > 0:
+            style.log_axis(axes)
+        _span(axes, problem.years, ~np.isnan(expected).all(0))
+
+    for survey in problem.cycle.surveys:
+        sites = problem.cycle.sites if problem.observed[survey].shape[1] > 1 else None
+        for site, name in enumerate(sites or [""]):
+            if not np.isnan(problem.observed[survey][:, site]).all():
+                title = f"{survey.name}: {name}" if name else survey.name
+                yield Panel(title, partial(draw, survey, site))
+
+
+def _abundance(fit: Fit) -> Array:
+    """(draw, year, stage, site or 1)"""
+    abundance = fit._labels.abundance(fit._scope(_MOST_DRAWS).known)
+    return abundance if fit.model.sites else abundance[..., None]
+
+
+def _stages(fit: Fit, by_site: bool) -> Iterator[Panel]:
+    stages = fit.model.stages
+    if not stages:
+        return
+    abundance = _abundance(fit)
+    abundance = abundance if by_site else abundance.sum(-1, keepdims=True)
+    if len(stages) > 1 and not fit._problem.cycle.signed:
+        yield _panel(fit, "N: all stages", abundance.sum(2))
+    for position, stage in enumerate(stages):
+        yield _panel(fit, f"N: {stage}", abundance[:, :, position])
+
+
+def _rates(fit: Fit) -> Iterator[Panel]:
+    """Named quantities first, and those with a panel for each of many sites last."""
+    scope = fit._scope(_MOST_DRAWS)
+    draws = count_draws(scope.values, scope.known)
+    yearly = [q for q in fit._labels.quantities.values() if "year" in q.coords]
+    many = len(fit.model.sites or ()) > _MOST_LINES
+    yearly.sort(
+        key=lambda q: (q.shape[1] > 1 or (many and q.shape[2] > 1), isinstance(q.node, Unknown))
+    )
+    for quantity in yearly:
+        value = quantity.draws(scope, draws)
+        others = {dim: keys for dim, keys in quantity.coords.items() if dim != "year"}
+        lines = len(others.pop("site")) if "site" in others and not many else 1
+        value = value.reshape(*value.shape[:2], -1, lines)
+        for position, keys in enumerate(product(*others.values())):
+            if not np.isnan(value[:, :, position]).all():
+                yield _panel(fit, flat_label(quantity.name, keys), value[:, :, position])
+
+
+def _panel(fit: Fit, title: str, draws: Array) -> Panel:
+    """A band for each line of (draw, year, line)."""
+
+    def draw(axes: Axes) -> None:
+        years, lines = fit._problem.years, draws.shape[-1]
+        for line in range(lines):
+            alpha = 0.25 if lines == 1 else 0.16
+            style.band(axes, years, draws[..., line], colour=style.PALETTE[line], alpha=alpha)
+        if axes.dataLim.y1 > _WIDE * axes.dataLim.y0 > _WIDE:
+            style.log_axis(axes)
+        _span(axes, years, ~np.isnan(draws).all((0, 2)))
+
+    return Panel(title, draw)
+
+
+def _span(axes: Axes, years: np.ndarray, known: np.ndarray) -> None:
+    style.year_axis(axes, years[known] if known.any() else years)

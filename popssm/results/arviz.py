@@ -1,0 +1,127 @@
+"""All that touches ArviZ, whose versions 0.23 and 1.x share almost no interface."""
+
+import warnings
+from functools import cache
+from importlib import metadata
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popssm import __version__
+from popssm.language.operations import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from popssm.results.fit import Fit
+
+_FEWEST_WEIGHTS = 25  # a fifth of them make the tail, which needs five
+_SLASH = "\N{DIVISION SLASH}"
+
+
+@cache
+def _is_legacy() -> bool:
+    return metadata.version("arviz").startswith("0.")
+
+
+@cache
+def _legacy() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # it announces version 1 on import
+        import arviz
+    return arviz
+
+
+def to_arviz(fit: "Fit", seed: int | None) -> Any:
+    groups = _groups(fit, np.random.default_rng(seed))
+    about = {"inference_library": "popssm", "inference_library_version": __version__}
+    groups = {name: found.assign_attrs(about) for name, found in groups.items() if found.data_vars}
+    if _is_legacy():
+        return _legacy().InferenceData(**groups)
+    import xarray as xr
+
+    return xr.DataTree.from_dict({name: _for_tree(found) for name, found in groups.items()})
+
+
+def _for_tree(group: "xr.Dataset") -> "xr.Dataset":
+    """A DataTree refuses "/" in a name, so that becomes the division slash, which looks alike."""
+    for name in [str(name) for name in group.variables if "/" in str(name)]:
+        new = name.replace("/", _SLASH)
+        while new in group.variables:
+            new += "_"
+        group = group.rename({name: new})
+        group[new] = group[new].assign_attrs(long_name=name)
+    return group
+
+
+def _groups(fit: "Fit", rng: np.random.Generator) -> dict[str, "xr.Dataset"]:
+    import xarray as xr
+
+    from popssm.results.labels import giving_way
+    from popssm.results.pointwise import Axis, data_sets
+
+    found = list(data_sets(fit._problem, fit._scope(), fit._draws, rng))
+    taken = {*fit._labels.quantities, *(item.name for item in found)}
+    shape = (fit._chains, fit._draws // fit._chains)
+
+    def laid(array: np.ndarray, name: str = "", axis: Axis | None = None) -> xr.DataArray:
+        coords: dict[str, Any] = {}
+        if array.ndim > 1:
+            coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
+        if axis:
+            coords[f"{name}_{axis.kind}"] = axis.labels
+        coords = {giving_way(dim, taken): keys for dim, keys in coords.items()}
+        return xr.DataArray(array.reshape(*map(len, coords.values())), coords, list(coords))
+
+    groups = {
+        "sample_stats": {name: laid(x) for name, x in fit._sample_stats.items()},
+        "observed_data": {x.name: laid(x.observed, x.name, x.points) for x in found},
+        "posterior_predictive": {x.name: laid(x.replicated, x.name, x.points) for x in found},
+        "log_likelihood": {x.name: laid(x.log_lik, x.name, x.units) for x in found},
+    }
+    return {"posterior": fit.posterior} | {name: xr.Dataset(x) for name, x in groups.items()}
+
+
+def psis(log_weights: Array) -> tuple[Array, Any]:
+    """Pareto-smoothed log weights, normalised to sum to one, and the Pareto shape k.
+
+    Draws run along the first axis: (draws,) gives one k, and (draws, columns) one for each column.
+    A log weight of minus infinity or NaN is a weight of zero. k is minus infinity if the largest
+    weights are all equal, and infinity if no tail can be fitted, as with fewer than 25 weights.
+    """
+    given = np.asarray(log_weights, dtype=float)
+    if given.ndim == 1:
+        return _smoothed(given)
+    smoothed, shapes = np.empty(given.shape), np.empty(given.shape[1])
+    for column in range(given.shape[1]):
+        smoothed[:, column], shapes[column] = _smoothed(given[:, column])
+    return smoothed, shapes
+
+
+def _smoothed(log_weights: Array) -> tuple[Array, float]:
+    smoothed, possible = np.full(len(log_weights), -np.inf), log_weights > -np.inf
+    if not possible.any():
+        return smoothed, np.inf
+    kept = np.minimum(log_weights[possible], np.finfo(float).max)
+    kept -= kept.max()
+    k = np.inf
+    if len(kept) >= _FEWEST_WEIGHTS:
+        tail = np.sort(kept)[-int(min(len(kept) / 5, 3 * np.sqrt(len(kept)))) :]
+        if tail[0] > -1e-12:  # the largest weights are all alike, so there is no tail
+            k = -np.inf
+        else:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                fitted, shape = _psislw(kept.copy())
+            if np.isfinite(shape) and not np.isnan(fitted).any():
+                kept, k = fitted, float(shape)
+    smoothed[possible] = kept - np.logaddexp.reduce(kept)
+    return smoothed, k
+
+
+def _psislw(log_weights: Array) -> tuple[Array, Any]:
+    if _is_legacy():
+        return _legacy().psislw(log_weights)
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights)  # it expects log-likelihoods, and negates them

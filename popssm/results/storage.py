@@ -1,0 +1,213 @@
+"""Saving a fit as netCDF, and opening it again. Every later release must open version 1.
+
+The root has the attributes `format`, `format_version` and `versions` (of the packages that wrote
+it), and UTF-8 bytes in the variables `model` (see `language.description`), `data` (see
+`data.storage`), `stan_code` (if there is any) and `header`. The header is JSON with the `method`,
+`chains`, `years` and `details`, and an index of the arrays, since netCDF cannot take every name:
+
+- `values` and `sample_stats` map a name to an array;
+- `states` lists arrays, each with the `keys` that it goes by: ["stage", name, lag], or
+  ["survey" or "named", name, k] for the k-th number from within the year that one of those uses;
+- `extras` maps a name to an xarray Dataset's `attrs`, `coords` and `data_vars`.
+
+An array is its `dtype` with either a `group` and `variable` of the file, or a list of `items`.
+Values and states are (draw, year, part, site), with length one where they do not vary.
+"""
+
+import json
+import os
+from collections.abc import Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import h5netcdf
+import numpy as np
+
+from popssm import __version__
+from popssm._files import replacing
+from popssm.data import Data
+from popssm.errors import DataError
+from popssm.language.description import from_json, to_json
+from popssm.language.node import Node, find
+from popssm.limits import MAX_DRAW_BYTES
+from popssm.model import Model
+from popssm.results.fit import Fit
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Carried, Count, State
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FORMAT, FORMAT_VERSION = "popssm-fit", 1
+_PACKAGES = ("numpy", "scipy", "pandas", "xarray", "h5netcdf", "stanli", "cmdstanpy")
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_DRAW_AXES = ("draw", "year", "part", "site")
+
+Key = tuple[str, str, int]
+
+
+def package_versions() -> dict[str, str]:
+    versions = {"popssm": __version__}
+    for name in _PACKAGES:
+        try:
+            versions[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return versions
+
+
+def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
+    """Names for each slot of the state that follow from the model as written, not as lowered."""
+    keys: dict[Count, list[Key]] = {
+        slot: [("stage", slot.stage, slot.lag)] if isinstance(slot, State) else []
+        for slot in cycle.step
+    }
+    users: list[tuple[str, str, Node]] = [("survey", s.name, s.distribution) for s in cycle.surveys]
+    users += [("named", name, node) for name, node in cycle.named.items()]
+    for kind, name, node in users:
+        for position, slot in enumerate(find(Carried, [node])):
+            keys[slot].append((kind, name, position))
+    return keys
+
+
+def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+    texts = {"model": to_json(fit.model._description), "data": fit.data.to_json()}
+    if fit.stan_code is not None:
+        texts["stan_code"] = fit.stan_code
+    keys = slot_keys(fit._problem.cycle)
+    with replacing(path) as scratch, h5netcdf.File(scratch, "w") as file:
+        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        file.attrs["versions"] = json.dumps(package_versions())
+        header = {
+            "method": fit.method,
+            "chains": fit._chains,
+            "years": fit._problem.years,
+            "details": fit.details,
+            "values": {k: _put(file, "values", k, x, _DRAW_AXES) for k, x in fit._values.items()},
+            "states": [
+                {"keys": keys[slot], **_put(file, "states", slot.label, x, _DRAW_AXES)}
+                for slot, x in fit._states.items()
+            ],
+            "sample_stats": {
+                name: _put(file, "sample_stats", name, x, ("chain", "draw"))
+                for name, x in fit._sample_stats.items()
+            },
+            "extras": {name: _put_dataset(file, found) for name, found in fit._extras.items()},
+        }
+        texts["header"] = json.dumps(header, default=lambda array: array.tolist())
+        for name, text in texts.items():
+            encoded = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
+            file.dimensions[f"{name}_byte"] = len(encoded)
+            packing = {"compression": "gzip", "fletcher32": True}
+            file.create_variable(name, (f"{name}_byte",), data=encoded, **packing)
+
+
+def _put(
+    file: h5netcdf.File, group: str, name: str, array: np.ndarray, axes: tuple[str, ...] = ()
+) -> dict[str, Any]:
+    if array.dtype.kind not in "biuf" or not array.ndim or not array.size:
+        return {"dtype": array.dtype.str, "shape": array.shape, "items": array.ravel().tolist()}
+    into = file.groups[group] if group in file.groups else file.create_group(group)
+    axes = axes if len(axes) == array.ndim else tuple(f"axis{i}" for i in range(array.ndim))
+    dims = {f"{axis}.{size}": size for axis, size in zip(axes, array.shape, strict=True)}
+    into.dimensions.update({dim: size for dim, size in dims.items() if dim not in into.dimensions})
+    plain = name.isascii() and name.isidentifier() and name[0] != "_" and len(name) < 100
+    variable = name if plain and name not in into.variables else f"array-{len(into.variables)}"
+    data = array.astype(np.int8) if array.dtype == bool else array
+    into.create_variable(variable, tuple(dims), data=data, fletcher32=True)
+    return {"dtype": array.dtype.str, "group": group, "variable": variable}
+
+
+def _put_dataset(file: h5netcdf.File, dataset: "xr.Dataset") -> dict[str, Any]:
+    def put(variables: Mapping[Any, Any]) -> dict[str, Any]:
+        return {
+            name: {"dims": x.dims, "attrs": x.attrs, **_put(file, "extras", name, x.to_numpy())}
+            for name, x in variables.items()
+        }
+
+    return {"attrs": dataset.attrs, "coords": put(dataset.coords), "data_vars": put(dataset)}
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+    path = Path(path)
+    foreign = DataError(f"{path} is not a fit saved by popssm.")
+    try:
+        with path.open("rb") as raw:
+            opening = raw.read(len(_SIGNATURE))
+    except OSError as error:
+        raise DataError(f"The fit {path} cannot be opened: {error.strerror}.") from error
+    if not _SIGNATURE.startswith(opening):
+        raise foreign
+    try:
+        with h5netcdf.File(path, "r") as file:
+            ours = str(file.attrs.get("format")) == FORMAT
+            version = int(file.attrs["format_version"]) if ours else 0
+            if 1 <= version <= FORMAT_VERSION:
+                return _read(file)
+    except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+        raise DataError(
+            f"The fit {path} is damaged or truncated, and cannot be read: {error}"
+        ) from error
+    if version < 1:
+        raise foreign
+    raise DataError(
+        f"The fit {path} was saved in format version {version} by a newer popssm; this one "
+        f"({__version__}) reads up to version {FORMAT_VERSION}. Upgrade popssm."
+    )
+
+
+def _read(file: h5netcdf.File) -> Fit:
+    def text(name: str) -> str:
+        return _contents(file.variables[name]).tobytes().decode(errors="surrogatepass")
+
+    header = json.loads(text("header"))
+    model = Model._from_description(from_json(text("model")))
+    problem = model._problem(Data.from_json(text("data")))
+    if problem.years.tolist() != header["years"]:
+        raise ValueError("its data and its draws cover different years.")
+    cycle = problem.cycle
+    values = {name: _get(file, entry) for name, entry in header["values"].items()}
+    entries = {tuple(key): entry for entry in header["states"] for key in entry["keys"]}
+    states = {}
+    for slot, keys in slot_keys(cycle).items():
+        if found := [entries[key] for key in keys if key in entries]:
+            states[slot] = _get(file, found[0])
+    draws = max(map(len, [*values.values(), *states.values()]), default=1)
+    for node, array in [*((x, values[x.name]) for x in cycle.unknowns), *states.items()]:
+        np.broadcast_to(array, (draws, *problem.shape(node)))  # raises unless the shapes agree
+    return Fit._from_draws(
+        model,
+        problem,
+        values,
+        states,
+        chains=max(int(header["chains"]), 1),
+        method=str(header["method"]),
+        sample_stats={name: _get(file, entry) for name, entry in header["sample_stats"].items()},
+        stan_code=text("stan_code") if "stan_code" in file.variables else None,
+        details=header["details"],
+        extras={name: _get_dataset(file, entry) for name, entry in header["extras"].items()},
+    )
+
+
+def _contents(variable: h5netcdf.Variable) -> np.ndarray:
+    if np.prod(variable.shape, dtype=float) * variable.dtype.itemsize > MAX_DRAW_BYTES:
+        raise ValueError(f"it claims an array of the shape {variable.shape}.")
+    return np.asarray(variable[...])
+
+
+def _get(file: h5netcdf.File, entry: Mapping[str, Any]) -> np.ndarray:
+    if "items" in entry:
+        return np.array(entry["items"], dtype=entry["dtype"]).reshape(entry["shape"])
+    stored = _contents(file.groups[entry["group"]].variables[entry["variable"]])
+    return stored.astype(bool) if np.dtype(entry["dtype"]).kind == "b" else stored
+
+
+def _get_dataset(file: h5netcdf.File, entry: Mapping[str, Any]) -> "xr.Dataset":
+    import xarray as xr
+
+    def get(variables: Mapping[str, Any]) -> dict[str, Any]:
+        return {k: (tuple(x["dims"]), _get(file, x), x["attrs"]) for k, x in variables.items()}
+
+    return xr.Dataset(get(entry["data_vars"]), get(entry["coords"]), entry["attrs"])
