@@ -13,6 +13,10 @@ from popssm.language.processes import Process
 from popssm.steps.cycle import LifeCycle
 
 if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+    from popssm.analysis.simulation_data import SimulatedData
     from popssm.data import Data
     from popssm.numeric.problem import Problem
     from popssm.results.fit import Fit
@@ -121,6 +125,8 @@ class Model:
         is the most iterations to spend on tuning. The Stan methods take the options `adapt_delta`
         (by default raised as needed), `max_treedepth` and `prior_only`; "kalman" also takes
         `independent_errors`, which drops the correlation between the stages' process errors.
+        "particle" takes `particles`, `batches`, `algorithm`, `smoothing`, `rejection`, `resampling`
+        and `threads`, and returns `chains` times `draws` draws as one chain.
         """
         from popssm.inference.fit import fit
 
@@ -137,12 +143,79 @@ class Model:
             **options,
         )
 
+    def particle_loglik(
+        self,
+        data: "Data",
+        params: Any,
+        *,
+        particles: int = 10_000,
+        seed: int | None = None,
+        threads: int | None = None,
+    ) -> float:
+        """The log-likelihood of all the data under the exact model, by a particle filter.
+
+        Its exponential is unbiased. Yearly unknowns that `params` leaves out are integrated over.
+        Impossible data give minus infinity, with a warning that names the year.
+        """
+        from popssm.inference.particle_loglik import particle_loglik
+
+        problem = self._problem(data)
+        return particle_loglik(problem, params, particles=particles, seed=seed, threads=threads)
+
     def _program(self, method: str, independent_errors: bool) -> "Program":
         from popssm.stan.render import render
         from popssm.steps.method import choose_method
 
         chosen = "kalman" if independent_errors and method == "auto" else method
         return render(self._cycle, choose_method(self._cycle, chosen)[0], bool(independent_errors))
+
+    def simulate(
+        self,
+        params: Any = None,
+        *,
+        years: int | Sequence[int] | None = None,
+        seed: int | None = None,
+        data: "Data | None" = None,
+        replicates: int | None = None,
+    ) -> "xr.Dataset":
+        """Run the exact discrete model: `N`, parameters, named expressions and observed series.
+
+        `params` maps names to values. Random effects, walks and hierarchical parameters that it
+        leaves out are drawn, and None draws everything from the prior. `years` is a number of
+        censuses or a range of years, by default those of `data`, which supplies the covariates.
+        `replicates` adds a leading dimension.
+        """
+        from popssm.analysis.simulation import simulate
+
+        return simulate(self._cycle, params, years, seed, data, replicates)
+
+    def simulate_data(
+        self, params: Any = None, *, like: "Data", seed: int | None = None
+    ) -> "SimulatedData":
+        """New data with the design of `like`: its gaps, covariates and newly marked animals.
+
+        The result is a `Data` that also holds the `truth` and the `params` behind it.
+        """
+        from popssm.analysis.simulation_data import simulate_data
+
+        return simulate_data(self._problem(like), params, seed)
+
+    def projection_matrix(
+        self,
+        params: Any = None,
+        *,
+        abundance: Any = None,
+        year: int | None = None,
+        data: "Data | None" = None,
+    ) -> "pd.DataFrame":
+        """The expected animals of each stage (rows) for each one a year before (columns).
+
+        With sites, the stages of each site lie together. Rates that depend on abundance are taken
+        at `abundance`, and those that vary by year in `year`. Random effects default to zero.
+        """
+        from popssm.analysis.matrices import projection_matrix
+
+        return projection_matrix(self._cycle, params, abundance, year, data)
 
     def _problem(self, data: "Data") -> "Problem":
         from popssm.numeric.problem import align

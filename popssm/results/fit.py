@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from popssm.data import Data
+    from popssm.inference.correct import Correction
+    from popssm.inference.particle_results import ParticleRun
     from popssm.model import Model
     from popssm.report.document import Section
 
@@ -162,6 +164,61 @@ class Fit:
         from popssm.results.display import as_html
 
         return as_html(self)
+
+    def correct(
+        self,
+        method: str = "auto",
+        *,
+        particles: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> "Fit":
+        """The posterior of the exact model, with whole animals, starting from this Stan fit.
+
+        "importance" weights the draws of a Kalman fit. "pmmh" runs particle marginal
+        Metropolis-Hastings, and takes `chains`, `draws` and `warmup`. "auto" is the first for a
+        Kalman fit and the second for a latent one. The result's `correction` says how it went.
+        """
+        from popssm.inference.correct import correct
+
+        return correct(
+            self,
+            method,
+            particles=particles,
+            seed=seed,
+            threads=threads,
+            progress=progress,
+            **options,
+        )
+
+    @property
+    def correction(self) -> "Correction":
+        """For the result of `correct`: its diagnostics, and how far each parameter moved."""
+        from popssm.inference.correct import correction
+
+        return correction(self)
+
+    @property
+    def particle_run(self) -> "ParticleRun":
+        """For a particle fit: evidence, filtered means, depletion and Monte Carlo errors."""
+        from popssm.inference.particle_results import particle_run
+
+        return particle_run(self)
+
+    def update(
+        self,
+        data: "Data",
+        *,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """A particle fit carried on through later years. `data` holds the old years and the new."""
+        from popssm.inference.particle_update import update
+
+        return update(self, data, seed=seed, threads=threads, progress=progress)
 
     @cached_property
     def _labels(self) -> Labels:
