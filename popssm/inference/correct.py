@@ -36,9 +36,9 @@ from popssm.numeric.particles.likelihood import (
 from popssm.numeric.particles.swarm import taken
 from popssm.numeric.particles.weights import choose, effective_size, normalised
 from popssm.numeric.scope import Values
+from popssm.results.arviz import psis
 from popssm.results.diagnostics import warn_if_unreliable
 from popssm.results.fit import Fit
-from popssm.results.psis import psis
 
 # The variance of the log-likelihood to aim for. Noise alone leaves exp(-variance) of the weighted
 # draws effective; for a chain, about one is the best trade of mixing against work.

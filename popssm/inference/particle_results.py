@@ -88,7 +88,7 @@ def pooled_fit(
     rng: np.random.Generator,
     earlier: tuple[Fit, int] | None = None,
 ) -> Fit:
-    """`earlier` is a fit that ran as far as the year in some position, where this pool took over."""
+    """`earlier` is a fit that this pool took over from, with the position of that year."""
     problem, paths = pool.problem, blanked(pool.problem, pool.paths)
     labels, table = Labels(problem).flat(*paths)
     evidence = pool.table("log_evidence")

@@ -89,7 +89,7 @@ def _oversampled(
 ) -> Swarm:
     """A swarm about as large as the pilot, left by rejection control from many more particles.
 
-    The pilot only sets the cutoff, at the quantile `share` of its weights, and the number of rounds.
+    The pilot only sets the number of rounds, and the cutoff: the quantile `share` of its weights.
     """
     log_weights = pilot.log_weights[0]
     possible = log_weights[log_weights > -np.inf]
