@@ -17,6 +17,8 @@ from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count
 from popssm.steps.resolve import varies_by_site
 
+SIMULATED = "the simulated series"  # its source, in messages and in saved data
+
 
 def is_data(expr: Expr) -> bool:
     """Whether the data alone fix an expression."""
@@ -64,7 +66,8 @@ def check_survey(frame: Frame, survey: Survey, values: Array, series: Series) ->
         advice = "Use a Normal or LogNormal error for estimates and indices."
         refuse(values != np.rint(values), f"but a {kind} needs a whole number. {advice}")
         refuse(values > 2**31 - 1, f"too large for a {kind} in Stan. {advice}")
-    if isinstance(law, Normal) and _is_abundance(law.mean, frame):
+    # A negative count in field data is a code for a gap, but a normal error can simulate one.
+    if isinstance(law, Normal) and _is_abundance(law.mean, frame) and series._source != SIMULATED:
         refuse(values < 0, "but a count cannot be negative. Leave a missing count blank.")
     for arg, (name, rule) in zip(law._args, law._rules.items(), strict=True):
         if is_data(arg):

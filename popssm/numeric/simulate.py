@@ -5,15 +5,17 @@ are impossible, such as a survival above one, becomes NaN from then on.
 """
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
 from popssm.language.distribution import Distribution
-from popssm.language.expressions import Expr
+from popssm.language.distributions import Binomial, LogNormal, Poisson
+from popssm.language.expressions import Apply, Expr
 from popssm.language.operations import Array
 from popssm.numeric import densities
 from popssm.numeric.scope import Frame, Scope, States
-from popssm.steps.flows import Carried, Count, Flow
+from popssm.steps.flows import Carried, Count, Flow, Tally
 
 Draws = int | tuple[int, ...]
 
@@ -41,14 +43,30 @@ def _run(
 ) -> dict[Count, Array]:
     size = (*np.atleast_1d(draws).tolist(), 1, 1, scope.frame.n_sites)
     for flow in flows:
-        if not isinstance(flow.law, Distribution):
-            drawn = scope(flow.law)
-        elif flow.positive:
-            drawn = densities.sample_between(flow.law, scope, rng, size, 0, np.inf)
-        else:
-            drawn = densities.sample(flow.law, scope, rng, size)
-        scope.known[flow] = np.rint(drawn) if flow.whole else drawn
+        scope.known[flow] = draw_flow(flow, scope, rng, size)
     return {slot: np.broadcast_to(scope(value), size) for slot, value in outputs.items()}
+
+
+def draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+    """One flow, given those before it in the scope of its year."""
+    if not isinstance(flow.law, Distribution):
+        drawn = scope(flow.law)
+    elif flow.positive:
+        drawn = densities.sample_between(flow.law, scope, rng, size, 0, np.inf)
+    else:
+        drawn = densities.sample(flow.law, scope, rng, size)
+    # No animals give none, even if their rate, such as a share of the total, is then undefined.
+    if np.isnan(drawn).any() and isinstance(flow.law, Expr | Binomial | Poisson | LogNormal):
+        drawn = np.where(np.isnan(drawn) & _from_nothing(flow.mean, scope), 0.0, drawn)
+    return np.rint(drawn) if flow.whole else drawn
+
+
+def _from_nothing(mean: Expr, scope: Scope) -> Any:
+    """Where a mean is a multiple of a number of animals that is zero, or a sum of such."""
+    if isinstance(mean, Apply) and mean.op in ("add", "multiply", "divide"):
+        a, b = (_from_nothing(arg, scope) for arg in mean.args)
+        return a & b if mean.op == "add" else a | b if mean.op == "multiply" else a
+    return scope(mean) == 0 if isinstance(mean, Tally) else False
 
 
 def paths(frame: Frame, yearly: Iterable[States], first: int | None = None) -> dict[Count, Array]:

@@ -85,7 +85,8 @@ def rng():
 
 @pytest.fixture
 def values(rng):
-    return {name: rng.uniform(0.1, 0.9, 7) for name in ["s0", "s1", "s2", "sm", "p0", "p1", "r0", "r1"]}
+    names = ["s0", "s1", "s2", "sm", "p0", "p1", "r0", "r1"]
+    return {name: rng.uniform(0.1, 0.9, 7) for name in names}
 
 
 def rates(values, *names):
