@@ -148,12 +148,12 @@ def projection_matrix(
     if abundance is not None:
         given = _abundance(cycle, abundance)
         states = {slot: given[slot.stage] for slot in cycle.step if isinstance(slot, State)}
-    if used := [x for x in nodes if isinstance(x, State)]:
-        if missing := [x.stage for x in used if np.isnan(states.get(x, np.nan)).any()]:
-            raise ModelError(
-                f"The rates depend on the abundance of {listed(dict.fromkeys(missing))}. Give it "
-                f"as abundance={{{missing[0]!r}: ...}}, or one number for every stage."
-            )
+    used = [x for x in nodes if isinstance(x, State)]
+    if missing := [x.stage for x in used if np.isnan(states.get(x, np.nan)).any()]:
+        raise ModelError(
+            f"The rates depend on the abundance of {listed(dict.fromkeys(missing))}. Give it as "
+            f"abundance={{{missing[0]!r}: ...}}, or one number for every stage."
+        )
     matrix = projection.matrices(Scope(frame, values).at(position, states))[0, 0]
     if not np.isfinite(matrix).all():
         raise ModelError("A rate is undefined at these values of the parameters and abundance.")

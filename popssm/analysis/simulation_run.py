@@ -13,8 +13,8 @@ import numpy as np
 
 from popssm.errors import ModelError
 from popssm.language.distribution import RULES, Distribution
-from popssm.language.expressions import ZERO, Const, Expr, whole_number
-from popssm.language.node import find
+from popssm.language.expressions import ZERO, Const, Expr, SitePairs, whole_number
+from popssm.language.node import find, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.language.processes import AMOUNT, PROBABILITY
@@ -25,7 +25,7 @@ from popssm.numeric.scope import Frame, Scope, States, Values
 from popssm.numeric.simulate import draw_flow, paths
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.evidence import Survey
-from popssm.steps.flows import START, Count, Flow
+from popssm.steps.flows import START, Count, Covariate, Flow
 from popssm.steps.ledger import title
 from popssm.steps.resolve import varies_by_site
 
@@ -165,6 +165,10 @@ def _title(cycle: LifeCycle, process: int) -> str:
     return title(cycle.processes[process])
 
 
+def _inputs(rate: Expr) -> list[Expr]:
+    return [x for x in walk([rate]) if isinstance(x, Unknown | Covariate | SitePairs)]
+
+
 def _rates(cycle: LifeCycle) -> list[tuple[Expr, str, str]]:
     """The rates that are known as the year begins, each with its rule and its description.
 
@@ -173,10 +177,10 @@ def _rates(cycle: LifeCycle) -> list[tuple[Expr, str, str]]:
     """
     rates: dict[tuple[Expr, str], str] = {}
     leaving: dict[str, Expr] = defaultdict(lambda: ZERO)
-    needed = {*find(Unknown, cycle.step.values())}
+    used = set(walk(cycle.step.values()))
     for arrow in cycle.arrows:
         rate, process = arrow.rate, cycle.processes[arrow.process]
-        if rate is None or find(Flow, [rate]) or not needed.issuperset(find(Unknown, [rate])):
+        if rate is None or find(Flow, [rate]) or not used.issuperset(_inputs(rate)):
             continue
         of = f"In {title(process)} of {arrow.source!r},"
         chance = arrow.kind in ("thin", "split") or getattr(process, "law", "") == "binomial"
