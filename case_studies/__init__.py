@@ -7,14 +7,13 @@ A study is a folder, and nothing else need be registered. It holds:
 - `study.py`, with `run(options: Options) -> Study`.
 
 This package is `case_studies` in a checkout and `popssm.case_studies` in a wheel, so its modules
-import each other relatively. This module stays light, as `popssm --help` loads it.
+import each other relatively. `common` and `plots` serve them all. This module stays light,
+as `popssm --help` loads it.
 """
 
 import pkgutil
 from importlib import import_module
 from typing import TYPE_CHECKING
-
-from popssm.errors import ModelError, unknown
 
 if TYPE_CHECKING:
     from .common import Options, Study
@@ -27,6 +26,4 @@ def available() -> dict[str, str]:
 
 
 def run(name: str, options: "Options") -> "Study":
-    if name not in available():
-        raise ModelError(unknown("case study", name, available()))
     return import_module(f"{__name__}.{name}.study").run(options)

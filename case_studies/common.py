@@ -44,6 +44,22 @@ class Study:
     sections: Sequence["ps.Section"]
     simulated: bool = False
 
+    def report(self, options: Options) -> tuple[str, list["ps.Section"]]:
+        """The title and the sections for `fit.report`."""
+        title, opening = self.title, ps.Section("About this study")
+        if self.simulated:
+            title += ": simulated data"
+            opening.warning(
+                "The data are simulated, so nothing here describes the real population."
+            )
+        if options.quick:
+            title += " (quick run)"
+            opening.warning("Every run was cut short, so the figures are not to be relied on.")
+        source = "The design is that of the real data. " if self.simulated else ""
+        opening.text(self.about).text(source + self.credit)
+        opening.add(ps.Section("Departures from the published analysis", *self.departures))
+        return title, [opening, *self.sections]
+
 
 def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
     """Two tables with the columns `mean` and `sd`, side by side on the published rows."""

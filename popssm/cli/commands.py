@@ -1,0 +1,98 @@
+"""What each command does."""
+
+import sys
+from argparse import Namespace
+from collections.abc import Callable, Sequence
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from popssm.cli.inputs import load_data, load_model, split_items
+from popssm.cli.outputs import FILES, check_targets, write_results
+from popssm.cli.studies import case_studies
+
+if TYPE_CHECKING:
+    from popssm.report.document import Section
+    from popssm.results.fit import Fit
+
+_SETTINGS = ("chains", "draws", "warmup", "max_treedepth", "particles", "adapt_delta", "seed")
+_SWITCHES = ("prior_only", "independent_errors")
+
+
+def code(given: Namespace) -> None:
+    model = load_model(given.model)
+    print(model.stan_code(given.method, independent_errors=given.independent_errors), end="")
+
+
+def check(given: Namespace) -> None:
+    model = load_model(given.model)
+    from popssm.cli.understood import understood
+    from popssm.inference.fit import check_years
+
+    problem = model._problem(load_data(given.items, given.start, given.end))
+    print(understood(problem))
+    check_years(problem)
+    if given.method != "particle":
+        model.stan_data(problem.data, given.method, independent_errors=given.independent_errors)
+    print("\nNo errors found.")
+
+
+def fit(given: Namespace) -> None:
+    model = load_model(given.model)
+    tables, named = split_items(given.items)
+    check_targets(*_targets(given), [given.model, *tables, *named.values()])
+    from popssm.cli.understood import omissions
+
+    data = load_data(given.items, given.start, given.end)
+    for note in omissions(model._problem(data)):
+        print(f"popssm: note: {note}", file=sys.stderr)
+    options = {name: x for name in _SETTINGS if (x := getattr(given, name)) is not None}
+    options |= {name: True for name in _SWITCHES if getattr(given, name)}
+    _finish(given, model.fit(data, given.method, engine=given.engine, **options), given.title)
+
+
+def case_study(given: Namespace) -> None:
+    check_targets(*_targets(given))
+    studies = case_studies()
+    options = import_module(f"{studies.__name__}.common").Options(
+        seed=given.seed, engine=given.engine, simulated=given.simulated, quick=given.quick
+    )
+    print(f"{studies.available()[given.name]}", file=sys.stderr)
+    study = studies.run(given.name, options)
+    _finish(given, study.fit, *study.report(options))
+
+
+def doctor(_: Namespace) -> None:
+    from popssm import engines
+
+    print(engines.doctor())
+
+
+def _targets(given: Namespace) -> tuple[Path, Path | None]:
+    markdown = Path(given.markdown).expanduser() if given.markdown else None
+    return Path(given.out).expanduser(), markdown
+
+
+def _finish(
+    given: Namespace, result: "Fit", title: str | None, sections: Sequence["Section"] = ()
+) -> None:
+    """The files come first, so that a closed pipe cannot lose them."""
+    from popssm.results.display import formatted, headline
+
+    folder, markdown = _targets(given)
+    write_results(result, folder, title, sections)
+    if markdown:
+        result.report(markdown, title, sections)
+    summary = formatted(result.summary().dropna(axis=1, how="all")).rename_axis(None)
+    print(*filter(None, [title, headline(result)]), "", summary.to_string(), sep="\n", flush=True)
+    also = f", and {markdown}" if markdown else ""
+    print(f"\nWrote {', '.join(FILES)} in {folder}{also}.", file=sys.stderr)
+
+
+COMMANDS: dict[str, Callable[[Namespace], None]] = {
+    "code": code,
+    "check": check,
+    "fit": fit,
+    "case-study": case_study,
+    "doctor": doctor,
+}
