@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from popssm.analysis.predictive import Check
     from popssm.analysis.simulation_data import SimulatedData
     from popssm.data import Data
     from popssm.numeric.problem import Problem
@@ -161,6 +162,14 @@ class Model:
 
         problem = self._problem(data)
         return particle_loglik(problem, params, particles=particles, seed=seed, threads=threads)
+
+    def check(
+        self, data: "Data", *, draws: int = 1000, level: float = 0.05, seed: int | None = 0
+    ) -> "Check":
+        """Prior predictive checks: whether the priors could have given data like these."""
+        from popssm.analysis.predictive import check_priors
+
+        return check_priors(self._problem(data), draws, level, seed)
 
     def _program(self, method: str, independent_errors: bool) -> "Program":
         from popssm.stan.render import render

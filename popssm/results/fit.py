@@ -25,6 +25,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from popssm.analysis.conflict import Conflict
+    from popssm.analysis.predictive import Check
+    from popssm.analysis.residuals import Residuals
     from popssm.data import Data
     from popssm.inference.correct import Correction
     from popssm.inference.particle_results import ParticleRun
@@ -118,6 +121,32 @@ class Fit:
         from popssm.results.filtered import innovations
 
         return innovations(self)
+
+    def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> "Check":
+        """Posterior predictive checks of each data set, with Bayesian p-values.
+
+        `level` is the chance that anything is flagged in a sound model.
+        """
+        from popssm.analysis.predictive import check_fit
+
+        return check_fit(self, draws, level, seed)
+
+    def residuals(
+        self, *, filter: str = "auto", level: float = 0.05, seed: int | None = 0
+    ) -> "Residuals":
+        """One-step-ahead residuals of each data set, with outlying years flagged.
+
+        `filter` predicts the counts: "kalman", "particle", or "auto" for the one that suits.
+        """
+        from popssm.analysis.residuals import residuals
+
+        return residuals(self, filter, level, seed)
+
+    def conflict(self, *, level: float = 0.05) -> "Conflict":
+        """Whether any data set disagrees with the rest about a quantity that they share."""
+        from popssm.analysis.conflict import conflict
+
+        return conflict(self, level)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """An InferenceData under ArviZ 0.23, and a DataTree under 1.x.
