@@ -108,7 +108,7 @@ def traces(fit: Fit) -> Figure | None:
     worst = sorted(worst, key=lambda item: -item[0])[:_TRACES]
     if not worst:
         return None
-    titles = [f"{q.labels[position]}, R-hat {value:.3f}" for value, position, q in worst]
+    titles = [quantity.labels[position] for _, position, quantity in worst]
     figure, grid = style.panels(titles, height=1.8, xlabel="draw")
     kept = np.arange(0, each := fit._draws // fit._chains, max(1, each // _TRACE_POINTS))
     for (_, position, quantity), axes in zip(worst, grid, strict=True):

@@ -50,7 +50,11 @@ def overview(fit: Fit) -> Section:
             f"{problem.years[problem.first]} to {problem.years[problem.last]}. "
             f"{_METHODS.get(fit.method, '')}"
         )
-    section.text(text).text(str(fit.details.get("reason") or ""))
+        if reason := fit.details.get("reason"):
+            text += f" This method was used as {reason}."
+    if fit.details.get("prior_only"):
+        section.warning("These draws are from the prior alone: the data were not fitted.")
+    section.text(text)
     if rows := list(_data_sets(fit)):
         section.table(pd.DataFrame(rows, columns=["data set", "kind", "years", "size"]))
     return section
@@ -107,7 +111,7 @@ def diagnostics(fit: Fit) -> Section:
     if problems(fit):
         section.warning("This fit may be unreliable: see the overview.")
     if figure := traces(fit):
-        caption = "The parameters that mixed least well, with a colour for each chain."
+        caption = "The parameters with the highest R-hat, with a colour for each chain."
         section.figure(figure, caption=caption)
     by_chain = {
         title: reduce(fit._sample_stats[name], axis=1)

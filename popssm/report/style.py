@@ -93,10 +93,14 @@ def _tidy(axes: Axes, columns: int) -> None:
     axes.tick_params(labelsize=8, color=GREY, labelcolor=INK, length=3, left=False)
     axes.grid(axis="y", color=FAINT, linewidth=0.8)
     axes.set_axisbelow(True)
-    for axis, ticks in [(axes.xaxis, {1: 10, 2: 6}.get(columns, 3)), (axes.yaxis, 4)]:
-        axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
+    for axis, ticks in [
+        (axes.xaxis, {1: 10, 2: 6}.get(columns, 3)),
+        (axes.yaxis, 6 if columns < 3 else 4),
+    ]:
+        axis.set_major_locator(
+            MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=2 + (axis is axes.yaxis))
+        )
         axis.set_major_formatter(Compact())
-        axis.set_label_coords(*((0.5, -0.2) if axis is axes.xaxis else (-0.12, 0.5)))
 
 
 class Compact(Formatter):
@@ -115,10 +119,11 @@ class Compact(Formatter):
 
 def year_axis(axes: Axes, years: Sequence[int] | np.ndarray | None = None) -> None:
     """Whole years along the bottom, as many as there is room for, spanning `years` if given."""
-    room = max(2, int(axes.bbox.width / axes.figure.dpi / 0.55))
-    axes.xaxis.set_major_locator(
-        MaxNLocator(room, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1)
-    )
+    room = max(2, int(axes.bbox.width / axes.figure.dpi / 0.48))
+    first, last = axes.dataLim.intervalx if years is None else (years[0], years[-1])
+    fewest = 2 if last > first else 1
+    ticks = MaxNLocator(room, integer=True, steps=[1, 2, 5, 10], min_n_ticks=fewest)
+    axes.xaxis.set_major_locator(ticks)
     axes.xaxis.set_major_formatter("{x:.0f}")
     if years is not None:
         margin = max(0.4, 0.02 * (years[-1] - years[0]))
@@ -131,6 +136,7 @@ def log_axis(axes: Axes) -> None:
     low, high = axes.get_ylim()
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 300 * low else (1,), numticks=7))
     axes.yaxis.set_minor_locator(NullLocator())
+    axes.text(1, 0.02, "log scale", transform=axes.transAxes, ha="right", fontsize=7, color=GREY)
     axes.yaxis.set_major_formatter(Compact())
 
 

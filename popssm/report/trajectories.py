@@ -24,7 +24,7 @@ from popssm.steps.evidence import Survey
 MOST_PANELS = 32  # in one figure
 _MOST_DRAWS = 2000
 _MOST_LINES = 6  # in one panel
-_WIDE = 300  # the ratio of values past which a scale is logarithmic
+_WIDE = 30  # the ratio of values past which a lognormal survey gets a log scale
 _PALE = 0.11
 
 
@@ -123,7 +123,7 @@ def _surveys(fit: Fit) -> Iterator[Panel]:
         style.band(axes, problem.years, new, line=False, alpha=_PALE)
         style.band(axes, problem.years, expected)
         style.points(axes, problem.years, observed)
-        if logged and axes.dataLim.y1 > 30 * axes.dataLim.y0 > 0:
+        if logged and axes.dataLim.y1 > _WIDE * axes.dataLim.y0 > 0:
             style.log_axis(axes)
         _span(axes, problem.years, ~np.isnan(expected).all(0))
 
@@ -180,8 +180,6 @@ def _panel(fit: Fit, title: str, draws: Array) -> Panel:
         for line in range(lines):
             alpha = 0.25 if lines == 1 else 0.16
             style.band(axes, years, draws[..., line], colour=style.PALETTE[line], alpha=alpha)
-        if axes.dataLim.y1 > _WIDE * axes.dataLim.y0 > _WIDE:
-            style.log_axis(axes)
         _span(axes, years, ~np.isnan(draws).all((0, 2)))
 
     return Panel(title, draw)

@@ -14,6 +14,7 @@ from popssm.language.operations import Array
 
 _BLOCK = 250_000  # numbers handled at a time, so that temporaries stay in the cache
 _FEWEST_DRAWS = 4
+_ROUNDING = 1e-13  # a quantity that varies less than this, relatively, is a constant
 
 
 def convergence(draws: Array, chains: int) -> Array:
@@ -24,7 +25,9 @@ def convergence(draws: Array, chains: int) -> Array:
     found = np.full((3, draws.shape[1]), np.nan)
     if len(draws) // chains < _FEWEST_DRAWS:
         return found
-    usable = np.flatnonzero(np.isfinite(draws).all(0) & (draws != draws[0]).any(0))
+    low, high = draws.min(0), draws.max(0)
+    with np.errstate(invalid="ignore"):
+        usable = np.flatnonzero(high - low > _ROUNDING * (np.abs(low) + np.abs(high)))
     width = max(1, _BLOCK // len(draws))
     for start in range(0, len(usable), width):
         columns = usable[start : start + width]

@@ -53,7 +53,7 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 def headline(fit: "Fit") -> str:
     each, years = fit._draws // fit._chains, fit._problem.years
-    parts = [f"{fit.method} method"]
+    parts = ["prior only" if fit.details.get("prior_only") else f"{fit.method} method"]
     parts += [f"{fit.details['engine']} engine"] if fit.details.get("engine") else []
     chains = "1 chain" if fit._chains == 1 else f"{fit._chains} chains"
     parts += [f"{chains} of {each:,} draws" if fit._has_chains else f"{fit._draws:,} draws"]

@@ -74,16 +74,12 @@ def _needed(frame: Frame, quantity: Quantity) -> np.ndarray:
 
 
 def _whole(frame: Frame, quantity: Quantity, given: Any) -> Array:
-    coords = dict(quantity.coords)
-    if "year" in coords and _is_list(given):
-        # A list may cover only the steps, or only the years in which the model uses it.
-        spans = [frame.years, frame.years[_needed(frame, quantity)]]
-        spans += [] if quantity.node in frame.cycle.at_census else [frame.years[:-1]]
-        for years in spans:
-            if len(years) == len(given):
-                given = dict(zip(years.tolist(), given, strict=True))
-                break
-    return np.array(_filled(given, coords, quantity.name)).reshape(1, *quantity.shape)
+    spans = []
+    if "year" in quantity.coords:
+        # A list may cover only the years in which the model uses it, or only the steps.
+        spans += [frame.years[_needed(frame, quantity)].tolist()]
+        spans += [] if quantity.node in frame.cycle.at_census else [frame.years[:-1].tolist()]
+    return _filled(given, quantity.coords, quantity.name, spans).reshape(1, *quantity.shape)
 
 
 def _is_list(given: Any) -> bool:
@@ -92,8 +88,13 @@ def _is_list(given: Any) -> bool:
     )
 
 
-def _filled(given: Any, coords: Mapping[str, Sequence[Any]], of: str) -> Array:
-    """An array along `coords`. What is given is repeated along any that it does not mention."""
+def _filled(
+    given: Any, coords: Mapping[str, Sequence[Any]], of: str, spans: Sequence[Sequence[int]] = ()
+) -> Array:
+    """An array along `coords`. What is given is repeated along any that it does not mention.
+
+    `spans` are shorter runs of years that a list may stand for.
+    """
     shape = tuple(map(len, coords.values()))
     if not hasattr(given, "items") and not _is_list(given):
         if any(dim.endswith("_part") for dim in coords):
@@ -103,26 +104,41 @@ def _filled(given: Any, coords: Mapping[str, Sequence[Any]], of: str) -> Array:
         raise ModelError(f"{of!r} needs a single number, not {given!r}.")
     if hasattr(given, "items"):
         items = dict(given.items())
-        dim = next((d for d in coords if any(str(key) in map(str, coords[d]) for key in items)), "")
-        dim = dim or next(iter(coords))
+        named = (dim for dim in coords if set(map(str, items)) & set(map(str, coords[dim])))
+        dim = next(named, next(iter(coords)))
     else:
-        fitting = [dim for dim, keys in coords.items() if len(keys) == len(given)]
-        if not fitting:
-            wanted = " or ".join(_wanted(dim, keys) for dim, keys in coords.items())
-            raise ModelError(f"{of!r} was given {len(given)} values, but needs {wanted}.")
-        parts = [dim for dim in fitting if dim.endswith("_part") and np.ndim(given[0]) == 0]
-        dim = (parts or fitting)[0]
-        items = dict(zip(coords[dim], given, strict=True))
+        dim, items = _by_position(given, coords, of, spans)
     positions = {str(key): position for position, key in enumerate(coords[dim])}
     rest = {other: keys for other, keys in coords.items() if other != dim}
     filled = np.full(shape, np.nan)
+    along = np.moveaxis(filled, list(coords).index(dim), 0)
     for key, item in items.items():
         if str(key) not in positions:
             raise ModelError(f"{of!r}: " + unknown(dim.rpartition("_")[2], key, coords[dim]))
-        np.moveaxis(filled, list(coords).index(dim), 0)[positions[str(key)]] = _filled(
-            item, rest, of
-        )
+        along[positions[str(key)]] = _filled(item, rest, of, spans)
     return filled
+
+
+def _by_position(
+    given: Any, coords: Mapping[str, Sequence[Any]], of: str, spans: Sequence[Sequence[int]]
+) -> tuple[str, dict[Any, Any]]:
+    """The dimension that a list runs along, and its items by label."""
+    runs = [
+        (dim, run) for dim in coords for run in [coords[dim], *(spans if dim == "year" else ())]
+    ]
+    fitting = {dim: run for dim, run in reversed(runs) if len(run) == len(given)}
+    if not fitting or not len(given):
+        wanted = " or ".join(_wanted(dim, keys) for dim, keys in coords.items())
+        raise ModelError(f"{of!r} was given {len(given)} values, but needs {wanted}.")
+    dims = [dim for dim in coords if dim in fitting]
+    if not _is_list(given[0]) and not hasattr(given[0], "items"):
+        dims = [dim for dim in dims if dim.endswith("_part")] or dims
+        if len(dims) > 1:
+            raise ModelError(
+                f"The {len(given)} values of {of!r} could be by {' or by '.join(dims)}. Give them "
+                "as a mapping."
+            )
+    return dims[0], dict(zip(fitting[dims[0]], given, strict=True))
 
 
 def _wanted(dim: str, keys: Sequence[Any]) -> str:
