@@ -1,0 +1,106 @@
+"""The filter of a small state, with a variable for each mean, variance and covariance.
+
+With sites, each variable is a row vector, and all the sites are filtered apart at once.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from popssm.language.expressions import ZERO, Expr, sqrt
+from popssm.stan import code
+from popssm.stan.code import Code
+from popssm.stan.kalman_moments import Held, Moments, Series, by_slope, pull
+from popssm.stan.printer import Declaration, Printer, View
+from popssm.stan.program import Program
+from popssm.steps.flows import Carried, Count, Local
+from popssm.steps.linear import GaussianForm, Row, Step
+
+# The error variance of a blank cell: so large that its value carries no weight.
+_BLANK = 1e30
+
+
+class Entries(Moments):
+    template = "kalman_entries.stan.j2"
+
+    def __init__(self, program: Program, form: GaussianForm, view: View) -> None:
+        super().__init__(program, form, view)
+        for slot in form.slots:
+            wish = slot.label if isinstance(slot, Carried) else f"N_{slot.label}"
+            self.bound[slot] = Code(program.names.new(wish), self.shape)
+        self.cov: dict[tuple[Count, Count], Held] = {}
+        for a, b in self.pairs:
+            name = program.names.new(f"var_{a.label}" if a == b else f"cov_{a.label}_{b.label}")
+            self.cov[a, b] = self.cov[b, a] = self.hold(name, self.by_site)
+
+    def start(self) -> dict[str, Any]:
+        printer, values = self.initial_means()
+        for a, b in self.pairs:
+            variance = self.form.start.covariance(a, b).own
+            values[self.cov[a, b]] = printer(variance, f"initial_{a.label}_var", self.shape)
+        kind = code.stan_type(self.shape, "")
+        return {"lines": [Declaration(kind, self.bound[k].text, v.text) for k, v in values.items()]}
+
+    def update(self, series: Series, early: Mapping[Any, Code]) -> dict[str, Any]:
+        name, slots = series.name, self.form.slots
+        value, seen, mean, error, slopes, residual = self.reading(series, early)
+        if self.by_site:
+            error = Local(error + _BLANK * (1 - seen), f"{name}_noise")
+        shared = {
+            a: Local(_combined(slopes, {b: self.cov[a, b] for b in slots}), f"cov_{name}_{a.label}")
+            for a in slots
+        }
+        variance = Local(_combined(slopes, shared) + error, f"{name}_variance")
+        changes: list[tuple[Count, str, Expr]] = []
+        if slopes:
+            innovation = pull(series, Local(residual, f"{name}_innovation"), error, variance)
+            gain = {a: Local(shared[a] / variance, f"{name}_gain_{a.label}") for a in slots}
+            changes += [(a, "+=", gain[a] * innovation) for a in slots]
+            # As a product, the update of a surveyed stage loses no digits to a vague start.
+            kept = Local(error / variance, f"{name}_shrinkage")
+            for a, b in self.pairs:
+                if set(slopes) in ({a}, {b}):
+                    changes.append((self.cov[a, b], ".*=" if self.by_site else "*=", kept))
+                else:
+                    changes.append((self.cov[a, b], "-=", gain[a] * shared[b]))
+        printer = self.printer([mean, variance, *(change[2] for change in changes)])
+        printer.bound |= early
+        density = {"value": printer(value), "mean": printer(mean, name)}
+        density["sd"] = printer(sqrt(variance), name)
+        assignments = self.assign(printer, changes)
+        return {**density, "lines": printer.take(), "assignments": assignments}
+
+    def roots(self, step: Step) -> list[Expr]:
+        return [*self._covariances(step).values(), *step.mean.values()]
+
+    def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
+        values: dict[Count, Expr] = {**self._covariances(step), **step.mean}
+        assignments = self.assign(printer, [(slot, "=", value) for slot, value in values.items()])
+        return {"lines": printer.take(), "assignments": assignments}
+
+    def _covariances(self, step: Step) -> dict[Count, Expr]:
+        """A P A' + Q."""
+        return {
+            self.cov[a, b]: self._quadratic(step.slopes[a], step.slopes[b])
+            + step.covariance(a, b).own
+            for a, b in self.pairs
+        }
+
+    def _quadratic(self, left: Row, right: Row) -> Expr:
+        terms: dict[frozenset[Expr], Counter[Held]] = {}
+        order: dict[frozenset[Expr], tuple[Expr, Expr]] = {}
+        for a, first in left.items():
+            for b, second in right.items():
+                key = frozenset({first.own, second.own})
+                order.setdefault(key, (first.own, second.own))
+                terms.setdefault(key, Counter())[self.cov[a, b]] += 1
+        total: Expr = ZERO
+        for key, (x, y) in order.items():
+            entries = sum((times * entry for entry, times in terms[key].items()), ZERO)
+            total += (x**2 if x == y else x * y) * entries
+        return total
+
+
+def _combined(row: Row, values: Mapping[Count, Expr]) -> Expr:
+    groups = by_slope(row).items()
+    return sum((slope.own * sum((values[s] for s in slots), ZERO) for slope, slots in groups), ZERO)
