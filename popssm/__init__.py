@@ -15,6 +15,7 @@ from popssm.errors import PopssmWarning as PopssmWarning
 if TYPE_CHECKING:
     from popssm.analysis.batch import fit_many as fit_many
     from popssm.analysis.calibration import calibrate as calibrate
+    from popssm.analysis.compare import compare as compare
     from popssm.data import Data as Data
     from popssm.data import read_estimates as read_estimates
     from popssm.data import read_histories as read_histories
@@ -73,6 +74,7 @@ __version__ = "0.1.0"
 _EXPORTS: dict[str, str] = {
     "analysis.batch": "fit_many",
     "analysis.calibration": "calibrate",
+    "analysis.compare": "compare",
     "data": "Data read_estimates read_histories read_inp",
     "language.distributions": (
         "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "

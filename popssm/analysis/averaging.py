@@ -1,0 +1,55 @@
+"""Model averaging: the mixture of several fits' results, each in proportion to its weight."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popssm.analysis.fitted import Fitted
+from popssm.errors import ModelError, listed
+from popssm.results.tables import describe_normal, states_table, summed_dims
+
+Weighted = Mapping[Any, tuple[Fitted, float]]
+
+
+def averaged_states(fits: Weighted, total: str | Sequence[str] | None) -> pd.DataFrame:
+    if lacking := [name for name, (one, _) in fits.items() if not one.fit.model.stages]:
+        raise ModelError(f"There are no states to average, as {listed(lacking)} have no stages.")
+    weighted = list(fits.values())
+    table = (_pooled if weighted[0][0].bayesian else _mixed)(weighted, total)
+    if table.empty:
+        raise ModelError('The models share no stage or no site. Try total=("stage", "site").')
+    return table
+
+
+def _pooled(fits: list[tuple[Fitted, float]], total: str | Sequence[str] | None) -> pd.DataFrame:
+    """As many draws as can be had without using any twice."""
+    draws, parts = min(one.draws / weight for one, weight in fits if weight), []
+    for one, weight in fits:
+        labels, count = one.fit._labels, round(weight * draws)
+        states = one.scope(max(count, 1)).known
+        coords = labels.abundance_coords
+        part = xr.DataArray(labels.abundance(states), coords, ["draw", *coords])
+        part = part.sum(summed_dims(coords, total), skipna=False).dropna("year", how="all")
+        parts.append(part.isel(draw=np.arange(count) % part.sizes["draw"]))
+    if len({part.dims for part in parts}) > 1:
+        return pd.DataFrame()
+    pooled = xr.concat(parts, "draw", join="inner")
+    if not pooled.size:
+        return pd.DataFrame()
+    return states_table(pooled.values, {str(x): pooled[x].values.tolist() for x in pooled.dims[1:]})
+
+
+def _mixed(fits: list[tuple[Fitted, float]], total: str | Sequence[str] | None) -> pd.DataFrame:
+    """The mean and variance of the mixture, with the intervals of a normal distribution."""
+    tables = [one.fit.states(total=total) for one, _ in fits]
+    tables = [x.set_index([dim for dim in ("year", "stage", "site") if dim in x]) for x in tables]
+    if len({tuple(table.index.names) for table in tables}) > 1:
+        return pd.DataFrame()
+    means, sds = (pd.concat([x[c] for x in tables], axis=1, join="inner") for c in ("mean", "sd"))
+    weights = np.array([weight for _, weight in fits])
+    mean = means.to_numpy() @ weights
+    variance = (sds.to_numpy() ** 2 + (means.to_numpy() - mean[:, None]) ** 2) @ weights
+    return pd.DataFrame(describe_normal(mean, variance), index=means.index).reset_index()
