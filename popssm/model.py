@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from popssm.data import Data
     from popssm.numeric.problem import Problem
     from popssm.results.fit import Fit
+    from popssm.results.maximum import MaximumLikelihood
     from popssm.stan.program import Program
 
 
@@ -143,6 +144,24 @@ class Model:
             progress=progress,
             **options,
         )
+
+    def maximize(
+        self,
+        data: "Data",
+        *,
+        engine: str = "auto",
+        starts: Any = 8,
+        seed: int | None = 0,
+        independent_errors: bool = False,
+    ) -> "MaximumLikelihood":
+        """Maximum likelihood, with the states integrated out by the Kalman filter.
+
+        Priors give only the bounds, and a place to begin. `starts` is a number of searches from
+        points that `seed` scatters, or starting values such as {"phi": 0.5}, or a list of those.
+        """
+        from popssm.inference.maximize import maximize
+
+        return maximize(self, data, engine, starts, seed, bool(independent_errors))
 
     def particle_loglik(
         self,

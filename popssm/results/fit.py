@@ -34,7 +34,8 @@ if TYPE_CHECKING:
     from popssm.model import Model
     from popssm.report.document import Section
 
-_RESAMPLED = ("particle", "corrected")  # methods whose draws are in no meaningful order
+# Methods whose draws are in no meaningful order.
+_RESAMPLED = ("particle", "corrected", "maximum likelihood")
 
 
 class Fit:

@@ -1,0 +1,82 @@
+"""Estimates on a boundary, which lies infinitely far away on the unconstrained scale.
+
+The surface levels off towards any boundary, even one from which the likelihood rises, and a ridge
+of equally good estimates may run out to one. So a search that ends there is tried again from
+further in.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import helmert
+
+from popssm.inference.surface import Local, Surface
+from popssm.language.operations import Array
+from popssm.numeric.transforms import Layout
+
+LEVEL = 1e-6  # log-likelihoods closer than this are the same
+_PUSH = 3.0
+_RUNGS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 21, 24, 28, 32, 40, 48])
+
+
+class Edges(NamedTuple):
+    """A row for each way in which a point has run out to a boundary."""
+
+    outward: Array  # a move further out
+    inward: Array  # a move back to where the likelihood responds
+
+
+def bounded_coordinates(layout: Layout) -> np.ndarray:
+    bounded = np.zeros(layout.size, dtype=bool)
+    for unknown, place in layout.slices.items():
+        bounded[place] = unknown._bounds != (None, None) or unknown._parts > 1
+    return bounded
+
+
+def _directions(surface: Surface, layout: Layout, point: Array) -> Iterator[Array]:
+    """Each moves one number. An unbounded one may be a logit, so it moves in proportion."""
+    moves = np.diag(np.where(surface.bounded, 1, point / 12) * surface.free)
+    for unknown, place in layout.slices.items():
+        if unknown._parts == 1:
+            yield from moves[place]
+            continue
+        positions = layout.free(unknown, np.arange(layout.size, dtype=float)[None])
+        positions = positions[0, layout.years(unknown)].swapaxes(1, 2).astype(int)
+        for simplex in positions.reshape(-1, unknown._parts - 1):
+            yield from helmert(unknown._parts).T @ moves[simplex]
+
+
+def find_edges(surface: Surface, layout: Layout, top: Local) -> Edges:
+    """The directions in which the surface stays level for ever, and falls the other way."""
+    directions = np.array(list(_directions(surface, layout, top.point)))
+    directions = np.vstack([directions, -directions])
+    directions = directions[directions.any(1)]
+    level = surface.heights(top.point + _PUSH * directions)[0] > top.height - LEVEL
+    outward, inward = [], []
+    for direction in directions[level]:
+        ladder = _RUNGS[:, None] * direction
+        heights = surface.heights(top.point + np.vstack([ladder, -ladder]))[0]
+        drops = top.height - heights.reshape(2, -1)
+        changes = np.isfinite(drops) & (np.abs(drops) > LEVEL)
+        if changes[1].any() and not (changes[0] & (drops[0] > 0)).any():
+            outward.append(_PUSH * direction)
+            inward.append(-ladder[max(np.argmax(np.append(drops[1] > 0.5, True)) - 1, 0)])
+    return Edges(*(np.reshape(moves, (-1, layout.size)) for moves in (outward, inward)))
+
+
+def settle(surface: Surface, layout: Layout, point: Array) -> tuple[Local, Edges]:
+    """The top of the hill that a point is on, and the boundaries that hold it."""
+    top = surface.ascend(point)
+    edges = find_edges(surface, layout, top)
+    for _ in range(3):
+        inside = top.point + edges.inward.sum(0)
+        if not len(edges.inward) or np.isinf(surface.height(inside)):
+            break
+        again = surface.ascend(inside)
+        held = find_edges(surface, layout, again)
+        rise = again.height - top.height
+        if rise < -LEVEL or (rise < LEVEL and len(held.inward) >= len(edges.inward)):
+            break
+        top, edges = again, held
+    return top, edges
