@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from popssm.model import Model
 
 _STAN_OPTIONS = ("adapt_delta", "max_treedepth", "prior_only", "independent_errors")
+# Sampled states make funnels with the size of the observation error, which need short steps.
+_FIRST_DELTA = {"kalman": 0.8, "latent": 0.95}
 
 
 def fit(
@@ -77,7 +79,7 @@ def _fit_stan(
     program = render(cycle, method, bool(independent_errors))
     settings = replace(
         settings,
-        adapt_delta=0.8 if adapt_delta is None else adapt_delta,
+        adapt_delta=_FIRST_DELTA[method] if adapt_delta is None else adapt_delta,
         max_treedepth=max_treedepth,
     )
     if settings.progress:

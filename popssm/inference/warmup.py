@@ -15,7 +15,7 @@ from popssm.language.operations import Array
 
 _STEP_SIZE_ITERATIONS = 20
 _FINAL_ITERATIONS = 120
-_DELTAS = (0.9, 0.95, 0.98)
+_DELTAS = (0.9, 0.95, 0.98, 0.99)
 
 
 def stages(warmup: int) -> Iterator[int]:
@@ -65,8 +65,7 @@ def warm_up(
         points = np.where(np.isfinite(visited[:, -1]), visited[:, -1], points)
         learnt = learn_metric(density, visited.reshape(-1, len(inv_metric)), inv_metric)
         change, inv_metric = _change(inv_metric, learnt), learnt
-        divergent = draws.stats["diverging"].mean()
-        if raise_delta and number > 0 and divergent > 0.002:
+        if raise_delta and number > 0 and draws.stats["diverging"].mean() > 0.001:
             higher = [delta for delta in _DELTAS if delta > settings.adapt_delta]
             settings = replace(settings, adapt_delta=(higher or [settings.adapt_delta])[0])
         elif number > 0 and change < 1.35 and _agree(visited):

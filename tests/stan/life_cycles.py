@@ -104,7 +104,7 @@ class Builder:
         ]
         if self.sites:
             pooled = bool(self.rng.integers(2))
-            room = lambda: self.chance().named(self.name())  # noqa: E731
+            room = lambda: (self.chance() * ps.Column("rain") / 1.3).named(self.name())  # noqa: E731
             near = lambda: ps.exp(-self.param(ps.Exponential(2)) * ps.SitePairs("km"))  # noqa: E731
             blocks += 2 * [
                 lambda: ps.Movement(
