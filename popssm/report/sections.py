@@ -13,13 +13,14 @@ from popssm.errors import ModelError
 from popssm.language.expressions import Named
 from popssm.language.node import Node, walk
 from popssm.language.parameters import Param, Unknown
+from popssm.report.checks import goodness_of_fit
 from popssm.report.document import Section
 from popssm.report.html import write_html
 from popssm.report.marginals import prior_and_posterior, traces
 from popssm.report.markdown import write_markdown
 from popssm.report.trajectories import trajectories, yearly_rates
 from popssm.results.diagnostics import divergences, problems
-from popssm.results.display import cell, headline, yearly_rows
+from popssm.results.display import cell, detailed_rows, headline
 from popssm.results.fit import Fit
 
 _METHODS = {
@@ -29,7 +30,7 @@ _METHODS = {
     "corrected": "Draws from Stan were reweighted to the exact model by a particle filter.",
     "pmmh": "Particle marginal Metropolis-Hastings sampled the exact model, with whole animals.",
 }
-_CHAIN_STATS = {
+_CHAIN_STATS: dict[str, tuple[str, Callable[..., Any]]] = {
     "diverging": ("divergences", np.sum),
     "step_size": ("step size", np.mean),
     "n_steps": ("leapfrog steps per draw", np.mean),
@@ -80,14 +81,16 @@ def _data_sets(fit: Fit) -> Iterator[tuple[str, str, str, str]]:
 
 
 def estimates(fit: Fit) -> Section:
-    section, yearly = Section("Estimates"), yearly_rows(fit)
+    section, detailed = Section("Estimates"), detailed_rows(fit)
     summary = fit._summary.dropna(axis=1, how="all")
     caption = "Posterior means, standard deviations and quantiles."
-    if not yearly.all():
-        section.table(summary[~yearly], caption=caption)
-    if yearly.any():
-        title = f"By year ({_counted(int(yearly.sum()), 'row')})"
-        section.add(Section(title, summary[yearly], collapsed=not yearly.all()))
+    if not detailed.all():
+        section.table(summary[~detailed], caption=caption)
+    if detailed.any():
+        title = (
+            f"By year{' or site' * bool(fit.model.sites)} ({_counted(int(detailed.sum()), 'row')})"
+        )
+        section.add(Section(title, summary[detailed], collapsed=not detailed.all()))
     if fit.model.stages:
         summed = not fit._problem.cycle.signed
         totals = fit.states(total=("stage", "site") if summed else "site")
@@ -172,6 +175,7 @@ SECTIONS: list[Callable[[Fit], Section | None]] = [
     yearly_rates,
     estimates,
     prior_and_posterior,
+    goodness_of_fit,
     diagnostics,
     model,
     stan_program,

@@ -65,7 +65,8 @@ def panels(
     above = _LEGEND * math.ceil(len(key or ()) / key_columns)
     below, beside = 0.24 * bool(xlabel), 0.24 * bool(ylabel)
     width, tall = (WIDTH - beside) / columns, rows * height + above + below
-    figure, grid = Plot(figsize=(WIDTH, tall), layout="none", facecolor="white"), []
+    figure, grid = Plot(figsize=(WIDTH, tall), facecolor="white"), []
+    figure.set_layout_engine("none")  # whatever the user's own settings are
     for position, title in enumerate(titles):
         row, column = divmod(position, columns)
         x, y = beside + column * width + _LEFT, below + (rows - 1 - row) * height + _BOTTOM

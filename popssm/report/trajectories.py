@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -39,7 +39,7 @@ def plot(fit: Fit) -> Figure:
     found = surveys[: max(MOST_PANELS // 2, MOST_PANELS - len(stages))] + stages
     if not (found := found or list(_rates(fit))):
         raise ModelError("Nothing in this model varies by year, so there is no trajectory to plot.")
-    return _figure(found, _survey_key() if surveys else _site_key(fit) if not stages else None)
+    return _figure(found, _survey_key() if surveys else _rates_key(fit) if not stages else None)
 
 
 def trajectories(fit: Fit) -> Section | None:
@@ -66,8 +66,7 @@ def yearly_rates(fit: Fit) -> Section | None:
         "Named quantities and parameters that vary by year: medians and 95% intervals. A rate "
         "labelled t acts on the step from t to t + 1."
     )
-    by_site = any({"year", "site"} <= set(q.coords) for q in fit._labels.quantities.values())
-    _add(section, list(_rates(fit)), caption, _site_key(fit) if by_site else None)
+    _add(section, list(_rates(fit)), caption, _rates_key(fit))
     return section if section._blocks else None
 
 
@@ -102,6 +101,11 @@ def _site_key(fit: Fit) -> dict[str, Artist] | None:
     if not 1 < len(sites) <= _MOST_LINES:
         return None
     return {site: style.key_for("line", style.PALETTE[i]) for i, site in enumerate(sites)}
+
+
+def _rates_key(fit: Fit) -> dict[str, Artist] | None:
+    by_site = any({"year", "site"} <= set(q.coords) for q in fit._labels.quantities.values())
+    return _site_key(fit) if by_site else None
 
 
 def _surveys(fit: Fit) -> Iterator[Panel]:
@@ -167,23 +171,25 @@ def _rates(fit: Fit) -> Iterator[Panel]:
         others = {dim: keys for dim, keys in quantity.coords.items() if dim != "year"}
         lines = len(others.pop("site")) if "site" in others and not many else 1
         value = value.reshape(*value.shape[:2], -1, lines)
+        # Beside a key to the sites, what all sites share must not take the colour of one.
+        colours = [style.INK] if lines == 1 and _rates_key(fit) else style.PALETTE
         for position, keys in enumerate(product(*others.values())):
             if not np.isnan(value[:, :, position]).all():
-                yield _panel(fit, flat_label(quantity.name, keys), value[:, :, position])
+                yield _panel(fit, flat_label(quantity.name, keys), value[:, :, position], colours)
 
 
-def _panel(fit: Fit, title: str, draws: Array) -> Panel:
+def _panel(fit: Fit, title: str, draws: Array, colours: Sequence[str] = style.PALETTE) -> Panel:
     """A band for each line of (draw, year, line)."""
 
     def draw(axes: Axes) -> None:
         years, lines = fit._problem.years, draws.shape[-1]
         for line in range(lines):
             alpha = 0.25 if lines == 1 else 0.16
-            style.band(axes, years, draws[..., line], colour=style.PALETTE[line], alpha=alpha)
+            style.band(axes, years, draws[..., line], colour=colours[line], alpha=alpha)
         _span(axes, years, ~np.isnan(draws).all((0, 2)))
 
     return Panel(title, draw)
 
 
-def _span(axes: Axes, years: np.ndarray, known: np.ndarray) -> None:
+def _span(axes: Axes, years: np.ndarray, known: Any) -> None:
     style.year_axis(axes, years[known] if known.any() else years)

@@ -60,18 +60,19 @@ def headline(fit: "Fit") -> str:
     return ", ".join(parts + ([f"{years[0]}-{years[-1]}"] if len(years) > 1 else []))
 
 
-def yearly_rows(fit: "Fit") -> np.ndarray:
-    """Which rows of the summary belong to quantities that vary by year."""
+def detailed_rows(fit: "Fit") -> np.ndarray:
+    """Which rows of the summary belong to quantities that vary by year, or have many values."""
     quantities = fit._labels.quantities.values()
-    return fit._summary.index.isin([x for q in quantities if "year" in q.coords for x in q.labels])
+    long = (q for q in quantities if "year" in q.coords or len(q.labels) > _MOST_ROWS)
+    return fit._summary.index.isin([label for quantity in long for label in quantity.labels])
 
 
 def _brief(fit: "Fit") -> tuple[pd.DataFrame, list[str]]:
     """The rows worth showing unasked, and the remarks below them."""
     summary = fit._summary.dropna(axis=1, how="all").rename_axis(None)
-    shown, yearly = summary, yearly_rows(fit)
+    shown, detailed = summary, detailed_rows(fit)
     if len(summary) > _MOST_ROWS:
-        shown = (summary if yearly.all() else summary[~yearly]).head(_MOST_ROWS)
+        shown = (summary if detailed.all() else summary[~detailed]).head(_MOST_ROWS)
     hidden = len(summary) - len(shown)
     remarks = [f"summary() has {hidden:,} more rows."] if hidden else []
     if found := problems(fit):

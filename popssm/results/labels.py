@@ -108,7 +108,7 @@ class Labels:
         columns = [np.empty((count_draws(values, states), 0))]
         for name, array in self.arrays(values, states, names).items():
             flat = array.reshape(len(array), -1)
-            kept = ~np.isnan(flat).all(0)
+            kept = np.asarray(~np.isnan(flat).all(0))
             labels += [
                 x for x, keep in zip(self.quantities[name].labels, kept, strict=True) if keep
             ]

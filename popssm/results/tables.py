@@ -25,8 +25,10 @@ def describe(draws: Array) -> dict[str, Array]:
         # Sorting first, along a contiguous axis, is several times quicker than selecting.
         ordered = np.array(np.moveaxis(draws, 0, -1), order="C")
         ordered.sort()
+        constant = ordered[..., 0] == ordered[..., -1]  # whose mean and sd would show rounding
+        mean, sd = np.where(constant, draws[0], draws.mean(0)), np.where(constant, 0 * sd, sd)
         cuts = np.quantile(ordered, list(QUANTILES.values()), axis=-1, overwrite_input=True)
-        return {"mean": draws.mean(0), "sd": sd, **dict(zip(QUANTILES, cuts, strict=True))}
+        return {"mean": mean, "sd": sd, **dict(zip(QUANTILES, cuts, strict=True))}
 
 
 def describe_normal(mean: Array, variance: Array) -> dict[str, Array]:

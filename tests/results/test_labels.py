@@ -48,6 +48,7 @@ def test_dimensions_are_those_that_a_quantity_really_has():
     assert list(table.columns) == list(fit.summary().index)
     np.testing.assert_allclose(table["pull[north,south]"], table["r[0]"] * table["quality[south]"])
     np.testing.assert_allclose(table["room[south]"], np.log(11))
+    assert fit.summary().loc["room[south]", "sd"] == 0
     chosen = posterior.wobble.sel(year=2002, site="south")
     np.testing.assert_array_equal(table["wobble[2002,south]"], chosen.values.ravel())
 
