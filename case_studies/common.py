@@ -1,10 +1,12 @@
 """What every study is given, what it returns, and the tables that most of them need."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 import popssm as ps
 
@@ -18,8 +20,10 @@ class Options:
     simulated: bool = False
     quick: bool = False
 
-    def fit(self, model: ps.Model, data: ps.Data, **settings: Any) -> "ps.Fit":
-        """`model.fit` with this seed and engine."""
+    def fit(self, model: ps.Model, data: ps.Data, *, about: str = "", **settings: Any) -> "ps.Fit":
+        """`model.fit` with this seed and engine. `about` tells the user which fit is running."""
+        if about:
+            print(f"Fitting {about}", file=sys.stderr)
         short = {"chains": 2, "draws": 50, "warmup": 100} if self.quick else {}
         return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
 
@@ -55,7 +59,7 @@ class Study:
         if options.quick:
             title += " (quick run)"
             opening.warning("Every run was cut short, so the figures are not to be relied on.")
-        source = "The design is that of the real data. " if self.simulated else ""
+        source = "The real data, which were not used here: " if self.simulated else ""
         opening.text(self.about).text(source + self.credit)
         opening.add(ps.Section("Departures from the published analysis", *self.departures))
         return title, [opening, *self.sections]
@@ -73,3 +77,21 @@ def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
             "difference in published SDs": (ours["mean"] - published["mean"]) / published["sd"],
         }
     ).rename_axis("parameter")
+
+
+def yearly(draws: xr.DataArray) -> pd.DataFrame:
+    """The mean and 95% interval in each year, over every other dimension, for `plots.by_year`."""
+    others = [dim for dim in draws.dims if dim != "year"]
+    low, high = draws.quantile([0.025, 0.975], others).values
+    columns = {"year": draws["year"], "mean": draws.mean(others), "q2.5": low, "q97.5": high}
+    return pd.DataFrame(columns)
+
+
+def mixing(fits: Mapping[str, "ps.Fit"]) -> str:
+    """A sentence on how well each of several Stan fits mixed."""
+    summaries = {name: fit.summary() for name, fit in fits.items()}
+    parts = (
+        f"{summary['rhat'].max():.3f} and {summary['ess_bulk'].min():,.0f} for {name}"
+        for name, summary in summaries.items()
+    )
+    return f"The highest R-hat and the lowest effective sample size are {'; '.join(parts)}."

@@ -1,5 +1,7 @@
 """The life-history model of Newman et al. (2006), Table 2, with the priors of its Table 5."""
 
+from __future__ import annotations
+
 from math import log
 from pathlib import Path
 from typing import Any

@@ -1,5 +1,7 @@
 """The grey seal model of Newman et al. (2009), equations 7-14, with the priors of its Table 2."""
 
+from __future__ import annotations
+
 from pathlib import Path
 
 import popssm as ps
