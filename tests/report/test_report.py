@@ -12,10 +12,18 @@ from results.prior_fits import ODD_NAMES, YEARS, birds, islands, oddly_named, pr
 from scipy import stats
 
 import popssm as ps
-from popssm.report import style
+from popssm.report import sections, style
 from popssm.report.marginals import prior_density, smoothed_density
 from popssm.report.markdown import literal
 from popssm.report.parts import grid
+
+
+@pytest.fixture(autouse=True)
+def without_analyses(monkeypatch):
+    """The sections that analyses add have tests of their own."""
+    basic = ("trajectories", "marginals", "sections")
+    kept = [build for build in sections.SECTIONS if build.__module__.endswith(basic)]
+    monkeypatch.setattr(sections, "SECTIONS", kept)
 
 
 class Page(HTMLParser):
