@@ -15,6 +15,7 @@ from popssm.steps.cycle import LifeCycle
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
+    from matplotlib.figure import Figure
 
     from popssm.analysis.predictive import Check
     from popssm.analysis.simulation_data import SimulatedData
@@ -244,6 +245,20 @@ class Model:
         from popssm.analysis.matrices import projection_matrix
 
         return projection_matrix(self._cycle, params, abundance, year, data)
+
+    def diagram(self) -> "Figure":
+        """The life cycle, with dashed arrows for stochastic steps and solid ones for the rest.
+
+        It is a matplotlib figure: `model.diagram().savefig("cycle.svg")`.
+        """
+        from popssm.report.diagram import diagram
+
+        return diagram(self._cycle)
+
+    def _repr_html_(self) -> str:
+        from popssm.report.diagram import life_cycle
+
+        return life_cycle(self)._repr_html_()
 
     def _problem(self, data: "Data") -> "Problem":
         from popssm.numeric.problem import align

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from popssm.analysis.conflict import Conflict
+    from popssm.analysis.demography_result import Demography
+    from popssm.analysis.forecast_result import Forecast
     from popssm.analysis.predictive import Check
     from popssm.analysis.residuals import Residuals
     from popssm.data import Data
@@ -184,6 +186,40 @@ class Fit:
         from popssm.report.sections import report
 
         return report(self, path, title, sections)
+
+    def forecast(
+        self,
+        years: int,
+        *,
+        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        past: Sequence[int] | None = None,
+        resample: Sequence[str] = (),
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> "Forecast":
+        """Run each draw on for so many `years` after the last census, by the exact model.
+
+        `scenarios` such as `{"mild": {"frost_days": 5}}` change covariates, parameters, named rates
+        or harvests, and share their draws with the baseline. Covariates that the data do not give
+        are resampled from the years `past`, by default those of the fit, as are the yearly
+        parameters named in `resample`.
+        """
+        from popssm.analysis.forecast import forecast
+
+        return forecast(
+            self, years, scenarios=scenarios, past=past, resample=resample, draws=draws, seed=seed
+        )
+
+    def demography(
+        self, *, stages: str | Sequence[str] | None = None, draws: int = 1000, seed: int | None = 0
+    ) -> "Demography":
+        """Growth rates, stable structure, reproductive values, elasticities and past drivers.
+
+        Realised growth counts the animals in `stages`, by default all. It uses at most `draws`.
+        """
+        from popssm.analysis.demography import demography
+
+        return demography(self, stages=stages, draws=draws, seed=seed)
 
     def __repr__(self) -> str:
         from popssm.results.display import as_text
