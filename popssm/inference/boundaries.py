@@ -16,7 +16,7 @@ from popssm.language.operations import Array
 from popssm.numeric.transforms import Layout
 
 LEVEL = 1e-6  # log-likelihoods closer than this are the same
-_PUSH = 3.0
+_PUSH, _FAR = 3.0, 20.0
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 21, 24, 28, 32, 40, 48])
 
 
@@ -65,9 +65,19 @@ def find_edges(surface: Surface, layout: Layout, top: Local) -> Edges:
     return Edges(*(np.reshape(moves, (-1, layout.size)) for moves in (outward, inward)))
 
 
+def _within_reach(surface: Surface, point: Array) -> Array:
+    """Bring in the logs and logits that have run so far out that no gradient is left."""
+    for coordinate in np.flatnonzero(surface.bounded & (np.abs(point) > _FAR)):
+        nearer = point.copy()
+        nearer[coordinate] = np.copysign(_FAR, point[coordinate])
+        if surface.height(nearer) > surface.height(point) - 1e-3:
+            point = nearer
+    return point
+
+
 def settle(surface: Surface, layout: Layout, point: Array) -> tuple[Local, Edges]:
     """The top of the hill that a point is on, and the boundaries that hold it."""
-    top = surface.ascend(point)
+    top = surface.ascend(_within_reach(surface, point))
     edges = find_edges(surface, layout, top)
     for _ in range(3):
         inside = top.point + edges.inward.sum(0)

@@ -26,7 +26,6 @@ from popssm.numeric.transforms import Layout
 from popssm.results.delta import Summit
 from popssm.results.maximum import MaximumLikelihood
 from popssm.results.params import to_values
-from popssm.stan.render import render
 
 if TYPE_CHECKING:
     from popssm.model import Model
@@ -45,8 +44,7 @@ def maximize(
     problem = model._problem(data)
     check_years(problem)
     independent = independent and bool(model.stages)
-    program = render(problem.cycle, "kalman", independent)
-    layout = Layout(problem, program.parameters)
+    layout = Layout(problem)
 
     # The search takes thousands of single gradients, and CmdStan starts a process for each batch.
     likelihood = LogLikelihood(problem, get_engine("embedded"), independent)
@@ -76,7 +74,7 @@ def maximize(
         "converged": _converged(top),
     }
     result = MaximumLikelihood(
-        model, problem, summit, float(loglik[0]), n_params, program.code, details
+        model, problem, summit, float(loglik[0]), n_params, likelihood.code, details
     )
     details["cautions"] = cautions = _cautions(result, confounded)
     if cautions:

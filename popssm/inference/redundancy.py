@@ -50,6 +50,11 @@ class Redundancy:
     sets: list[list[str]]  # of parameters that are confounded with each other
     spare: list[int]  # for each set, how many constraints it lacks
 
+    @property
+    def margin(self) -> float:
+        """How many times the tolerance the least singular value that counts is."""
+        return float(self.singular_values[max(self.rank - 1, 0)] / self.tolerance)
+
 
 def is_effect(unknown: Unknown) -> bool:
     """Whether it varies by year or site around parameters that are themselves estimated."""
@@ -72,9 +77,9 @@ def redundancy(
         if (matrix := summary.derivatives(point, scale)) is None:
             continue
         found, tried = summary.analyse(point, *matrix), tried + 1
-        if best is None or (found.rank, -found.tolerance) > (best.rank, -best.tolerance):
+        if best is None or (found.rank, found.margin) > (best.rank, best.margin):
             best = found
-        if best.rank == best.size or tried == _POINTS:
+        if (best.rank == best.size and best.margin > 100) or tried == _POINTS:
             break
     if best is None:
         raise ModelError(
@@ -183,7 +188,7 @@ class _Summary:
         lengths = np.where(live, lengths, 1)
         matrix, error = (x[:, live] / lengths[live] for x in (matrix, error))
         least = _LEAST_WITH_EFFECTS if self.noise.any() else _LEAST_TOLERANCE
-        tolerance = max(least, 3 * float(np.linalg.norm(error)))
+        tolerance = max(least, 10 * float(np.linalg.norm(error)))
         padded = np.vstack([matrix, np.zeros((1 + live.sum(), live.sum()))])
         _, singular, axes = np.linalg.svd(padded, full_matrices=False)
         rank = int((singular > tolerance).sum())
@@ -216,8 +221,7 @@ class _Summary:
         wanted = {
             name: q
             for name, q in self.labels.quantities.items()
-            if (q.node in self.layout.slices
-            and q.node not in self.effects)
+            if (q.node in self.layout.slices and q.node not in self.effects)
             or not (q.node._stateful or set(find(Unknown, [q.node])) & set(self.effects))
         }
         points = point + 1e-5 * np.vstack([moves, -moves])

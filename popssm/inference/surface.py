@@ -9,7 +9,9 @@ import numpy as np
 from popssm.engines import Engine
 from popssm.language.operations import Array
 from popssm.numeric.problem import Problem
+from popssm.stan.assembly import assemble
 from popssm.stan.render import render
+from popssm.steps.cycle import LifeCycle
 
 # Heights (n,) and gradients (n, k) at points (n, k).
 Heights = Callable[[Array], tuple[Array, Array]]
@@ -21,17 +23,19 @@ _LENGTHS = np.array([1, 2, *0.5 ** np.arange(1, 8), 1e-3, 1e-4])
 _ITERATIONS = 100
 
 
-class LogLikelihood:
-    """The `kalman` program's density with the data, less that without them.
+def likelihood_code(cycle: LifeCycle, independent: bool) -> str:
+    """The `kalman` program without its priors, whose far tails would swamp the likelihood."""
+    return assemble(render(cycle, "kalman", independent), priors=False)
 
-    The priors and the Jacobian cancel, so that fitting and maximising share one program.
-    """
+
+class LogLikelihood:
+    """The program's density with the data, less that without them, which is the Jacobian."""
 
     def __init__(self, problem: Problem, engine: Engine, independent: bool) -> None:
         program = render(problem.cycle, "kalman", independent)
-        self.simplex = engine.simplex
+        self.code = likelihood_code(problem.cycle, independent)
         self._posterior, self._prior = (
-            engine.density(program.code, program.data(problem, prior_only=only, generate=False))
+            engine.density(self.code, program.data(problem, prior_only=only, generate=False))
             for only in (False, True)
         )
 

@@ -68,21 +68,27 @@ class Delta:
             ("no data", slopes(np.eye(summit.layout.size)[~summit.free])),
         ]:
             self.status[(np.abs(changes) > _MOVED * se).any(0)] = status
+        self.low, self.high = (limits[kept] for limits in self._limits())
         # A rate within rounding of its bound does not move at all.
-        self.status[(se == 0) & (self.status == "estimated") & shifts(summit.inward).any(0)] = (
-            "boundary"
+        at_limit = (self.low < self.high) & (
+            (centre[kept] <= self.low) | (centre[kept] >= self.high)
         )
+        self.status[at_limit & (self.status == "estimated")] = "boundary"
         self.root[:, self.status != "estimated"] = np.nan
         self.se = np.where(self.status == "estimated", se, np.nan)
         self.estimate = np.where(self.status == "no data", np.nan, centre[kept])
-        scope = Scope(problem, summit.layout.constrain(summit.point[None]))
+
+    def _limits(self) -> Array:
+        """The least and the greatest value of every number."""
+        scope = Scope(self._problem, self._summit.layout.constrain(self._summit.point[None]))
         limits = [
-            [np.broadcast_to(_cut(x, q.shape), (1, *q.shape)) for x in value_range(q.node, scope)]
-            for q in quantities
+            [
+                np.broadcast_to(_cut(x, q.shape), (1, *q.shape)).ravel()
+                for x in value_range(q.node, scope)
+            ]
+            for q in self._labels.quantities.values()
         ]
-        self.low, self.high = (
-            np.concatenate([np.ravel(pair[side]) for pair in limits])[kept] for side in (0, 1)
-        )
+        return np.hstack(limits)
 
     def _at(self, points: Array) -> Array:
         """Every number at each point, with abundance at its smoothed mean."""

@@ -53,13 +53,13 @@ def identifiers(text: str) -> set[str]:
     return set(re.findall(r"[A-Za-z]\w*", re.sub(r"//.*", "", text)))
 
 
-def assemble(program: "Program") -> str:
+def assemble(program: "Program", *, priors: bool = True) -> str:
     blocks: dict[str, list[str]] = {block: [] for block in BLOCKS}
     for name, context in program.parts:
         template = _environment().get_template(name)
         for block, render in template.blocks.items():
             text = "".join(render(template.new_context({"program": program, **context})))
-            if text.strip():
+            if text.strip() and (priors or block != "priors"):
                 blocks[block].append(text.strip())
     lines = [*program.columns, *program.constants, *program.rates]
     shared = [f"{line.type} {line.value}" for line in lines]
