@@ -19,9 +19,8 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.numeric.simulate import paths
 from popssm.numeric.smoothing import smoothed_covariances, smoothed_draws, smoothed_means
-from popssm.steps.cycle import LifeCycle
 from popssm.steps.evidence import Survey
-from popssm.steps.flows import Count, Flow, State
+from popssm.steps.flows import Count
 from popssm.steps.linear import GaussianForm, gaussian_form
 
 _CHUNK_BYTES = 2**27  # for the matrices that are kept of all years
@@ -113,7 +112,7 @@ def draw_states(
     form = gaussian_form(problem.cycle, independent=independent)
     (states,) = _run(problem, form, values, summarise)[1] or [{}]
     for slot, path in states.items():
-        if not _signed(problem.cycle, slot):
+        if not problem.cycle.may_be_negative(slot):
             np.maximum(path, 0, out=path)
     return states
 
@@ -179,12 +178,3 @@ def _by_survey(
         value = np.where(update.seen, getattr(update, field), np.nan)
         laid[update.survey][:, update.year, 0, sites] = value
     return {s: value[..., : problem.observed[s].shape[1]] for s, value in laid.items()}
-
-
-def _signed(cycle: LifeCycle, count: Any) -> bool:
-    """Whether a number includes a stage, such as a log size, that may be negative."""
-    if isinstance(count, State):
-        return count.stage in cycle.signed
-    if isinstance(count, Flow):
-        return any(a.process == count.process and a.target in cycle.signed for a in cycle.arrows)
-    return any(_signed(cycle, term) for term in getattr(cycle.step[count], "terms", ()))

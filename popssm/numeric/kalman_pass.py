@@ -69,9 +69,7 @@ def forward(problem: Problem, form: GaussianForm, layout: Layout, whole: Scope) 
         for label, group in [(year - 1, form.mid_year), (year, form.at_census)]:
             before = whole.at(label, layout.states(mean.copy()))
             for measurement in group if label >= problem.first else ():
-                scope = whole.at(label, layout.states(mean.copy()))
-                errors = layout.blocked(before(measurement.variance))
-                updates += _absorb(problem, measurement, layout, scope, errors, mean, covariance)
+                updates += _absorb(problem, measurement, layout, before, mean, covariance)
         yield Census(transition, root, predicted, variance, updates, mean, covariance)
         step, scope = form.step, whole.at(year, layout.states(mean))
 
@@ -80,48 +78,40 @@ def _absorb(
     problem: Problem,
     measurement: Measurement,
     layout: Layout,
-    scope: Scope,
-    errors: Array,
+    before: Scope,
     mean: Array,
     covariance: Array,
 ) -> Iterator[Update]:
     """Update the `mean` and `covariance` in place, with one year of one survey."""
-    year, survey = scope.year or 0, measurement.survey
+    year, survey = before.year or 0, measurement.survey
     values = on_sites(problem, survey)[year].reshape(layout.blocks, layout.width)
-    if np.isnan(values).all():
-        return
-    values = np.log(values) if measurement.logged else values
-    residuals = values - layout.blocked(scope(measurement.mean))
-    slopes = layout.matrix(scope, [measurement.slopes], layout.slots)
-    pulls = residuals
-    if measurement.damped:
-        pulls = _damped(residuals, dot(slopes @ covariance, slopes), errors)
-    residuals, shift = np.stack([residuals, pulls]), np.zeros((2, *mean.shape))
-    for place, seen in enumerate(~np.isnan(values.T)):
-        if not seen.any():
+    for place, value in enumerate(np.log(values.T) if measurement.logged else values.T):
+        if not (seen := ~np.isnan(value)).any():
             continue
+        now = before.at(year, layout.states(mean))
+        slopes = layout.matrix(now, [measurement.slopes], layout.slots)
         slope = np.where(seen[:, None], slopes[..., place, :], 0)
-        error = np.where(seen, errors[..., place], 1)
-        innovation, pull = both = np.where(seen, residuals[..., place], 0) - dot(slope, shift)
+        error = np.where(seen, layout.blocked(before(measurement.variance))[..., place], 1)
+        innovation = np.where(seen, value - layout.blocked(now(measurement.mean))[..., place], 0)
         shared = times(covariance, slope)
         variance = np.maximum(dot(slope, shared), 0) + error
         gain = shared / variance[..., None]
-        shift += gain * both[..., None]
+        pull = _damped(innovation, 1 - error / variance) if measurement.damped else innovation
+        mean += gain * pull[..., None]
         covariance -= outer(gain, shared)
         if (variance > _SHARP * error).any():
             covariance -= outer(times(covariance, slope) - error[..., None] * gain, gain)
         log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
-        log_lik = np.where(seen, log_lik - (values[:, place] if measurement.logged else 0), 0)
+        log_lik = np.where(seen, log_lik - value if measurement.logged else log_lik, 0)
         yield Update(
             survey, year, place, seen, slope, gain, innovation, pull, variance, error, log_lik
         )
-    mean += shift[1]
 
 
-def _damped(residual: Array, signal: Array, error: Array) -> Array:
-    """The log residual r whose update multiplies abundance by exp(k r), not 1 + k r, if r < 0."""
-    weight = np.maximum(signal / (signal + error), TINY)
-    return np.maximum(residual, 0) + np.expm1(weight * np.minimum(residual, 0)) / weight
+def _damped(innovation: Array, weight: Array) -> Array:
+    """Makes a log innovation v below zero multiply abundance by exp(weight v), not 1 + weight v."""
+    weight = np.maximum(weight, TINY)
+    return np.maximum(innovation, 0) + np.expm1(weight * np.minimum(innovation, 0)) / weight
 
 
 def on_sites(problem: Problem, survey: Survey) -> Array:

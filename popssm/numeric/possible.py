@@ -93,8 +93,8 @@ def _is_abundance(mean: Expr, frame: Frame) -> bool:
     for factor in _factors(mean):
         nodes = walk([factor])
         plain = all(node.op in ("total", "add") for node in nodes if isinstance(node, Apply))
-        stages = [getattr(node, "stage", "") for node in nodes if isinstance(node, Count)]
+        counts = [node for node in nodes if isinstance(node, Count)]
         offset = any(isinstance(node, Unknown) for node in nodes)
-        if stages and plain and not offset and not frame.cycle.signed.intersection(stages):
+        if counts and plain and not offset and not any(map(frame.cycle.may_be_negative, counts)):
             return True
     return False

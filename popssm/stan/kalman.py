@@ -9,19 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm.language.expressions import Apply, Pick
-from popssm.language.node import walk
-from popssm.language.operations import ELEMENTWISE
+from popssm.language.expressions import Apply
 from popssm.stan import code
 from popssm.stan.code import COLUMN, TABLE
 from popssm.stan.kalman_entries import Entries
 from popssm.stan.kalman_limits import checks
 from popssm.stan.kalman_matrix import Matrices
-from popssm.stan.kalman_moments import Moments, Series
+from popssm.stan.kalman_moments import Moments, Series, reads_other_sites
 from popssm.stan.printer import YEARS, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import Slope
-from popssm.steps.flows import Collapse, flows_in
+from popssm.steps.flows import flows_in
 from popssm.steps.linear import GaussianForm, Measurement, gaussian_form
 from popssm.steps.summary import process_titles
 
@@ -56,26 +54,13 @@ def add_kalman(program: Program, independent: bool) -> None:
 
 
 def _moments(program: Program, form: GaussianForm) -> Moments:
-    if len(form.slots) <= _MOST_NAMED and not form.joint and not _has_totals(form):
+    sites, laws = program.cycle.sites, [m.survey.distribution for m in form.measurements]
+    totals = sites is not None and any("site" not in law._dims for law in laws)
+    if len(form.slots) <= _MOST_NAMED and not form.joint and not totals:
         return Entries(program, form, View(year="t"))
-    apart = program.cycle.sites is not None and not form.joint and not _reads_other_sites(form)
+    # Even without a slope across sites, a variance may depend on the abundance elsewhere.
+    apart = sites is not None and not reads_other_sites([*form.step.mean.values(), *laws])
     return Matrices(program, form, View(year="t", site="j" if apart else None))
-
-
-def _has_totals(form: GaussianForm) -> bool:
-    """Whether a model with sites has a survey that is not by site."""
-    by_site = form.slots[0].by_site
-    return any(by_site and "site" not in m.survey.distribution._dims for m in form.measurements)
-
-
-def _reads_other_sites(form: GaussianForm) -> bool:
-    """Even without a slope across sites, a variance may depend on the abundance elsewhere."""
-    laws = [measurement.survey.distribution for measurement in form.measurements]
-    return any(
-        isinstance(node, Pick | Collapse) or node.op not in ELEMENTWISE
-        for node in walk([*form.step.mean.values(), *laws])
-        if isinstance(node, Apply | Pick | Collapse) and node._stateful
-    )
 
 
 def _series(program: Program, measurement: Measurement) -> Series:
@@ -96,12 +81,13 @@ def _series(program: Program, measurement: Measurement) -> Series:
 def _updates(moments: Moments, group: list[Series]) -> dict[str, Any]:
     """Surveys of one moment. Their error variances are all taken before the first update."""
     before = moments.printer(inline=True)
-    for one in group[1:]:
-        if (variance := one.measurement.variance)._stateful:
-            before.declare(one.error, before(variance, one.name), f"{one.name}_error")
-    early = {one.error: before.bound[one.error] for one in group if one.error in before.bound}
+    for one in group:
+        variance = one.measurement.variance
+        if variance._stateful and (one is not group[0] or moments.site_by_site(one)):
+            value = before(variance, one.name)
+            moments.bound[one.error] = before.declare(one.error, value, one.error.label)
     updates = [
-        moments.update(one, early)
+        moments.update(one)
         | {"series": one, "checks": checks(moments.printer(inline=True), one.measurement.limits)}
         for one in group
     ]

@@ -7,9 +7,10 @@ from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
-from popssm.language.expressions import ZERO, Expr, sqrt
+from popssm.language.expressions import ZERO, Expr, is_op, sqrt
+from popssm.language.node import walk
 from popssm.stan import code
-from popssm.stan.code import Code
+from popssm.stan.code import ROW, Code
 from popssm.stan.kalman_moments import Held, Moments, Series, by_slope, pull
 from popssm.stan.printer import Declaration, Printer, View
 from popssm.stan.program import Program
@@ -41,11 +42,19 @@ class Entries(Moments):
         kind = code.stan_type(self.shape, "")
         return {"lines": [Declaration(kind, self.bound[k].text, v.text) for k, v in values.items()]}
 
-    def update(self, series: Series, early: Mapping[Any, Code]) -> dict[str, Any]:
+    def update(self, series: Series) -> dict[str, Any]:
         name, slots = series.name, self.form.slots
-        value, seen, mean, error, slopes, residual = self.reading(series, early)
+        blank = (
+            1 - self.hold(Code(series.seen).index("t", ROW).text, True) if self.by_site else ZERO
+        )
+        # A site that was not surveyed may be empty, and have no logarithm.
+        logs = [
+            x.args[0] for x in walk([series.measurement.mean]) if is_op(x, "log") and x._stateful
+        ]
+        safe = {x: Local(x + blank, f"{name}_or_blank") for x in logs if self.by_site}
+        value, mean, error, slopes, innovation = self.reading(series, "t", safe)
         if self.by_site:
-            error = Local(error + _BLANK * (1 - seen), f"{name}_noise")
+            error = Local(error + _BLANK * blank, f"{name}_noise")
         shared = {
             a: Local(_combined(slopes, {b: self.cov[a, b] for b in slots}), f"cov_{name}_{a.label}")
             for a in slots
@@ -53,7 +62,7 @@ class Entries(Moments):
         variance = Local(_combined(slopes, shared) + error, f"{name}_variance")
         changes: list[tuple[Count, str, Expr]] = []
         if slopes:
-            innovation = pull(series, Local(residual, f"{name}_innovation"), error, variance)
+            innovation = pull(series, innovation, error, variance)
             gain = {a: Local(shared[a] / variance, f"{name}_gain_{a.label}") for a in slots}
             changes += [(a, "+=", gain[a] * innovation) for a in slots]
             # As a product, the update of a surveyed stage loses no digits to a vague start.
@@ -64,7 +73,6 @@ class Entries(Moments):
                 else:
                     changes.append((self.cov[a, b], "-=", gain[a] * shared[b]))
         printer = self.printer([mean, variance, *(change[2] for change in changes)])
-        printer.bound |= early
         density = {"value": printer(value), "mean": printer(mean, name)}
         density["sd"] = printer(sqrt(variance), name)
         assignments = self.assign(printer, changes)
@@ -87,18 +95,31 @@ class Entries(Moments):
         }
 
     def _quadratic(self, left: Row, right: Row) -> Expr:
-        terms: dict[frozenset[Expr], Counter[Held]] = {}
-        order: dict[frozenset[Expr], tuple[Expr, Expr]] = {}
-        for a, first in left.items():
-            for b, second in right.items():
-                key = frozenset({first.own, second.own})
-                order.setdefault(key, (first.own, second.own))
-                terms.setdefault(key, Counter())[self.cov[a, b]] += 1
-        total: Expr = ZERO
-        for key, (x, y) in order.items():
-            entries = sum((times * entry for entry, times in terms[key].items()), ZERO)
-            total += (x**2 if x == y else x * y) * entries
+        """One entry of A P A', from the covariances of the sums of slots that share a slope."""
+        terms: dict[tuple[Expr, Expr], int] = Counter()
+        for x, these in by_slope(left).items():
+            for y, those in by_slope(right).items():
+                factors = (
+                    (x.own, y.own) if self._order(these) <= self._order(those) else (y.own, x.own)
+                )
+                product = x.own**2 if x == y else factors[0] * factors[1]
+                terms[product, self._between(these, those)] += 1
+        return sum((times * product * entry for (product, entry), times in terms.items()), ZERO)
+
+    def _between(self, these: list[Count], those: list[Count]) -> Expr:
+        these, those = sorted([these, those], key=self._order)
+        counts = Counter(self.cov[a, b] for a in these for b in those)
+        entries = dict.fromkeys(self.cov[pair] for pair in self.pairs)
+        total = sum((counts[entry] * entry for entry in entries), ZERO)
+        first, second = (
+            "all" if len(slots) == len(self.form.slots) else "_and_".join(s.label for s in slots)
+            for slots in (these, those)
+        )
+        self.titles.setdefault(total, f"var_{first}" if these == those else f"cov_{first}_{second}")
         return total
+
+    def _order(self, slots: list[Count]) -> list[int]:
+        return sorted(map(self.form.slots.index, slots))
 
 
 def _combined(row: Row, values: Mapping[Count, Expr]) -> Expr:

@@ -6,15 +6,26 @@ from dataclasses import dataclass
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple
 
-from popssm.language.expressions import ONE, ZERO, Apply, Expr, apply, is_op, log
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Apply,
+    Const,
+    Expr,
+    Named,
+    Pick,
+    apply,
+    is_op,
+    log,
+)
 from popssm.language.node import Node, substitute, walk
-from popssm.language.operations import TINY
+from popssm.language.operations import ELEMENTWISE, TINY
 from popssm.stan.assembly import identifiers
 from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import Slope
-from popssm.steps.flows import Count, Local, flows_in
+from popssm.steps.flows import Collapse, Count, Local, flows_in
 from popssm.steps.linear import GaussianForm, Measurement, Row, Step
 
 
@@ -52,14 +63,45 @@ class Series:
 
 
 class Reading(NamedTuple):
-    """A survey in one year. `seen` is one unless its values for all sites are used at once."""
+    """A survey in one year, with names for its parts."""
 
     value: Expr
-    seen: Expr
     mean: Expr
     error: Expr
     slopes: Row
-    residual: Expr
+    innovation: Expr
+
+
+class _Printer(Printer):
+    """Derivatives refer to the inside of a named quantity, which should still go by its name."""
+
+    def __init__(self, moments: "Moments", view: View, roots: list[Node], inline: bool) -> None:
+        super().__init__(moments.program, view, roots, inline)
+        self.bound |= moments.bound
+        self._titles = moments.titles
+        self._wrappers: dict[Node, Node] = {}
+        for node in walk(roots):
+            if isinstance(node, Named | Local) and isinstance(node.expr, Apply) and node._stateful:
+                self._wrappers.setdefault(node.expr, node)
+        self._shared = {node for node in self._shared if not _is_multiple(node)}
+
+    def declare(self, node: Node, value: Code, wish: str, note: str = "") -> Code:
+        return super().declare(node, value, self._titles.get(node, wish), note)
+
+    def _print(self, node: Any, view: View) -> Code:
+        return super()._print(node if node in self.bound else self._wrappers.get(node, node), view)
+
+    def _build(self, node: Any, view: View) -> Code:
+        if not isinstance(node, Named | Local):
+            return super()._build(node, view)
+        outer, self._hint = self._hint, node.name if isinstance(node, Named) else node.label
+        own = self._wrappers.get(node.expr) == node and node.expr not in self.bound
+        built, self._hint = super()._build(node.expr if own else node, view), outer
+        return built
+
+
+def _is_multiple(node: Node) -> bool:
+    return is_op(node, "multiply") and all(isinstance(x, Const | Count) for x in node._children)
 
 
 class Moments:
@@ -73,14 +115,18 @@ class Moments:
         self.shape = ROW if self.by_site else REAL
         self.pairs = list(combinations_with_replacement(form.slots, 2))
         self.bound: dict[Node, Code] = {}
+        self.titles: dict[Node, str] = {}  # names for terms, in case they are used twice
         self._named: dict[tuple[bytes, ...], Expr] = {}
 
     def start(self) -> dict[str, Any]:
         raise NotImplementedError
 
-    def update(self, series: Series, early: Mapping[Any, Code]) -> dict[str, Any]:
-        """`early` holds the error variances that were declared before any update."""
+    def update(self, series: Series) -> dict[str, Any]:
         raise NotImplementedError
+
+    def site_by_site(self, series: Series) -> bool:
+        """Whether a survey makes an update for each site in turn."""
+        return False
 
     def roots(self, step: Step) -> list[Expr]:
         """The expressions that `predict` will print."""
@@ -89,10 +135,14 @@ class Moments:
     def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
         raise NotImplementedError
 
-    def printer(self, roots: Iterable[Node] = (), year: str = "t", inline: bool = False) -> Printer:
-        printer = self.program.printer(View(year=year, site=self.view.site), roots, inline)
-        printer.bound |= self.bound
-        return printer
+    def printer(
+        self,
+        roots: Iterable[Node] = (),
+        year: str = "t",
+        site: str | None = None,
+        inline: bool = False,
+    ) -> Printer:
+        return _Printer(self, View(year=year, site=site or self.view.site), list(roots), inline)
 
     def hold(self, text: str, by_site: bool) -> Held:
         held = Held(text, by_site)
@@ -132,23 +182,19 @@ class Moments:
                     printer.bound.setdefault(flow.mean, self.bound[slot])
         return printer, means
 
-    def reading(self, series: Series, early: Mapping[Any, Code]) -> Reading:
+    def reading(self, series: Series, cell: str, changes: Mapping[Expr, Expr]) -> Reading:
+        """The survey at the index `cell`, with some `changes` to its mean."""
         measurement, name = series.measurement, series.name
-        together, cell = series.by_site and self.by_site, "t, j" if self.view.site else "t"
-        value = self.hold(Code(name).index(cell, REAL).text, together)
-        seen = self.hold(Code(series.seen).index(cell, REAL).text, True) if together else ONE
-        # A site that was not surveyed may be empty, and have no logarithm.
-        inside = [x.args[0] for x in walk([measurement.mean]) if is_op(x, "log") and x._stateful]
-        safe = {x: Local(x + (1 - seen), f"{name}_or_blank") for x in inside if together}
-        mean = self.named(substitute(measurement.mean, safe), f"{name}_expected", shared=False)
+        value = self.hold(Code(name).index(cell, REAL).text, series.by_site and cell == "t")
+        mean = self.named(substitute(measurement.mean, changes), f"{name}_expected", shared=False)
         slopes = {
-            slot: self.slope(Slope(*substitute(slope, safe)), f"{name}_per_{slot.label}")
+            slot: self.slope(Slope(*substitute(slope, changes)), f"{name}_per_{slot.label}")
             for slot, slope in measurement.slopes.items()
         }
         error = self.named(measurement.variance, f"{name}_error", shared=False)
-        error = series.error if series.error in early else error
-        residual = (log(value) if measurement.logged else value) - mean
-        return Reading(value, seen, mean, error, slopes, residual)
+        error = series.error if series.error in self.bound else error
+        innovation = (log(value) if measurement.logged else value) - mean
+        return Reading(value, mean, error, slopes, Local(innovation, f"{name}_innovation"))
 
     def assign(
         self, printer: Printer, changes: Iterable[tuple[Count, str, Expr]]
@@ -162,19 +208,14 @@ class Moments:
         ordered = []
         while waiting:
             reads = {slot: identifiers(one.value.text) for slot, one in waiting.items()}
-            for slot, one in waiting.items():
-                own = identifiers(one.target.text)
-                if not any(own <= read for other, read in reads.items() if other != slot):
-                    ordered.append(waiting.pop(slot))
-                    break
+            names = {slot: identifiers(one.target.text) for slot, one in waiting.items()}
+            links = [(a, b) for a in waiting for b in waiting if a != b and names[b] <= reads[a]]
+            if free := [slot for slot in waiting if all(read != slot for _, read in links)]:
+                ordered += [waiting.pop(slot) for slot in free]
             else:
-                names = {slot: identifiers(one.target.text) for slot, one in waiting.items()}
-                slot = next(
-                    a for a in waiting if any(names[b] <= reads[a] for b in waiting if b != a)
-                )
-                key = Local(slot, waiting[slot].value.text)
-                kept = printer.declare(key, waiting[slot].value, f"next_{slot.label}")
-                waiting[slot] = waiting[slot]._replace(value=kept)
+                slot, one = links[0][0], waiting[links[0][0]]
+                kept = printer.declare(Local(slot, one.value.text), one.value, f"next_{slot.label}")
+                waiting[slot] = one._replace(value=kept)
         return ordered
 
 
@@ -185,6 +226,15 @@ def pull(series: Series, innovation: Expr, error: Expr, variance: Expr) -> Expr:
     weight = Local(apply("maximum", 1 - error / variance, TINY), f"{series.name}_weight")
     fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
     return Local(apply("maximum", innovation, 0) + fall, f"{series.name}_damped")
+
+
+def reads_other_sites(roots: Iterable[Node]) -> bool:
+    """Whether some quantities at a site depend on the abundance elsewhere."""
+    return any(
+        isinstance(node, Pick | Collapse) or node.op not in ELEMENTWISE
+        for node in walk(roots)
+        if isinstance(node, Apply | Pick | Collapse) and node._stateful
+    )
 
 
 def by_slope(row: Row) -> dict[Slope, list[Count]]:

@@ -90,6 +90,14 @@ class LifeCycle:
         roots += [node for node in walk(self.fitted) if getattr(node, "_dim", None) == "year"]
         return frozenset(walk(roots))
 
+    def may_be_negative(self, count: Count) -> bool:
+        """Whether a number includes a `signed` stage, such as a log size."""
+        if isinstance(count, State):
+            return count.stage in self.signed
+        if isinstance(count, Flow):
+            return any(a.process == count.process and a.target in self.signed for a in self.arrows)
+        return any(map(self.may_be_negative, getattr(self.step[count], "terms", ())))
+
     def _resolve(self, item: Observation, ledger: Ledger) -> Any:
         of = f"{type(item).__name__}({item.name!r})"
         now: Mapping[str, Expr] = ledger.census

@@ -5,10 +5,24 @@ transition matrix, and that with respect to a flow says how its noise spreads. E
 with each flow at its mean.
 """
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-from popssm.language.expressions import ONE, ZERO, Apply, Expr, Named, Pick, apply, as_expr, log
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Apply,
+    Const,
+    Expr,
+    Named,
+    Pick,
+    apply,
+    as_expr,
+    is_op,
+    log,
+)
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally, flows_in
 
 
@@ -26,19 +40,23 @@ class Slope(NamedTuple):
         return Slope(self.own + other.own, self.cross + other.cross)
 
     def times(self, factor: Expr) -> "Slope":
-        rows = factor.origin if "site" in factor._dims else factor
-        return Slope(factor * self.own, rows * self.cross)
+        def rows(a: Expr, b: Expr) -> Expr:
+            return (a.origin if "site" in a._dims else a) * b
+
+        return Slope(_product(factor, self.own), _product(factor, self.cross, rows))
 
     def after(self, matrix: Expr) -> "Slope":
         """The slope of a matrix times the quantity."""
-        direct = ZERO if self.own == ZERO else matrix * self.own.destination
-        return Slope(ZERO, direct + apply("matmul", matrix, self.cross))
+        direct = _product(matrix, self.own, lambda a, b: a * b.destination)
+        return Slope(ZERO, direct + _product(matrix, self.cross, partial(apply, "matmul")))
 
     def dot(self, other: "Slope") -> "Slope":
         """The matrix product."""
         return other.times(self.own).plus(other.after(self.cross))
 
     def transposed(self) -> "Slope":
+        if is_op(self.cross, "transpose"):
+            return Slope(self.own, *self.cross.args)  # type: ignore[attr-defined]
         return Slope(self.own, apply("transpose", self.cross))
 
     def diagonal(self) -> "Slope":
@@ -130,11 +148,13 @@ class _Slopes:
         kept = "origin" if node.op == "row_sums" else "destination"
         links = []
         for (end, part), factor in self._ends(node.args[0]).items():
+            negative, size = _sign(factor)
             if end == kept:
-                links.append((part, _scaled(apply(node.op, factor))))
+                summed = apply(node.op, size)
+                links.append((part, _scaled(-summed if negative else summed)))
             else:
-                matrix = factor if kept == "origin" else apply("transpose", factor)
-                links.append((part, _through(matrix)))
+                matrix = size if kept == "origin" else apply("transpose", size)
+                links.append((part, _through(-matrix if negative else matrix)))
         return links
 
     def _ends(self, node: Expr) -> dict[tuple[str, Expr], Expr]:
@@ -152,11 +172,22 @@ class _Slopes:
         total: dict[tuple[str, Expr], Expr] = {}
         for part, factor in self._factors(node):
             for end, inner in self._ends(part).items():
-                total[end] = total.get(end, ZERO) + factor * inner
+                total[end] = total.get(end, ZERO) + _product(factor, inner)
         return total
 
     def _only(self, site: int) -> Expr:
         return as_expr([float(i == site) for i in range(len(self.sites))])
+
+
+def _sign(x: Expr) -> tuple[bool, Expr]:
+    negative = is_op(x, "negate") or (isinstance(x, Const) and x.value < 0)
+    return negative, -x if negative else x
+
+
+def _product(a: Expr, b: Expr, multiply: Callable[[Expr, Expr], Expr] = operator.mul) -> Expr:
+    """A product with its sign in front, where a sum will turn it into a subtraction."""
+    (first, a), (second, b) = _sign(a), _sign(b)
+    return multiply(a, b) if first == second else -multiply(a, b)
 
 
 def _scaled(factor: Expr) -> Callable[[Slope], Slope]:

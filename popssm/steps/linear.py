@@ -50,8 +50,11 @@ class Step:
         if a == b or not self.independent:
             for flow, variance in self.noise.items():
                 if flow in self.spread[a] and flow in self.spread[b]:
-                    left = self.spread[a][flow].dot(variance)
-                    total = total.plus(left.dot(self.spread[b][flow].transposed()))
+                    left, right = self.spread[a][flow], self.spread[b][flow]
+                    if a == b and left.cross == variance.cross == ZERO:
+                        total = total.plus(variance.times(left.own**2))
+                    else:
+                        total = total.plus(left.dot(variance).dot(right.transposed()))
         return total.diagonal() if self.independent else total
 
 
