@@ -73,7 +73,7 @@ def _series(program: Program, measurement: Measurement) -> Series:
         return np.pad(values, missing, constant_values=np.nan) if by_site else values[:, 0]
 
     name = program.supply(survey.name, lambda p: np.nan_to_num(table(p), nan=filler))
-    seen = program.supply(f"{name}_seen", lambda p: np.isfinite(table(p)).astype(int))
+    seen = program.supply(f"{survey.name}_seen", lambda p: np.isfinite(table(p)).astype(int))
     kind = code.stan_type(TABLE if by_site else COLUMN, YEARS)
     return Series(measurement, name, seen, kind, by_site)
 

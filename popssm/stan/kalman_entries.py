@@ -82,8 +82,9 @@ class Entries(Moments):
         return [*self._covariances(step).values(), *step.mean.values()]
 
     def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
-        values: dict[Count, Expr] = {**self._covariances(step), **step.mean}
-        assignments = self.assign(printer, [(slot, "=", value) for slot, value in values.items()])
+        assignments = []
+        for values in (self._covariances(step), step.mean):
+            assignments += self.assign(printer, [(slot, "=", x) for slot, x in values.items()])
         return {"lines": printer.take(), "assignments": assignments}
 
     def _covariances(self, step: Step) -> dict[Count, Expr]:
@@ -104,7 +105,7 @@ class Entries(Moments):
                 )
                 product = x.own**2 if x == y else factors[0] * factors[1]
                 terms[product, self._between(these, those)] += 1
-        return sum((times * product * entry for (product, entry), times in terms.items()), ZERO)
+        return sum((product * (times * entry) for (product, entry), times in terms.items()), ZERO)
 
     def _between(self, these: list[Count], those: list[Count]) -> Expr:
         these, those = sorted([these, those], key=self._order)

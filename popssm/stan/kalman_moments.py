@@ -25,7 +25,7 @@ from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import Slope
-from popssm.steps.flows import Collapse, Count, Local, flows_in
+from popssm.steps.flows import Collapse, Count, Local, Scatter, flows_in
 from popssm.steps.linear import GaussianForm, Measurement, Row, Step
 
 
@@ -52,10 +52,14 @@ class Series:
     """A survey's data in Stan: a value for every year, and a mark of those that were seen."""
 
     measurement: Measurement
-    name: str
+    values: str
     seen: str
     type: str
     by_site: bool
+
+    @property
+    def name(self) -> str:
+        return self.measurement.survey.name
 
     @property
     def error(self) -> Held:
@@ -84,6 +88,8 @@ class _Printer(Printer):
             if isinstance(node, Named | Local) and isinstance(node.expr, Apply) and node._stateful:
                 self._wrappers.setdefault(node.expr, node)
         self._shared = {node for node in self._shared if not _is_multiple(node)}
+        by_origin = (node._children[0] for node in walk(roots) if is_op(node, "origin"))
+        self._shared |= {node for node in by_origin if is_op(node, "row_sums") and node._stateful}
 
     def declare(self, node: Node, value: Code, wish: str, note: str = "") -> Code:
         return super().declare(node, value, self._titles.get(node, wish), note)
@@ -185,7 +191,9 @@ class Moments:
     def reading(self, series: Series, cell: str, changes: Mapping[Expr, Expr]) -> Reading:
         """The survey at the index `cell`, with some `changes` to its mean."""
         measurement, name = series.measurement, series.name
-        value = self.hold(Code(name).index(cell, REAL).text, series.by_site and cell == "t")
+        value = self.hold(
+            Code(series.values).index(cell, REAL).text, series.by_site and cell == "t"
+        )
         mean = self.named(substitute(measurement.mean, changes), f"{name}_expected", shared=False)
         slopes = {
             slot: self.slope(Slope(*substitute(slope, changes)), f"{name}_per_{slot.label}")
@@ -231,9 +239,9 @@ def pull(series: Series, innovation: Expr, error: Expr, variance: Expr) -> Expr:
 def reads_other_sites(roots: Iterable[Node]) -> bool:
     """Whether some quantities at a site depend on the abundance elsewhere."""
     return any(
-        isinstance(node, Pick | Collapse) or node.op not in ELEMENTWISE
+        not isinstance(node, Apply) or node.op not in ELEMENTWISE
         for node in walk(roots)
-        if isinstance(node, Apply | Pick | Collapse) and node._stateful
+        if isinstance(node, Apply | Pick | Collapse | Scatter) and node._stateful
     )
 
 

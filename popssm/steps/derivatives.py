@@ -37,7 +37,7 @@ class Slope(NamedTuple):
     cross: Expr = ZERO
 
     def plus(self, other: "Slope") -> "Slope":
-        return Slope(self.own + other.own, self.cross + other.cross)
+        return Slope(_sum(self.own, other.own), _sum(self.cross, other.cross))
 
     def times(self, factor: Expr) -> "Slope":
         def rows(a: Expr, b: Expr) -> Expr:
@@ -48,7 +48,7 @@ class Slope(NamedTuple):
     def after(self, matrix: Expr) -> "Slope":
         """The slope of a matrix times the quantity."""
         direct = _product(matrix, self.own, lambda a, b: a * b.destination)
-        return Slope(ZERO, direct + _product(matrix, self.cross, partial(apply, "matmul")))
+        return Slope(ZERO, _sum(direct, _product(matrix, self.cross, partial(apply, "matmul"))))
 
     def dot(self, other: "Slope") -> "Slope":
         """The matrix product."""
@@ -182,6 +182,10 @@ class _Slopes:
 def _sign(x: Expr) -> tuple[bool, Expr]:
     negative = is_op(x, "negate") or (isinstance(x, Const) and x.value < 0)
     return negative, -x if negative else x
+
+
+def _sum(a: Expr, b: Expr) -> Expr:
+    return b + a if is_op(a, "negate") and not is_op(b, "negate") else a + b
 
 
 def _product(a: Expr, b: Expr, multiply: Callable[[Expr, Expr], Expr] = operator.mul) -> Expr:
