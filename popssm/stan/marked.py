@@ -94,6 +94,10 @@ def add_marks(program: Program, marks: Marks) -> None:
             recovery = term(value, numbered("recovery", age), "dies and is reported")
         gone = 1 - survival - watching["reporting"] * recovery
         unseen = survival * (1 - watching["detection"] * detection)
+        if chi == ONE:  # the embedded engine works out an argument anew at each use in a loop
+            gone = term(printer(gone, stem, COLUMN), numbered("gone", age), "dies unnoticed")
+            if not (value := printer(unseen, stem, COLUMN)).text.isidentifier():
+                unseen = term(value, numbered("unseen", age), "lives unseen")
         chi = term(
             _never_again(printer, gone, unseen, chi),
             numbered("chi", age),
