@@ -23,9 +23,12 @@ class Options:
     def fit(self, model: ps.Model, data: ps.Data, *, about: str = "", **settings: Any) -> "ps.Fit":
         """`model.fit` with this seed and engine. `about` tells the user which fit is running."""
         if about:
-            print(f"Fitting {about}", file=sys.stderr)
+            self.announce(about)
         short = {"chains": 2, "draws": 50, "warmup": 100} if self.quick else {}
         return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
+
+    def announce(self, about: str) -> None:
+        print(f"Fitting {about}", file=sys.stderr)
 
     def effort(self, full: int) -> int:
         """A number of particles or of replicates, cut in a quick run."""
@@ -66,7 +69,10 @@ class Study:
 
 
 def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
-    """Two tables with the columns `mean` and `sd`, side by side on the published rows."""
+    """Two tables with the columns `mean` and `sd`, side by side on the published rows.
+
+    The difference is in published standard deviations.
+    """
     ours = ours.loc[published.index]
     return pd.DataFrame(
         {
@@ -74,7 +80,7 @@ def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
             "SD": ours["sd"],
             "published mean": published["mean"],
             "published SD": published["sd"],
-            "difference in published SDs": (ours["mean"] - published["mean"]) / published["sd"],
+            "difference / SD": (ours["mean"] - published["mean"]) / published["sd"],
         }
     ).rename_axis("parameter")
 

@@ -66,9 +66,9 @@ def run(options: Options) -> Study:
             "model as fitted by Stan."
         ),
         credit=(
-            "The juveniles were estimated by Martin, Gaines and Johnson (2001) of the U.S. Fish "
-            "and Wildlife Service. The returns to Red Bluff Diversion Dam were supplied by "
-            "D. Kilham. Both are as printed in the paper's Table 3."
+            "The juveniles were estimated by Martin, Gaines and Johnson (2001). The returns to "
+            "Red Bluff Diversion Dam are from the California Department of Fish and Game, by way "
+            "of D. Kilham. Both are as printed in the paper's Table 3."
         ),
         departures=[
             "The paper gives no initial state. Ours is in 1991, with each class lognormal "
@@ -111,11 +111,11 @@ def estimates(stan: Fits, papers: Fits) -> "ps.Section":
     section = ps.Section("Estimates beside Table 5", mixing(stan))
     for name, fit in stan.items():
         table = beside(fit.summary(), published(name))
-        table.insert(2, "mean by the paper's method", papers[name].summary()["mean"])
+        table.insert(2, "paper's method", papers[name].summary()["mean"])
         caption = (
-            f"The {name} model. The first two columns are from Stan. The paper's method is an "
-            f"auxiliary particle filter with {papers[name].particle_run.particles:,} particles "
-            "and kernel smoothing (its lambda of 0.9)."
+            f"The {name} model. The first two columns are from Stan. The third is the mean by "
+            f"an auxiliary particle filter with {papers[name].particle_run.particles:,} particles "
+            "and kernel smoothing, as in the paper. Differences are in published SDs."
         )
         section.table(table, caption=caption)
     return section
@@ -144,9 +144,11 @@ def predictions(earlier: Fits, counts: pd.DataFrame) -> "ps.Section":
     section, rows = ps.Section("Predictions for 2000 beside Table 4"), []
     for name, fit in earlier.items():
         for survey, printed in zip(SURVEYS, TABLE_4[name], strict=True):
-            ours = fit.summary().loc[f"{survey}[2000]", ["mean", "q2.5", "q97.5"]].round()
-            rows.append([name, SURVEYS[survey][0], counts.at[2000, survey], printed, *ours])
-    columns = ["model", "class", "counted", "Table 4", "mean", "q2.5", "q97.5"]
+            ours = fit.summary().join(fit.particle_run.errors["mcse"]).loc[f"{survey}[2000]"]
+            unit, note = (1000, " (thousands)") if survey == "juveniles" else (1, "")
+            numbers = [counts.at[2000, survey], printed, *ours[["mean", "mcse", "q2.5", "q97.5"]]]
+            rows.append([name, SURVEYS[survey][0] + note, *(round(x / unit) for x in numbers)])
+    columns = ["model", "class", "counted", "Table 4", "mean", "MC error", "q2.5", "q97.5"]
     table = pd.DataFrame(rows, columns=columns)
     ratio = table["Table 4"] / table["mean"]
     section.text(
@@ -166,10 +168,10 @@ def sensitivity(stan: Fits, vague: Fits) -> "ps.Section":
         usual, flat = fit.summary().loc[rows], vague[name].summary().loc[rows]
         shift = (flat["mean"] - usual["mean"]) / usual["sd"]
         table = {
-            "mean, priors of Table 5": usual["mean"],
-            "mean, uniform priors": flat["mean"],
-            "SD, uniform priors": flat["sd"],
-            "shift in posterior SDs": shift,
+            "mean, usual priors": usual["mean"],
+            "mean, uniform": flat["mean"],
+            "SD, uniform": flat["sd"],
+            "shift / SD": shift,
         }
         caption = (
             f"The {name} model. Uniform priors move {shift.abs().idxmax()} most, by "

@@ -24,7 +24,6 @@ _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 _HINTS = {
     ("Data(start=", "Data(end="): "start and end are --start and --end",
     ("Data(...,", "Data(rings=", "=...", "given by name"): "a named item is NAME=FILE",
-    ("adapt_delta=", "draws=", 'method="'): "an option such as draws=2000 is --draws 2000",
 }
 
 

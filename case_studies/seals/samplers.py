@@ -1,0 +1,70 @@
+"""The paper's comparison of two kinds of sampler: Monte Carlo variation at equal computing time."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+import popssm as ps
+
+from ..common import Options
+from .model import model
+
+RUNS = 5  # of each sampler, as in the paper
+_MCMC = {"chains": 1, "draws": 500, "warmup": 300}
+_SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02, "batches": 1}
+
+
+def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "ps.Section":
+    """`fit` is the long run that both are held against. Making it has compiled the program."""
+
+    def runs(count: int, **settings: Any) -> tuple[pd.DataFrame, float]:
+        """The posterior means of each run, and the CPU seconds per run."""
+        began = _cpu_seconds()
+        seeds = ((options.seed + run + 1) % 2**31 for run in range(count))
+        with warnings.catch_warnings():  # the runs are short on purpose, and are judged below
+            warnings.simplefilter("ignore", ps.PopssmWarning)
+            fits = (options.fit(model, fit.data, seed=s, progress=False, **settings) for s in seeds)
+            means = pd.DataFrame([one.summary().loc[rows, "mean"] for one in fits])
+        return means, (_cpu_seconds() - began) / count
+
+    count = 2 if options.quick else RUNS
+    options.announce(f"{count} short runs of each kind of sampler")
+    mcmc, mcmc_seconds = runs(count, method=fit.method, **_MCMC)
+    particles = options.effort(10_000)
+    for _ in range(0 if options.quick else 2):  # twice, as part of the cost is fixed
+        particles = max(
+            200, round(particles * mcmc_seconds / runs(1, **_SIS, particles=particles)[1])
+        )
+    sis, sis_seconds = runs(count, **_SIS, particles=particles)
+
+    long_run = fit.summary().loc[rows]
+    samplers = {"MCMC": mcmc, "SIS": sis}
+    table = pd.DataFrame({f"CV %, {x}": 100 * m.std() / m.mean() for x, m in samplers.items()})
+    for name, means in samplers.items():
+        table[f"shift / SD, {name}"] = (means.mean() - long_run["mean"]) / long_run["sd"]
+    ratio = (table["CV %, SIS"] / table["CV %, MCMC"]).median()
+    return ps.Section(
+        "Two kinds of sampler, at equal computing time",
+        f"Each sampler was run {count} times. A run of Markov chain Monte Carlo (MCMC) by Stan "
+        f"took {mcmc_seconds:.1f} s of CPU time. A run of sequential importance sampling (SIS), "
+        f"an auxiliary particle filter with 2% kernel smoothing and {particles:,} particles, took "
+        f"{sis_seconds:.1f} s. For the median parameter, the posterior mean varied {ratio:.1f} "
+        "times as much between runs of SIS as between runs of MCMC.",
+        "The paper's Table 1 gave each run 12 hours, on simulated counts, and also found the "
+        "greater variation under SIS for most parameters.",
+    ).table(
+        table.rename_axis("parameter"),
+        caption=(
+            "The coefficient of variation of the posterior mean between runs, and how far the "
+            "average of the runs lies from the main fit, in posterior SDs. The number of particles "
+            "follows the clock, so this table changes from one run of the study to the next."
+        ),
+    )
+
+
+def _cpu_seconds() -> float:
+    """With those of child processes, in which CmdStan runs."""
+    return sum(os.times()[:4])

@@ -1,0 +1,155 @@
+"""The grey seal metapopulation beside the paper's Table 2, and against its rival model."""
+
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import popssm as ps
+
+from ..common import Options, Study, mixing, yearly
+from ..plots import by_year
+from . import rival
+from .model import AGES, SITES, load_data, model
+from .samplers import compare_samplers
+
+MAIN, RIVAL = "crowding lowers pup survival", "crowding lowers fecundity"
+REGIONS = {site: site.replace("_", " ").title() for site in SITES}
+
+
+def run(options: Options) -> Study:
+    data = simulated_data(options.seed) if options.simulated else load_data()
+    fit = options.fit(model, data, about=f"the model in which {MAIN}")
+    other = options.fit(rival.model, data, about=f"the model in which {RIVAL}")
+    prior = model.simulate(None, data=data, replicates=options.effort(2000), seed=options.seed)
+    return Study(
+        title="The British grey seal metapopulation",
+        about=(
+            "Newman, Fernández, Thomas and Buckland (2009, Biometrics) followed seven ages in four "
+            "regions from counts of pups alone. Pups survive less well where they are crowded, and "
+            "young females move towards the regions where pups do better. The paper's sampler, "
+            "written for this one model, ran for 80 hours."
+        ),
+        credit=ps.datasets.credit("seals"),
+        departures=[
+            "The counts are from a later release of the series than the paper could have used.",
+            "The paper prints no distances. Ours are great circles between the centres of the "
+            "regions, with the North Sea reaching the Hebrides by way of Orkney, scaled so that "
+            "the largest is 1.",
+            "Each initial class is lognormal (sigma 0.2) around the paper's central value, in "
+            "place of its products of normal and uniform variables.",
+            "Stan fits a continuous approximation with the same means and variances, not whole "
+            "animals.",
+            "The paper describes the rival model in words only. Ours divides fecundity, not pup "
+            "survival, by 1 + beta * pups, moves females towards higher fecundity, and keeps every "
+            "prior.",
+            "The two kinds of sampler are compared on these counts, for seconds rather than hours, "
+            "and without rejection control.",
+        ],
+        fit=fit,
+        sections=[
+            estimates(fit),
+            pups(fit, prior["N"]),
+            population(fit, prior["N"]),
+            rivalry({MAIN: fit, RIVAL: other}),
+            compare_samplers(fit, list(published().index), options),
+        ],
+        simulated=options.simulated,
+    )
+
+
+def published() -> pd.DataFrame:
+    """The posterior means and standard deviations of Table 2, by both of the paper's samplers."""
+    return pd.read_csv(Path(__file__).with_name("published.csv"), index_col="parameter")
+
+
+def simulated_data(seed: int) -> ps.Data:
+    """The paper's years and regions, at its MCMC means, from round numbers of pups."""
+    like = ps.Data(
+        pups=pd.DataFrame({"year": range(1985, 2003)} | dict.fromkeys(SITES, 1)),
+        first_pups=pd.Series([1300, 1300, 7500, 4700], SITES),
+        distance=Path(__file__).with_name("distance.csv"),
+        start=1984,
+    )
+    return model.simulate_data(published()["mcmc_mean"], like=like, seed=seed)
+
+
+def beyond_published(summary: pd.DataFrame) -> pd.Series:
+    """How far each mean lies outside the span of Table 2's two, in the smaller published SD."""
+    table = published()
+    means, span = summary.loc[table.index, "mean"], table[["sis_mean", "mcmc_mean"]]
+    nearest = means.clip(span.min(axis=1), span.max(axis=1))
+    return (means - nearest) / table[["sis_sd", "mcmc_sd"]].min(axis=1)
+
+
+def estimates(fit: "ps.Fit") -> "ps.Section":
+    paper, ours = published(), fit.summary().loc[published().index]
+    table = pd.DataFrame({"mean": ours["mean"], "SD": ours["sd"]})
+    for sampler in ("SIS", "MCMC"):
+        table[f"{sampler} mean"] = paper[f"{sampler.lower()}_mean"]
+        table[f"{sampler} SD"] = paper[f"{sampler.lower()}_sd"]
+    table[table.index.str.startswith("beta")] *= 1e4
+    table["beyond / SD"] = beyond_published(ours)
+    caption = (
+        "Our posterior, and the paper's by its two samplers. Each beta is multiplied by 10,000. "
+        "The last column is our distance from the span of its two means, in its smaller SD."
+    )
+    return ps.Section("Estimates beside Table 2").table(table, caption=caption)
+
+
+def pups(fit: "ps.Fit", prior: xr.DataArray) -> "ps.Section":
+    sources = {"prior": prior, "posterior": fit.posterior["N"]}
+    return ps.Section("Pups, before and after the counts").figure(
+        _by_region(sources, fit.data),
+        caption="Means and 95% intervals of the true numbers, as in the paper's Figure 4.",
+    )
+
+
+def population(fit: "ps.Fit", prior: xr.DataArray) -> "ps.Section":
+    sources = {"prior": prior, "posterior": fit.posterior["N"]}
+    totals = {name: yearly(n.sum(["stage", "site"])) for name, n in sources.items()}
+    before, after = (table.iloc[-1].round(-2) for table in totals.values())
+    text = (
+        f"In {totals['prior']['year'].max()} there were {after['mean']:,.0f} pups and older "
+        f"females (95% interval {after['q2.5']:,.0f} to {after['q97.5']:,.0f}; the priors alone "
+        f"allow {before['q2.5']:,.0f} to {before['q97.5']:,.0f}). Males are not followed past "
+        "their first year."
+    )
+    figure = by_year({"All regions": totals}, ylabel="pups and older females")
+    return ps.Section("Total population", text).figure(figure, caption="Means and 95% intervals.")
+
+
+def rivalry(fits: dict[str, "ps.Fit"]) -> "ps.Section":
+    abundance = {name: fit.posterior["N"] for name, fit in fits.items()}
+    adults = {name: yearly(n.sel(stage=AGES[-1]).sum("site")) for name, n in abundance.items()}
+    last = pd.DataFrame({name: table.iloc[-1] for name, table in adults.items()}).T
+    table = last.drop(columns="year").round(-2).rename_axis("model")
+    table["CV of the counts"] = [float((f.posterior["psi"] ** -0.5).mean()) for f in fits.values()]
+    year, ratio = last.at[MAIN, "year"], last.at[RIVAL, "mean"] / last.at[MAIN, "mean"]
+    return (
+        ps.Section(
+            "The rival model",
+            f"If crowding lowers fecundity instead, the same counts imply {ratio:.1f} times as "
+            f"many adult females in {year:.0f}; the paper found about four times as many. Pups "
+            "alone can hardly tell the two apart, which is why the paper asks for an independent "
+            "estimate of the total.",
+            mixing({"the main model": fits[MAIN], "the rival": fits[RIVAL]}),
+        )
+        .figure(_by_region(abundance, fits[MAIN].data), caption="The two models' pups.")
+        .figure(
+            by_year({"All regions": adults}, ylabel="females aged 6 or more"),
+            caption="The two models' adults.",
+        )
+        .table(table, caption=f"Adult females in {year:.0f}, and the error left in the counts.")
+    )
+
+
+def _by_region(abundance: dict[str, xr.DataArray], data: ps.Data) -> Figure:
+    counts = data.series("pups", SITES)
+    lines = {
+        region: {name: yearly(n.sel(stage="pup", site=site)) for name, n in abundance.items()}
+        for site, region in REGIONS.items()
+    }
+    points = pd.DataFrame(counts.values, counts.years, list(REGIONS.values()))
+    return by_year(lines, data=dict(points.items()), ylabel="pups")
