@@ -36,10 +36,11 @@ def run_nuts(
     prior_only: bool,
     raise_delta: bool,
 ) -> Run:
+    """Tune on the embedded engine, whose short runs cost nothing to start; sample on `engine`."""
     data = program.data(problem, prior_only=prior_only, generate=False)
     layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
-    # Thousands of single gradients are needed, which only the embedded engine gives quickly.
-    density = (engine if engine.name == "embedded" else get_engine("embedded")).density(program.code, data)
+    tuner = engine if engine.name == "embedded" else get_engine("embedded")
+    density = tuner.density(program.code, data)
     noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
     noisy += [survey.distribution for survey in problem.cycle.counts]
     held = scale_parameters(layout, noisy if program.states else [])
@@ -47,14 +48,15 @@ def run_nuts(
     if start is None:
         raise EngineError(explain_failure(problem, rng))
 
-    def inits(points: Array) -> list[dict[str, np.ndarray]]:
-        return [
+    def sample(on: Engine, stage: Settings, points: Array) -> Draws:
+        inits = [
             {_declared(program, unknown): value for unknown, value in layout.declared(point)}
             for point in points
         ]
+        return on.sample(program.code, data, replace(stage, inits=inits))
 
     def run(stage: Settings, points: Array) -> tuple[Draws, Array]:
-        draws = engine.sample(program.code, data, replace(stage, inits=inits(points)))
+        draws = sample(tuner, stage, points)
         visited = layout.unconstrain(read_values(program, problem, draws, program.parameters))
         return draws, visited.reshape(stage.chains, stage.draws, -1)
 
@@ -67,8 +69,7 @@ def run_nuts(
             final, points, spent = warm_up(
                 run, density, settings, start.points, start.inv_metric, raise_delta, bar.update
             )
-    draws = engine.sample(program.code, data, replace(final, inits=inits(points)))
-    return Run(draws, spent, final.adapt_delta)
+    return Run(sample(engine, final, points), spent, final.adapt_delta)
 
 
 def _declared(program: Program, unknown: Unknown) -> str:

@@ -64,11 +64,11 @@ def warm_up(
         step_size = float(np.median(draws.stats["step_size"]))
         points = np.where(np.isfinite(visited[:, -1]), visited[:, -1], points)
         learnt = learn_metric(density, visited.reshape(-1, len(inv_metric)), inv_metric)
-        change, inv_metric = _change(inv_metric, learnt), learnt
+        settled, inv_metric = _settled(inv_metric, learnt), learnt
         if raise_delta and number > 0 and draws.stats["diverging"].mean() > 0.001:
             higher = [delta for delta in _DELTAS if delta > settings.adapt_delta]
             settings = replace(settings, adapt_delta=(higher or [settings.adapt_delta])[0])
-        elif number > 0 and change < 1.35 and _agree(visited):
+        elif number > 0 and settled and _agree(visited):
             break
     final = final_iterations(settings.warmup)
     return (
@@ -89,16 +89,20 @@ def _with_metric(settings: Settings, inv_metric: Array, step_size: float) -> Set
 
 
 def learn_metric(density: Density, points: Array, current: Array) -> Array:
-    """The covariance S with S Cov(gradients) S = Cov(draws), shrunk towards the current one."""
+    """The covariance S with S Cov(gradients) S = Cov(draws), shrunk towards the current one.
+
+    A diagonal metric is the plain variances, which keep trajectories long enough to cross the
+    ridges that it cannot straighten.
+    """
     points = points[np.isfinite(points).all(1)]
+    if len(np.unique(points[:, 0])) < 10:
+        return current
+    if current.ndim == 1:
+        return (len(points) * points.var(0) + 5 * current) / (len(points) + 5)
     slopes = density(points)[1]
     usable = np.isfinite(slopes).all(1)
     points, slopes = points[usable], slopes[usable]
-    if len(np.unique(points[:, 0])) < 10:
-        return current
     points, slopes = points - points.mean(0), slopes - slopes.mean(0)
-    if current.ndim == 1:
-        return np.sqrt(((points**2).sum(0) + current) / ((slopes**2).sum(0) + 1 / current))
     # In the units of the current metric, where both covariances should be the identity.
     root = np.linalg.cholesky(current)
     x, g = np.linalg.solve(root, points.T), root.T @ slopes.T
@@ -113,10 +117,11 @@ def _power(matrix: Array, exponent: float) -> Array:
     return (axes * np.maximum(roots, roots.max() * 1e-14) ** exponent) @ axes.T
 
 
-def _change(old: Array, new: Array) -> float:
-    """The most that any direction has been stretched or squeezed."""
+def _settled(old: Array, new: Array) -> bool:
+    """Whether the metric has kept its widths: most within a fifth, and all within a factor of 2."""
     ratios = new / old if old.ndim == 1 else np.linalg.eigvals(np.linalg.solve(old, new)).real
-    return float(np.sqrt(max(ratios.max(), 1 / max(ratios.min(), 1e-300))))
+    changes = np.abs(np.log(np.maximum(ratios, 1e-300))) / 2
+    return bool(np.sqrt(np.mean(changes**2)) < np.log(1.2) and changes.max() < np.log(2))
 
 
 def _agree(visited: Array) -> bool:

@@ -20,10 +20,8 @@ class Layout:
     An unknown that only the steps use has no value in the last year, and so is NaN there.
     """
 
-    def __init__(
-        self, frame: Frame, unknowns: Iterable[Unknown] | None = None, simplex: str = "ilr"
-    ) -> None:
-        self.frame, self.simplex = frame, simplex
+    def __init__(self, frame: Frame, unknowns: Iterable[Unknown] | None = None) -> None:
+        self.frame = frame
         self.slices: dict[Unknown, slice] = {}
         self.size = 0
         for unknown in frame.cycle.unknowns if unknowns is None else unknowns:
@@ -70,8 +68,7 @@ class Layout:
                     values[unknown.name] = effect_from_noise(unknown, scope, noise)
                     jacobian = np.log(effect_residuals(unknown, scope)[1]) + 0 * x
                 elif unknown._parts > 1:
-                    values[unknown.name] = value = _to_simplex(x, self.simplex)
-                    jacobian = np.log(value) + (self.simplex == "ilr") * _ilr_constant(value)
+                    values[unknown.name], jacobian = _to_simplex(x)
                 else:
                     values[unknown.name], jacobian = _bounded(x, *self._bounds(unknown, scope))
                 total += jacobian[:, self.years(unknown)].sum((1, 2, 3))
@@ -88,7 +85,7 @@ class Layout:
                     x = np.divide(*effect_residuals(unknown, scope))
                     x = np.broadcast_to(x, value.shape)
                 elif unknown._parts > 1:
-                    x = _from_simplex(value, self.simplex)
+                    x = _helmert(unknown._parts).T @ np.log(value)
                 else:
                     x = _unbounded(value, *self._bounds(unknown, scope))
                 ordered = x[:, self.years(unknown)].transpose(self._order(unknown))
@@ -132,26 +129,9 @@ def _helmert(parts: int) -> Array:
     return ((row < column) - (row == column) * column) / np.sqrt(column * (column + 1))
 
 
-def _ilr_constant(value: Array) -> float:
-    parts = value.shape[-2]
-    return float(np.log(parts) / (2 * parts))
-
-
-def _to_simplex(x: Array, kind: str) -> Array:
+def _to_simplex(x: Array) -> tuple[Array, Array]:
+    """The isometric log-ratio transform, which Stan has used since version 2.37."""
     parts = x.shape[-2] + 1
-    if kind == "ilr":
-        logs = _helmert(parts) @ x
-        weights = np.exp(logs - logs.max(-2, keepdims=True))
-        return weights / weights.sum(-2, keepdims=True)
-    broken = 1 / (1 + np.arange(parts - 1, 0, -1)[:, None] * np.exp(-x))
-    one = np.ones_like(x[..., :1, :])
-    left = np.concatenate([one, np.cumprod(1 - broken, -2)], -2)
-    return left * np.concatenate([broken, one], -2)
-
-
-def _from_simplex(value: Array, kind: str) -> Array:
-    parts = value.shape[-2]
-    if kind == "ilr":
-        return _helmert(parts).T @ np.log(value)
-    rest = np.cumsum(value[..., ::-1, :], -2)[..., -2::-1, :]
-    return np.log(value[..., :-1, :] / rest * np.arange(parts - 1, 0, -1)[:, None])
+    logs = _helmert(parts) @ x
+    logs = logs - np.logaddexp.reduce(logs, axis=-2, keepdims=True)
+    return np.exp(logs), logs + np.log(parts) / (2 * parts)
