@@ -11,7 +11,7 @@ import numpy as np
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, LogNormal, Poisson
-from popssm.language.expressions import Apply, Expr
+from popssm.language.expressions import Apply, Expr, is_op
 from popssm.language.operations import Array
 from popssm.numeric import densities
 from popssm.numeric.scope import Frame, Scope, States
@@ -58,6 +58,9 @@ def draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[in
     # No animals give none, even if their rate, such as a share of the total, is then undefined.
     if np.isnan(drawn).any() and isinstance(flow.law, Expr | Binomial | Poisson | LogNormal):
         drawn = np.where(np.isnan(drawn) & _from_nothing(flow.mean, scope), 0.0, drawn)
+    if flow.whole and is_op(flow.law, "minimum") and isinstance(n := flow.law._children[1], Tally):
+        # A block without noise may have left a fraction, which a rounded catch must not exceed.
+        return np.minimum(np.rint(drawn), scope(n))
     return np.rint(drawn) if flow.whole else drawn
 
 

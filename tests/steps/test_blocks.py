@@ -90,6 +90,11 @@ def test_a_shared_catch_keeps_whole_animals_and_its_total():
     assert (result["take"].sel(year=1) == 17).all() and (result.N % 1 == 0).all()
 
 
+def test_a_catch_never_exceeds_a_stage_that_holds_a_fraction_of_an_animal():
+    processes = ps.Immigration("a", 0.1), ps.Survival({...: 0.065}, stochastic=False)
+    assert (step(*processes, ps.Harvest("a", number=5))[:, 0] == 0).all()
+
+
 def test_initial_states_are_whole_and_never_negative_for_animals():
     start = run(ps.Survival({...: 0.5}), initial=ps.Normal(1, 5), years=1).N.values.ravel()
     sizes = np.arange(60)
