@@ -5,6 +5,7 @@ asymptotic quantities are those of their mean. The stochastic growth rate is tha
 them in random order. The methods are from Caswell (2001), Matrix Population Models.
 """
 
+import warnings
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -16,7 +17,7 @@ from popssm.analysis.forecast_result import Names, chosen
 from popssm.analysis.matrices import Projection, proportional
 from popssm.analysis.retrospective import contributions
 from popssm.analysis.simulation_run import Streams, counted
-from popssm.errors import ModelError, listed
+from popssm.errors import ModelError, PopssmWarning, listed
 from popssm.language.expressions import Expr, Named
 from popssm.language.node import walk
 from popssm.language.operations import Array
@@ -47,6 +48,13 @@ def demography(
                 f"The stage {state.stage!r} falls below zero, so it is not a number of animals, "
                 "and has no growth rate."
             )
+    if cycle.signed:
+        warnings.warn(
+            f"The model allows {listed(sorted(cycle.signed))} to be negative. These results treat "
+            "it as a number of animals, and mean nothing if it is a logarithm.",
+            PopssmWarning,
+            stacklevel=3,
+        )
     steps = problem.last - problem.first
     order = np.tile(np.arange(steps), -(-_LONG_RUN // steps))
     order = Streams(seed)("order").permutation(order)
@@ -133,7 +141,10 @@ def _analyse(
             ends.append(
                 projection.matrices(Scope(frame, scope.values, states | moved), steps, True)
             )
-        return np.einsum("...i,...ij,...j", value, (ends[0] - ends[1])[:, 0], stable) / (2 * _STEP)
+        change = np.einsum("...i,...ij,...j", value, (ends[0] - ends[1])[:, 0], stable) / (
+            2 * _STEP
+        )
+        return np.where(np.abs(change) < 1e-10 * growth, 0.0, change)  # below the rounding error
 
     for label, nodes, element in _rates(fit, projection):
         rates = [scope(node) for node in nodes]

@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from popssm.errors import ModelError
-from popssm.language.expressions import ONE, ZERO
+from popssm.language.expressions import ONE, ZERO, N
+from popssm.language.node import find
 from popssm.language.processes import Immigration
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.identity import sums_to_one
@@ -16,10 +17,13 @@ from popssm.steps.ledger import Arrow, Ledger
 
 
 class Link(NamedTuple):
-    """An arrow within one process. One with no `source` brings animals in."""
+    """An arrow within one process. One with no `source` brings animals in.
+
+    One with no `target` shows that a stage which goes no further is a parent of those animals.
+    """
 
     source: str | None
-    target: str
+    target: str | None
     stochastic: bool = False
     label: str = ""
     idle: bool = False  # the process leaves these animals alone
@@ -42,6 +46,11 @@ def graph(cycle: LifeCycle) -> Graph:
         arrows = [arrow for arrow in ledger.arrows if arrow.process == index]
         before = [stage for stage in moments[index] if stage in alive[index]]
         links.append([x for x in _links(process, arrows, before) if x.target in alive[index + 1]])
+        for inflow in [link for link in links[-1] if link.source is None]:
+            counts = [x for x in find(N, [process]) if x.at or x.lag]
+            for stage in (stage for x in counts for stage in x.stages or cycle.stages):
+                if all(link.source != stage for link in links[0]):
+                    links[0].append(inflow._replace(source=stage, target=None))
     return Graph(_rows(cycle, ledger.arrows, alive), alive, links)
 
 

@@ -63,7 +63,7 @@ def drivers(found: Demography) -> Figure:
         effects["all others"] = sum(np.nanmean(found._effects[name], 0) for name in rest)
         colours["all others"] = style.GREY
     key = {name: style.key_for("band", colour, 1) for name, colour in colours.items()}
-    key["realised growth less its mean"] = style.key_for("points", style.INK)
+    key["realised, less mean"] = style.key_for("points", style.INK)
     titles = ["Contribution to the variance of growth", "Contribution to each year's growth"]
     figure, (left, right) = style.panels(titles, height=3.1, key=key)
     largest = table["mean"].abs().sort_values(ascending=False).index[:_MOST_ROWS]
@@ -105,7 +105,7 @@ def section(found: Demography) -> Section:
     return part.add(tables)
 
 
-def analysis(fit: Fit) -> Section | None:
+def demographic_analysis(fit: Fit) -> Section | None:
     """The section of every report, unless the stages may be logarithms or are very many."""
     cycle = fit._problem.cycle
     size = len(cycle.stages) * fit._problem.n_sites

@@ -35,7 +35,7 @@ def diagram(cycle: LifeCycle) -> Figure:
             notes.setdefault(link.label, f"[{len(notes) + 1}]")
     box = 0.2 + _LETTER * max(4, *(min(len(stage), _LONGEST_NAME) for stage in found.stages))
     longest = max((len(notes.get(x.label, x.label)) for xs in found.links for x in xs), default=0)
-    gap = max(0.95, 0.55 + _LETTER * longest)
+    gap = max(1.1, 0.6 + _LETTER * longest)
     span = box + len(found.links) * (box + gap)
     width = max(span + 2 * _MARGIN, style.WIDTH / 2)
     columns = [(width - span + box) / 2 + i * (box + gap) for i in range(len(found.alive))]
@@ -59,9 +59,9 @@ def diagram(cycle: LifeCycle) -> Figure:
     _boxes(axes, found, columns, rows, box)
     for left, links in zip(columns, found.links, strict=False):
         _arrows(axes, links, left + box / 2, left + box / 2 + gap, rows, notes)
-    for position, (text, dashes) in enumerate([("stochastic", _DASHES), ("deterministic", "-")]):
-        x = _MARGIN + 1.4 * position
-        colour = style.INK if position else style.BLUE
+    key = [("stochastic", _DASHES, style.BLUE), ("deterministic", "-", style.INK)]
+    for position, (text, dashes, colour) in enumerate([*key, ("left alone", "-", style.GREY)]):
+        x = _MARGIN + 1.45 * position
         axes.add_line(Line2D([x, x + 0.4], [bottom] * 2, linestyle=dashes, lw=1.1, color=colour))
         _write(axes, (x + 0.47, bottom), text, ha="left")
     for position, line in enumerate(lines, 1):
@@ -107,49 +107,69 @@ def _arrows(
     rows: dict[str, float],
     notes: dict[str, str],
 ) -> None:
-    # Where young join their parents' own stage, or both stay and breed, two arrows share a path.
     paths = Counter((link.source, link.target) for link in links)
+    ends = {link: _ends(link, left, right, rows) for link in links}
     placed: list[tuple[float, float, float]] = []
     for link in sorted(links, key=lambda link: link.source != link.target):
-        y = rows[link.target]
-        start = (left + 0.3, y - 0.24) if link.source is None else (left, rows[link.source])
-        bend = 0.0 if link.idle or paths[link.source, link.target] == 1 else -0.4 / (right - left)
-        end = right, y + max(-0.07, min(0.07, (start[1] - y) / 8)) - 0.06 * bool(bend)
+        start, end = ends[link]
+        # Where young join their parents' own stage, two arrows share a path, and one must bend.
+        bent = not link.idle and paths[link.source, link.target] > 1
         colour = style.GREY if link.idle else style.BLUE if link.stochastic else style.INK
-        look: dict[str, Any] = {"color": colour, "connectionstyle": f"arc3,rad={bend}", "lw": 1.1}
-        dashes = _DASHES if link.stochastic else "-"
+        curve = f"arc3,rad={-0.4 * bent / (right - left)}"
+        look: dict[str, Any] = {"color": colour, "connectionstyle": curve}
+        tip = end[0], end[1] - 0.06 * bent
+        line: dict[str, Any] = {"linestyle": _DASHES if link.stochastic else "-", "lw": 1.1}
+        axes.add_artist(FancyArrowPatch(start, tip, arrowstyle="-", shrinkB=6, **line, **look))
         axes.add_artist(
-            FancyArrowPatch(start, end, arrowstyle="-", linestyle=dashes, shrinkB=6, **look)
+            FancyArrowPatch(start, tip, arrowstyle="-|>", mutation_scale=11, lw=0, **look)
         )
-        look["lw"] = 0
-        axes.add_artist(FancyArrowPatch(start, end, arrowstyle="-|>", mutation_scale=11, **look))
-        if text := notes.get(link.label, link.label):
-            x, y = _free_place(start, end, _LETTER * len(text), placed)
-            ground = {"boxstyle": "square,pad=0.12", "fc": "white", "lw": 0}
-            if link.source is None:
-                x, y = start[0] + _LETTER * len(text) / 2 - 0.2, start[1] - 0.04
-            _write(axes, (x, y - 0.22 * bool(bend)), text, bbox=ground, size=_SIZE - 0.5)
+        if not (text := notes.get(link.label, link.label)):
+            continue
+        width = _LETTER * len(text)
+        if link.source is None:
+            x, y = start[0] + width / 2 - 0.2, start[1] - 0.04
+        elif link.target is None:
+            x, y = end[0] + width / 2 + 0.03, end[1]
+        else:
+            others = [path for other, path in ends.items() if other[:2] != link[:2]]
+            x, y = _free_place(start, end, width, placed, others)
+        ground = {"boxstyle": "square,pad=0.12", "fc": "white", "lw": 0}
+        _write(axes, (x, y - 0.22 * bent), text, bbox=ground, size=_SIZE - 0.5)
+
+
+def _ends(link: Link, left: float, right: float, rows: dict[str, float]) -> tuple[Point, Point]:
+    y = rows[link.target or link.source or ""]
+    start = (left + 0.3, y - 0.24) if link.source is None else (left, rows[link.source])
+    # Arrows that meet arrive a little apart, so that their heads can be told from each other.
+    arrival = y + max(-0.1, min(0.1, (start[1] - y) / 12))
+    return start, (right if link.target else left + 0.35, arrival)
 
 
 def _free_place(
-    start: Point, end: Point, width: float, placed: list[tuple[float, float, float]]
+    start: Point,
+    end: Point,
+    width: float,
+    placed: list[tuple[float, float, float]],
+    others: list[tuple[Point, Point]],
 ) -> Point:
-    """A point along an arrow at which its label hides no other, if there is one."""
+    """The point along an arrow at which its label hides the least."""
 
-    def clashes(point: Point) -> int:
-        x, y = point
-        outside = x - width / 2 < start[0] + 0.03 or x + width / 2 > end[0] - 0.1
+    def along(path: tuple[Point, Point], x: float) -> float:
+        (x0, y0), (x1, y1) = path
+        return y0 + (y1 - y0) * (x - x0) / (x1 - x0)
+
+    def clashes(x: float) -> float:
+        y, sides = along((start, end), x), (x - width / 2, x + width / 2)
+        outside = sides[0] < start[0] + 0.02 or sides[1] > end[0] - 0.1
         near = (abs(x - a) < (width + w) / 2 + 0.04 and abs(y - b) < _LINE for a, b, w in placed)
-        return outside + 2 * sum(near)
+        heights = ([along(path, side) - y for side in sides] for path in others)
+        crossed = (min(h) < _LINE / 2 and max(h) > -_LINE / 2 for h in heights)
+        return 3 * outside + 3 * sum(near) + sum(crossed) + abs(x - middle) / (end[0] - start[0])
 
-    steep = abs(end[1] - start[1]) > 1.5 * _ROW  # its middle may lie on another stage's line
-    shares = [0.38, 0.62, 0.26, 0.74, 0.5] if steep else [0.47, 0.35, 0.6, 0.25, 0.72]
-    points = [
-        (start[0] + s * (end[0] - start[0]), start[1] + s * (end[1] - start[1])) for s in shares
-    ]
-    point = min(points, key=clashes)
-    placed.append((*point, width))
-    return point
+    middle = (start[0] + end[0]) / 2 - 0.03
+    x = min((start[0] + (end[0] - start[0]) * step / 25 for step in range(2, 23)), key=clashes)
+    placed.append((x, along((start, end), x), width))
+    return placed[-1][:2]
 
 
 def life_cycle(model: "Model") -> Section:

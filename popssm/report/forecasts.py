@@ -17,7 +17,7 @@ from popssm.report.trajectories import MOST_PANELS
 from popssm.results.fit import Fit
 
 _YEARS, _DRAWS = 10, 1000  # of the forecast in every report
-_WIDE = 30  # how far the upper limit may pass the median on a linear scale
+_WIDE = 8  # how far the upper limit may pass the median on a linear scale
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -65,7 +65,7 @@ def observations(forecast: Forecast, scenario: str) -> Figure:
             forecast.years,
             forecast._surveys[name][:, forecast.scenarios.index(scenario), :, site],
         )
-        if axes.dataLim.y1 > _WIDE**2 * axes.dataLim.y0 > 0:
+        if axes.dataLim.y1 > 100 * axes.dataLim.y0 > 0:
             style.log_axis(axes)
         style.year_axis(axes, years)
     return figure

@@ -14,8 +14,12 @@ from popssm.language.expressions import Named
 from popssm.language.node import Node, walk
 from popssm.language.parameters import Param, Unknown
 from popssm.report.checks import goodness_of_fit
+from popssm.report.demography import demographic_analysis
+from popssm.report.diagram import life_cycle
 from popssm.report.document import Section
+from popssm.report.forecasts import outlook
 from popssm.report.html import write_html
+from popssm.report.identifiability import identifiability_section
 from popssm.report.marginals import prior_and_posterior, traces
 from popssm.report.markdown import write_markdown
 from popssm.report.trajectories import trajectories, yearly_rates
@@ -28,6 +32,7 @@ _METHODS = {
     "latent": "Stan sampled continuous states together with the parameters.",
     "particle": "A particle filter fitted the exact model, with whole animals.",
     "corrected": "Draws from Stan were reweighted to the exact model by a particle filter.",
+    "maximum likelihood": "A Kalman filter integrated out the states.",
     "pmmh": "Particle marginal Metropolis-Hastings sampled the exact model, with whole animals.",
 }
 _CHAIN_STATS: dict[str, tuple[str, Callable[..., Any]]] = {
@@ -138,7 +143,7 @@ def _settings(details: Mapping[str, Any]) -> Iterator[tuple[str, str]]:
 
 
 def model(fit: Fit) -> Section:
-    section = Section("Model").code(repr(fit.model), language="python")
+    section = life_cycle(fit.model)
     rows = []
     for node in walk([fit.model._description]):
         if isinstance(node, Named):
@@ -174,7 +179,10 @@ SECTIONS: list[Callable[[Fit], Section | None]] = [
     trajectories,
     yearly_rates,
     estimates,
+    demographic_analysis,
+    outlook,
     prior_and_posterior,
+    identifiability_section,
     goodness_of_fit,
     diagnostics,
     model,
@@ -183,7 +191,13 @@ SECTIONS: list[Callable[[Fit], Section | None]] = [
 
 
 def report(
-    fit: Fit, path: str | os.PathLike[str], title: str | None, sections: Sequence[Section]
+    fit: Fit,
+    path: str | os.PathLike[str],
+    title: str | None,
+    sections: Sequence[Section],
+    *,
+    builders: Sequence[Callable[[Fit], Section | None]] = SECTIONS,
+    subtitle: str = "",
 ) -> Path:
     own = list(sections) if isinstance(sections, Sequence | Iterator) else [sections]
     for section in own:
@@ -192,8 +206,8 @@ def report(
     if (path := Path(path)).is_dir():
         raise ModelError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
     parts = [overview(fit), *(section for section in own if not section.appendix)]
-    parts += filter(None, (build(fit) for build in SECTIONS))
+    parts += filter(None, (build(fit) for build in builders))
     parts += (section for section in own if section.appendix)
     write = write_markdown if path.suffix.lower() == ".md" else write_html
-    write(path, title or "Population model", headline(fit).capitalize(), parts)
+    write(path, title or "Population model", subtitle or headline(fit).capitalize(), parts)
     return path
