@@ -83,7 +83,13 @@ def _stopping_cleanly() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
+
+    def as_ctrl_c(_: int, frame: Any) -> None:
+        # While it samples, stanli has a handler of its own, and an exception would be lost.
+        handler = signal.getsignal(signal.SIGINT)
+        (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)
+
+    earlier = signal.signal(signal.SIGTERM, as_ctrl_c)
     try:
         yield
     finally:
