@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from popssm.analysis.batch_files import load_json, restored_maximum, save_maximum
 from popssm.analysis.batch_tasks import Outcome, Task, run_tasks
+from popssm.analysis.fitted import doubts
 from popssm.data import Data
 from popssm.errors import DataError, ModelError, unknown
 from popssm.language.description import to_json
 from popssm.model import Model
-from popssm.results.diagnostics import problems
 from popssm.results.fit import Fit
 from popssm.results.storage import load
 from popssm.steps.method import METHODS
@@ -119,7 +120,7 @@ def _jobs(models: Any, data: Any, options: dict[str, Any]) -> Iterator[tuple[Has
     else:
         jobs = {name: (job, data) for name, job in _named(models, "Model").items()}
     for name, (job, own) in jobs.items():
-        model, *rest = job if isinstance(job, tuple | list) and job else (job,)
+        model, *rest = list(job) if isinstance(job, tuple | list) and job else [job]
         chosen = options | (dict(rest.pop()) if rest and isinstance(rest[-1], Mapping) else {})
         if not isinstance(model, Model) or len(rest) + bool(rest and several) > 1:
             raise ModelError(
@@ -149,10 +150,6 @@ def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
     return model.fit(data, **options, progress=False)
 
 
-def doubts(fit: Any) -> str:
-    return " ".join(problems(fit) if isinstance(fit, Fit) else ())
-
-
 def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> Task:
     def reopen(path: Path) -> Any:
         fit = load(path)
@@ -160,9 +157,8 @@ def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> 
             raise DataError(f"{path} holds another fit.")
         return fit
 
-    work = partial(fit_one, model, data, options)
-    return Task(name, work, identity(model, data, options), ".nc", _save, reopen)
-
-
-def _save(fit: Any, path: Path) -> None:
-    fit.save(path)
+    work, request = partial(fit_one, model, data, options), identity(model, data, options)
+    if options.get("method") == "maximize":
+        restore = partial(load_json, partial(restored_maximum, model, data))
+        return Task(name, work, request, ".json", save_maximum, restore)
+    return Task(name, work, request, ".nc", Fit.save, reopen)

@@ -12,7 +12,7 @@ import sys
 import time
 import warnings
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import closing
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ from popssm.analysis.simulation_run import counted
 from popssm.errors import DataError, ModelError, PopssmError, PopssmWarning
 from popssm.inference.fit import _watched
 
-_TRIES = 2  # for a task whose local worker dies, as the cause may lie elsewhere
+_TRIES = 2  # for a task whose worker dies, as the cause may lie elsewhere
 _IDLE = 30  # seconds after which a worker that was left behind ends itself
 _ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 
@@ -196,33 +196,49 @@ def _locally(tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, Outcom
 
 
 def _on(executor: Executor, tasks: Sequence[Task], workers: int) -> Iterator[tuple[Task, Outcome]]:
-    """What a broken executor leaves undone is finished in local processes."""
-    running: dict[Future[Outcome], Task] = {}
-    stranded = []
-    try:
-        for task in tasks:
-            try:
-                running[executor.submit(partial(_attempt, task.work))] = task
-            except BrokenExecutor:
-                stranded.append(task)
-            except RuntimeError as error:
-                raise ModelError(f"The executor takes no work: {error}") from error
-        while running:
-            # A future that its executor cancels wakes nobody, so look again now and then.
-            wait(running, timeout=1, return_when=FIRST_COMPLETED)
-            for future in [future for future in running if future.done()]:
-                task = running.pop(future)
-                if not future.cancelled() and isinstance(future.exception(), BrokenExecutor):
+    """A cluster that loses a worker may blame all the tasks there, so each is tried again alone.
+
+    What a broken executor leaves undone is finished in local processes.
+    """
+    rounds, stranded = deque([(tasks, 1)]), []
+    while rounds:
+        together, tries = rounds.popleft()
+        with closing(_submitted(executor, together)) as arriving:
+            for task, future in arriving:
+                error = None if future.cancelled() else future.exception()
+                if isinstance(error, BrokenExecutor):
                     stranded.append(task)
+                elif error is not None and tries < _TRIES:
+                    rounds.append(([task], tries + 1))
                 else:
                     yield task, _result(future)
-    finally:
-        for future in running:
-            future.cancel()
     if stranded:
         message = f"The executor broke, so {len(stranded):,} fits are run in local processes."
         print(message, file=sys.stderr)
         yield from _locally(stranded, workers)
+
+
+def _submitted(
+    executor: Executor, tasks: Sequence[Task]
+) -> Generator[tuple[Task, Future[Outcome]], None, None]:
+    """Each task as it ends. Those still waiting are cancelled if the caller stops early."""
+    running: dict[Future[Outcome], Task] = {}
+    try:
+        for task in tasks:
+            try:
+                future = executor.submit(partial(_attempt, task.work))
+            except Exception as error:  # it has broken, or has been shut down
+                future = Future()
+                future.set_exception(error)
+            running[future] = task
+        while running:
+            # A future that its executor cancels wakes nobody, so look again now and then.
+            wait(running, timeout=1, return_when=FIRST_COMPLETED)
+            for future in [future for future in running if future.done()]:
+                yield running.pop(future), future
+    finally:
+        for future in running:
+            future.cancel()
 
 
 def _result(future: Future[Outcome]) -> Outcome:

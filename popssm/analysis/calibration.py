@@ -5,24 +5,23 @@ right, the truth is just one more draw from the posterior: its rank among the dr
 and a 90% interval covers it nine times in ten.
 """
 
-import json
 import os
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from popssm._files import replacing
-from popssm.analysis.batch import checked_options, doubts, fit_one, identity
+from popssm.analysis.batch import checked_options, fit_one, identity
+from popssm.analysis.batch_files import load_json, save_json
 from popssm.analysis.batch_tasks import Task, run_tasks
 from popssm.analysis.findings import Findings, checked_level
+from popssm.analysis.fitted import doubts
 from popssm.analysis.simulation_run import Streams, counted
 from popssm.data import Data
-from popssm.errors import DataError, EngineError, ModelError
+from popssm.errors import EngineError, ModelError
 from popssm.model import Model
 from popssm.results.params import to_values
 
@@ -114,7 +113,7 @@ def calibrate(
         seeds = streams("simulation", number).integers(2**31, size=2).tolist()
         work = partial(_simulation, model, like, params, interval, options, *seeds)
         own = [request, params, None if seed is None else seeds]
-        tasks.append(Task(number, work, own, ".json", _save, _load))
+        tasks.append(Task(number, work, own, ".json", save_json, partial(load_json, _whole)))
     run = run_tasks(tasks, executor=executor, workers=workers, folder=folder, progress=progress)
     failures = {number: x.value for number, x in run.items() if x.status == "failed"}
     if len(failures) == len(run):
@@ -154,16 +153,6 @@ def _simulation(
     return {"rows": rows, "warned": bool(doubts(fit))}
 
 
-def _save(result: dict[str, Any], path: Path) -> None:
-    with replacing(path) as scratch:
-        scratch.write_text(json.dumps({"file": path.name, **result}), encoding="utf-8")
-
-
-def _load(path: Path) -> dict[str, Any]:
-    try:
-        result = json.loads(path.read_text(encoding="utf-8"))
-        if result["file"] == path.name and all(len(x) == len(_COLUMNS) for x in result["rows"]):
-            return {"rows": result["rows"], "warned": result["warned"]}
-    except (ValueError, LookupError, TypeError) as error:
-        raise DataError(f"{path} is damaged.") from error
-    raise DataError(f"{path} holds another simulation.")
+def _whole(saved: dict[str, Any]) -> dict[str, Any]:
+    rows = [[label, *map(float, numbers)] for label, *numbers in saved["rows"]]
+    return {"rows": rows, "warned": saved["warned"]}

@@ -8,18 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
-from popssm.analysis.averaging import averaged_states
+from popssm.analysis.averaging import averaged_forecast, averaged_states
 from popssm.analysis.findings import as_html, as_text
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import doubts, require_fitted
 from popssm.analysis.future import MAX_K, future_scores, scored_years
 from popssm.analysis.loo import loo_scores
 from popssm.analysis.ranking import ranked
 from popssm.analysis.same_data import require_same_data
 from popssm.errors import ModelError, PopssmWarning, listed, unknown
-from popssm.results.diagnostics import problems
+from popssm.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from popssm.analysis.forecast_result import Forecast
 
 _TITLES = {
     "aic": "AIC, with Akaike weights",
@@ -34,7 +36,7 @@ class Comparison:
 
     def __init__(
         self,
-        fits: Mapping[Any, Fitted],
+        fits: Mapping[Any, Any],
         by: str,
         table: pd.DataFrame,
         parts: pd.DataFrame | None,
@@ -62,13 +64,17 @@ class Comparison:
         """Abundance averaged over the models, in the years and stages that they share."""
         return averaged_states(self._weighted(), total)
 
+    def forecast(self, years: int, *, seed: int | None = None, **options: Any) -> "Forecast":
+        """The models' forecasts, pooled by their weights. The options are `Fit.forecast`'s."""
+        return averaged_forecast(self._weighted(), years, seed, options)
+
     def plot(self) -> "Figure":
         """How far each model falls behind the best, and its weight."""
         from popssm.report.comparison import comparison_plot
 
         return comparison_plot(self._table, self._parts, self.by)
 
-    def _weighted(self) -> dict[Any, tuple[Fitted, float]]:
+    def _weighted(self) -> dict[Any, tuple[Any, float]]:
         return {name: (self._fits[name], weight) for name, weight in self.weights.items()}
 
     def _headline(self) -> str:
@@ -96,13 +102,15 @@ def compare(
     """
     if not isinstance(fits, Mapping) or not fits:
         raise ModelError('Give the fits by name, as in ps.compare({"constant": a, "trend": b}).')
-    fitted = {name: Fitted(fit, name) for name, fit in fits.items()}
-    require_same_data({name: one.problem for name, one in fitted.items()})
-    by, parts = _criterion(fitted, by), None
+    fits = dict(fits)
+    for name, fit in fits.items():
+        require_fitted(fit, repr(name))
+    require_same_data({name: one._problem for name, one in fits.items()})
+    by, parts = _criterion(fits, by), None
     if years is not None and by != "future":
         raise ModelError('years= belongs to by="future".')
     cautions = []
-    if doubtful := [name for name, one in fitted.items() if one.doubts]:
+    if doubtful := [name for name, one in fits.items() if doubts(one)]:
         cautions.append(f"These fits had warnings of their own: {listed(doubtful)}.")
     if by == "aic":
         columns = ("n_params", "loglik", "aic")
@@ -112,33 +120,33 @@ def compare(
     elif by == "evidence":
         table = _evidence([fit.details for fit in fits.values()])
     elif by == "loo":
-        table, parts = ranked({name: list(loo_scores(one)) for name, one in fitted.items()})
+        table, parts = ranked({name: list(loo_scores(one)) for name, one in fits.items()})
         if shaky := [name for name, n in zip(fits, table["unreliable"], strict=True) if n]:
             cautions.append(
                 f"The scores of {listed(shaky)} are too hopeful, as some units sway the fit too "
                 f'much to be left out by reweighting (Pareto k above {MAX_K}). Try by="future".'
             )
     else:
-        scored = scored_years(next(iter(fitted.values())).problem, years)
+        scored = scored_years(next(iter(fits.values()))._problem, years)
         scores, refits, shaky = {}, [], []
-        for name, one in fitted.items():
+        for name, one in fits.items():
             scores[name], made = future_scores(one, scored, seed)
             refits.append(len(made))
-            shaky += [name] if any(map(problems, made)) and name not in doubtful else []
+            shaky += [name] if any(map(doubts, made)) and name not in doubtful else []
         table, parts = (x.drop(columns="unreliable") for x in ranked(scores))
         table.insert(len(table.columns) - 1, "refits", refits)
         cautions += [f"Some refits had warnings: those of {listed(shaky)}."] if shaky else []
     if len(cautions) > bool(doubtful):  # the fits have given their own warnings already
         warnings.warn(cautions[-1], PopssmWarning, stacklevel=2)
-    return Comparison(fitted, by, table, parts, cautions)
+    return Comparison(fits, by, table, parts, cautions)
 
 
-def _criterion(fits: Mapping[Any, Fitted], by: str) -> str:
+def _criterion(fits: Mapping[Any, Any], by: str) -> str:
     if by != "auto" and by not in _TITLES:
         raise ModelError(unknown("criterion", by, ["auto", *_TITLES]))
-    bayesian = [name for name, one in fits.items() if one.bayesian]
+    bayesian = [name for name, one in fits.items() if isinstance(one, Fit)]
     others = [name for name in fits if name not in bayesian]
-    lacking = [name for name, one in fits.items() if "log_evidence" not in one.fit.details]
+    lacking = [name for name, one in fits.items() if "log_evidence" not in one.details]
     if bayesian and others:
         raise ModelError(
             f"Bayesian fits ({listed(bayesian)}) and maximum-likelihood fits ({listed(others)}) "

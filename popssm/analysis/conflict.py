@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import special
 
 from popssm.analysis.findings import Findings, checked_level
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import require_fitted
 from popssm.language.node import Node, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
@@ -24,6 +24,7 @@ from popssm.numeric.priors import bounds
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.surveys import earlier_log_lik, survey_log_lik
+from popssm.results.fit import Fit
 from popssm.steps.evidence import Survey
 
 if TYPE_CHECKING:
@@ -42,7 +43,7 @@ class Source(NamedTuple):
     name: str
     log_lik: Callable[[Scope], Array]
     unknowns: list[Unknown]
-    count: Survey | None = None
+    counts: Survey | None = None  # if it depends on abundance
 
 
 class Conflict(Findings):
@@ -71,9 +72,10 @@ class Conflict(Findings):
         )
 
 
-def conflict(fit: Any, level: float) -> Conflict:
-    fitted, level = Fitted(fit), checked_level(level)
-    problem, scope, rows = fitted.problem, fitted.scope(_DRAWS), []
+def conflict(fit: Fit, level: float) -> Conflict:
+    require_fitted(fit)
+    level = checked_level(level)
+    problem, scope, rows = fit._problem, fit._scope(_DRAWS), []
     # Resampled draws hold copies, which batches of them would not reveal.
     distinct = None if fit._has_chains else fit.details.get("ess")
     sources = list(_sources(problem))
@@ -82,7 +84,8 @@ def conflict(fit: Any, level: float) -> Conflict:
         for quantity, others, shift in _splits(problem, scope, source, sources):
             with np.errstate(all="ignore"):
                 centre = source.log_lik(scope) if centre is None else centre
-                z = _score(*(source.log_lik(shift(d)) - centre for d in (-_STEP, _STEP)), distinct)
+                down, up = (source.log_lik(shift(d)) - centre for d in (-_STEP, _STEP))
+                z = _score(down, up, distinct)
             if z is not None:
                 rows.append(
                     (source.name, quantity, ", ".join(others), z, 2 * special.ndtr(-abs(z)))
@@ -141,7 +144,7 @@ def _splits(
     in_cycle = _direct([*cycle.start.values(), *cycle.step.values()])
 
     def informs(other: Source, unknown: Unknown) -> bool:
-        return unknown in other.unknowns or (other.count is not None and unknown in in_cycle)
+        return unknown in other.unknowns or (other.counts is not None and unknown in in_cycle)
 
     for unknown in source.unknowns:
         sharing = [other.name for other in others if informs(other, unknown)]
@@ -149,15 +152,13 @@ def _splits(
             for part in range(unknown._parts):
                 name = f"{unknown.name}[{part}]" if unknown._parts > 1 else unknown.name
                 yield name, sharing, _parameter_shift(scope, unknown, part)
-    if source.count is None:
-        return
-    years = np.flatnonzero(~np.isnan(problem.observed[source.count]).all(1))
-    if counts := [other.name for other in others if other.count]:
+    # A lone count all but fixes the states, so its quarrel with the rates shows in their rows.
+    if source.counts and (counts := [other.name for other in others if other.counts]):
         yield "level of abundance", counts, _abundance_shift(scope, np.ones(1))
-    sharing = [x.name for x in others if x.count or not set(x.unknowns).isdisjoint(in_cycle)]
-    if sharing and len(years) > 2:
-        trend = (np.arange(len(problem.years)) - years.mean()) / years.std()
-        yield "trend in abundance", sharing, _abundance_shift(scope, trend)
+        years = np.flatnonzero(~np.isnan(problem.observed[source.counts]).all(1))
+        if len(years) > 2:
+            trend = (np.arange(len(problem.years)) - years.mean()) / years.std()
+            yield "trend in abundance", counts, _abundance_shift(scope, trend)
 
 
 def _parameter_shift(scope: Scope, param: Param, part: int) -> Shift:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import independent_errors
 from popssm.analysis.loo import Scores
 from popssm.analysis.one_step import encounters_by_year
 from popssm.analysis.simulation_run import Streams, counted
@@ -79,18 +79,18 @@ def before(problem: Problem, year: int) -> Problem:
     return replace(problem, observed=observed, encounters=encounters)
 
 
-def future_scores(fitted: Fitted, years: list[int], seed: Any) -> tuple[list[Scores], list[Fit]]:
+def future_scores(fit: Fit, years: list[int], seed: Any) -> tuple[list[Scores], list[Fit]]:
     """The scores of each data set, and the refits that they took."""
-    problem, streams, refits = fitted.problem, Streams(seed), []
+    problem, streams, refits = fit._problem, Streams(seed), list[Fit]()
     observed = _observed_years(problem)
     scores: dict[str, list[tuple[float, float]]] = {name: [] for name in observed}
-    log_weights, smoothed, k = np.zeros((3, 1))
+    log_weights, k = np.zeros(0), -np.inf
     for year in years:
         if refits:
             smoothed, k = psis(log_weights)
         if not refits or k > MAX_K:
-            refits.append(_refit(fitted.fit, year, int(streams(year).integers(2**31))))
-            log_lik = dict(_yearly_log_lik(fitted, refits[-1]))
+            refits.append(_refit(fit, year, int(streams(year).integers(2**31))))
+            log_lik = dict(_yearly_log_lik(fit, refits[-1]))
             log_weights, k = np.zeros(refits[-1]._draws), -np.inf
             smoothed = log_weights - np.log(len(log_weights))
         for name in (name for name in observed if year in observed[name]):
@@ -123,21 +123,21 @@ def _refit(fit: Fit, year: int, seed: int) -> Fit:
         )
     settings = Settings(chains=fit._chains, draws=fit._draws // fit._chains, seed=seed)
     engine = "embedded" if details.get("engine") == "embedded" else "auto"
-    independent = bool(details.get("independent_errors"))
+    independent = independent_errors(fit)
     return _fit_stan(
         fit.model, problem, method, "", engine, settings, independent_errors=independent
     )
 
 
-def _yearly_log_lik(fitted: Fitted, refit: Fit) -> Iterator[tuple[str, Array]]:
+def _yearly_log_lik(fit: Fit, refit: Fit) -> Iterator[tuple[str, Array]]:
     """All the data under a refit's draws, as (draw, year), each year given those before.
 
     Without a Kalman filter, the counts are taken given the refit's states, which are forecasts.
     """
-    problem, scope = fitted.problem, refit._scope()
+    problem, scope = fit._problem, refit._scope()
     filtered = {}
     if problem.cycle.counts and refit.method == "kalman":
-        run = kalman_filter(problem, scope.values, independent=fitted.independent)
+        run = kalman_filter(problem, scope.values, independent=independent_errors(fit))
         failed = np.where(np.isfinite(run.log_lik), 0, -np.inf)[:, None, None, None]
         filtered = {s: np.nan_to_num(x) + failed for s, x in run.pointwise_log_lik.items()}
     for survey in problem.observed:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import independent_errors, is_gaussian
 from popssm.language.operations import Array
 from popssm.numeric.kalman_matrices import Layout, dot, outer, times, transposed
 from popssm.numeric.kalman_pass import forward, on_sites
@@ -21,6 +21,7 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.surveys import earlier_log_lik, survey_log_lik
 from popssm.results.arviz import psis
+from popssm.results.fit import Fit
 from popssm.steps.evidence import Survey
 from popssm.steps.linear import gaussian_form
 
@@ -38,11 +39,11 @@ class Scores(NamedTuple):
     within: Array | None = None  # the same densities when nothing is left out
 
 
-def loo_scores(fitted: Fitted) -> Iterator[Scores]:
-    problem, scope, cycle = fitted.problem, fitted.scope(), fitted.problem.cycle
+def loo_scores(fit: Fit) -> Iterator[Scores]:
+    problem, scope, cycle = fit._problem, fit._scope(), fit._problem.cycle
     integrated = {}
-    if cycle.counts and fitted.gaussian:
-        integrated = counts_left_out(problem, scope, fitted.independent)
+    if cycle.counts and is_gaussian(fit):
+        integrated = counts_left_out(problem, scope, independent_errors(fit))
     for survey, values in problem.observed.items():
         if survey in integrated:
             log_lik, how = integrated[survey], ", states integrated out"

@@ -156,7 +156,8 @@ def encounters_by_year(problem: Problem, marks: Marks, scope: Scope) -> Iterator
         seen = np.where((mean > 0).any(0) | (met[0] > 0), met[0], np.nan)
         with np.errstate(all="ignore"):
             chance = np.clip(np.nan_to_num(1 - variance / mean), 1e-12, 1)
-            below, above = sum(_split(seen + more, mean / chance, chance) for more in (0, 1)) / 2
+            size = mean / chance
+            below, above = (_split(seen, size, chance) + _split(seen + 1, size, chance)) / 2
         yield Predicted(marks.label, _FATES[fate], seen, mean, below, above, log_lik)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from popssm.analysis.findings import Findings, checked_level
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import require_fitted
 from popssm.analysis.simulation_run import Run, Streams, check_size, counted
 from popssm.errors import ModelError
 from popssm.language.distributions import LogNormal, StudentT
@@ -21,6 +21,7 @@ from popssm.numeric.marked import cohorts
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.surveys import estimated, replicate_survey
+from popssm.results.fit import Fit
 from popssm.steps.evidence import Earlier, Marks, Survey
 
 if TYPE_CHECKING:
@@ -84,10 +85,11 @@ def _compared(pair: Array) -> tuple[float, float, float]:
     return np.median(real), np.median(replicate), (np.sign(replicate - real).mean() + 1) / 2
 
 
-def check_fit(fit: Any, draws: int, level: float, seed: Any) -> Check:
-    fitted, level = Fitted(fit), checked_level(level)
-    draws = min(counted(draws, "draws="), fitted.draws)
-    sets = _replicated(fitted.problem, fitted.scope(draws), draws, Streams(seed)(), prior=False)
+def check_fit(fit: Fit, draws: int, level: float, seed: Any) -> Check:
+    require_fitted(fit)
+    level = checked_level(level)
+    draws = min(counted(draws, "draws="), fit._draws)
+    sets = _replicated(fit._problem, fit._scope(draws), draws, Streams(seed)(), prior=False)
     return Check(sets, level, prior=False, lost=0)
 
 

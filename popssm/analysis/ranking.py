@@ -58,21 +58,14 @@ def _total(scores: Array, sizes: np.ndarray) -> tuple[float, float]:
 
 def stacking(elpd: Array, sizes: np.ndarray) -> Array:
     """The mixture of the models that would have predicted best (Yao et al. 2018)."""
-    density = np.exp(elpd - elpd.max(0))
+    density, shares = np.exp(elpd - elpd.max(0)), sizes / sizes.sum()
 
     def loss(weights: Array) -> tuple[float, Array]:
-        # Scaled so that the sum of the weights, which the constraint fixes, has no slope.
-        mixed, total = np.maximum(weights @ density, 1e-30), weights.sum()
-        return -np.log(mixed / total) @ sizes, sizes.sum() / total - density @ (sizes / mixed)
+        """Its minimum has weights that sum to one, so it needs no constraint."""
+        mixed = weights @ density
+        return weights.sum() - np.log(mixed) @ shares, 1 - density @ (shares / mixed)
 
-    found = minimize(
-        loss,
-        np.full(len(elpd), 1 / len(elpd)),
-        jac=True,
-        method="SLSQP",
-        bounds=[(1e-9, 1)] * len(elpd),
-        constraints={"type": "eq", "fun": lambda weights: weights.sum() - 1},
-        options={"ftol": 1e-10, "maxiter": 500},
-    )
-    weights = np.where(found.x < 1e-6, 0, found.x)
+    start, limits = np.full(len(elpd), 1 / len(elpd)), [(1e-12, None)] * len(elpd)
+    found = minimize(loss, start, jac=True, bounds=limits, options={"ftol": 0, "gtol": 1e-12})
+    weights = np.where(found.x < 1e-9, 0, found.x)
     return weights / weights.sum()

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import special
 
 from popssm.analysis.findings import Findings, checked_level
-from popssm.analysis.fitted import Fitted
+from popssm.analysis.fitted import independent_errors, is_gaussian, require_fitted
 from popssm.analysis.one_step import (
     Predicted,
     by_kalman,
@@ -24,6 +24,7 @@ from popssm.analysis.one_step import (
 from popssm.analysis.simulation_run import Streams
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
+from popssm.results.fit import Fit
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -59,26 +60,27 @@ class Residuals(Findings):
         return self.flagged()
 
 
-def residuals(fit: Any, filter: str, level: float, seed: Any) -> Residuals:
+def residuals(fit: Fit, filter: str, level: float, seed: Any) -> Residuals:
     if filter != "auto" and filter not in _FILTERS:
         raise ModelError(unknown("filter", filter, ["auto", *_FILTERS]))
-    fitted, level, rng = Fitted(fit), checked_level(level), Streams(seed)()
+    require_fitted(fit)
+    level, rng = checked_level(level), Streams(seed)()
     if filter == "auto":
-        filter = "kalman" if fitted.gaussian else "particle"
-    years = fitted.problem.years
-    rows = [row for series in _series(fitted, filter, rng) for row in _rows(series, years)]
+        filter = "kalman" if is_gaussian(fit) else "particle"
+    years = fit._problem.years
+    rows = [row for series in _series(fit, filter, rng) for row in _rows(series, years)]
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"residual": float})
-    return Residuals(table, level, filter if fitted.problem.cycle.counts else None)
+    return Residuals(table, level, filter if fit._problem.cycle.counts else None)
 
 
-def _series(fitted: Fitted, filter: str, rng: np.random.Generator) -> Iterator[Predicted]:
-    problem, cycle, scope = fitted.problem, fitted.problem.cycle, fitted.scope(_DRAWS)
+def _series(fit: Fit, filter: str, rng: np.random.Generator) -> Iterator[Predicted]:
+    problem, cycle, scope = fit._problem, fit._problem.cycle, fit._scope(_DRAWS)
     if cycle.counts and filter == "kalman":
-        yield from by_kalman(problem, scope.values, fitted.independent)
+        yield from by_kalman(problem, scope.values, independent_errors(fit))
     elif cycle.counts:
-        draws = min(fitted.draws, _FILTER_DRAWS)
+        draws = min(fit._draws, _FILTER_DRAWS)
         yield from by_particles(
-            problem, fitted.scope(draws).values, (draws, _PARTICLES // draws), rng
+            problem, fit._scope(draws).values, (draws, _PARTICLES // draws), rng
         )
     for survey in cycle.surveys:
         if survey not in cycle.counts:

@@ -1,6 +1,7 @@
 """Plots of the checks of a fit, and their section of its report."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,7 @@ from popssm.report.style import (
     year_axis,
 )
 from popssm.results.fit import Fit
+from popssm.results.maximum import MaximumLikelihood
 
 _MOST_PANELS, _MOST_ROWS, _MOST_DOTS = 16, 40, 250
 
@@ -45,7 +47,7 @@ def residuals_plot(table: pd.DataFrame, limit: float) -> Figure:
     worst = np.argsort([-own["residual"].abs().max() for own in series])[:_MOST_PANELS]
     series = [series[i] for i in sorted(worst)]
     key = {"residual": key_for("points", BLUE), "outlying": _flag_key()}
-    key["range of a sound model"] = key_for("band", GREY, 0.18)  # type: ignore[assignment]
+    key["range of a sound model"] = key_for("band", GREY, 0.18)
     titles = [": ".join(filter(None, own.iloc[0, :2])) for own in series]
     figure, grid = panels(titles, key=key, xlabel="year", ylabel="one-step-ahead residual")
     for axes, own in zip(grid, series, strict=True):
@@ -63,8 +65,11 @@ def residuals_plot(table: pd.DataFrame, limit: float) -> Figure:
             room = 0.4 * axes.figure.dpi / axes.bbox.width * np.ptp(axes.get_xlim())
             if all(abs(year[i] - at) > room or up != (z[i] > 0) for at, up in named):
                 named.append((year[i], z[i] > 0))
-                place = {"xytext": (0, 5 if z[i] > 0 else -12), "textcoords": "offset points"}
-                axes.annotate(str(year[i]), (year[i], z[i]), ha="center", fontsize=8, **place)  # type: ignore[arg-type]
+                place: dict[str, Any] = {
+                    "xytext": (0, 5 if z[i] > 0 else -12),
+                    "textcoords": "offset points",
+                }
+                axes.annotate(str(year[i]), (year[i], z[i]), ha="center", fontsize=8, **place)
     return figure
 
 
@@ -112,9 +117,9 @@ def _against(axes: Axes, real: np.ndarray, replicate: np.ndarray) -> None:
     ends = (low - 0.05 * (high - low) - 1e-9, high + 0.05 * (high - low) + 1e-9)
     axes.plot(ends, ends, color=INK, linewidth=0.8)
     axes.set(xlim=ends, ylim=ends)
-    look = {"transform": axes.transAxes, "fontsize": 8, "color": INK}
-    axes.text(0.01, 0.98, "↑ for replicates", va="top", **look)  # type: ignore[arg-type]
-    axes.text(1, 0.03, "for the data →", ha="right", **look)  # type: ignore[arg-type]
+    look: dict[str, Any] = {"transform": axes.transAxes, "fontsize": 8, "color": INK}
+    axes.text(0.01, 0.98, "↑ for replicates", va="top", **look)
+    axes.text(1, 0.03, "for the data →", ha="right", **look)
 
 
 def _spread(axes: Axes, real: np.ndarray, replicate: np.ndarray) -> None:
@@ -139,7 +144,7 @@ def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
         raise ModelError("There is nothing to plot, as the data sets share no quantity.")
     table = table.loc[table["z"].abs().nlargest(_MOST_ROWS).index].sort_index().reset_index()
     key = {"pull": key_for("points", BLUE), "conflict": _flag_key()}
-    key["range of a sound model"] = key_for("band", GREY, 0.18)  # type: ignore[assignment]
+    key["range of a sound model"] = key_for("band", GREY, 0.18)
     figure, (axes,) = panels(
         ["What each data set wants, against the rest"],
         height=0.9 + 0.22 * len(table),
@@ -158,17 +163,18 @@ def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
     return figure
 
 
-def goodness_of_fit(fit: Fit) -> Section | None:
+def goodness_of_fit(fit: Fit | MaximumLikelihood) -> Section | None:
     if fit.details.get("prior_only") or not fit.model.observations:
         return None
     section = Section("Goodness of fit")
-    for title, run, caption in [
+    checks: list[tuple[str, Callable[[], Any], str]] = [
         ("Predictive checks", lambda: fit.check(draws=500), "The data among their replicates."),
         ("Residuals", fit.residuals, "Each year's data against their prediction."),
         ("Conflict between data sets", fit.conflict, "Each data set's pull on what it shares."),
-    ]:
+    ]
+    for title, run, caption in checks:
         try:
-            found = run()  # type: ignore[operator]
+            found = run()
         except PopssmError as error:
             section.add(Section(title, f"These could not be computed. {error}"))
             continue

@@ -25,8 +25,8 @@ def comparison_plot(table: pd.DataFrame, parts: pd.DataFrame | None, by: str) ->
         name_rows(axes, list(table.index), 24)
     shares = grid.pop(1)
     shares.barh(at, table["weight"], height=0.6, color=BLUE)
-    for position, weight in enumerate(table["weight"]):
-        shares.text(weight + 0.015, position, f"{weight:.2f}", va="center", fontsize=8, color=INK)
+    for row, weight in enumerate(table["weight"]):
+        shares.text(weight + 0.015, row, f"{weight:.2f}", va="center", fontsize=8, color=INK)
     shares.set(xlim=(0, 1.12), xticks=np.linspace(0, 1, 5))
     for axes, own in zip(grid, deltas.values(), strict=True):
         axes.axvline(0, color=GREY, linewidth=0.8)

@@ -28,6 +28,10 @@ from popssm.results.moments import normal_states
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from popssm.analysis.conflict import Conflict
+    from popssm.analysis.forecast_result import Forecast
+    from popssm.analysis.predictive import Check
+    from popssm.analysis.residuals import Residuals
     from popssm.data import Data
     from popssm.model import Model
     from popssm.report.document import Section
@@ -110,11 +114,37 @@ class MaximumLikelihood:
             raise ModelError("Innovations come from the Kalman filter, so they need counts.")
         return self._fit(self._values, None, "kalman").innovations()
 
+    def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> "Check":
+        """As `Fit.check`, from draws of the estimates' normal approximation."""
+        return self._as_fit(draws, seed).check(draws=draws, level=level, seed=seed)
+
+    def residuals(
+        self, *, filter: str = "auto", level: float = 0.05, seed: int | None = 0
+    ) -> "Residuals":
+        """As `Fit.residuals`, from draws of the estimates' normal approximation."""
+        return self._as_fit(500, seed).residuals(filter=filter, level=level, seed=seed)
+
+    def conflict(self, *, level: float = 0.05) -> "Conflict":
+        """As `Fit.conflict`, from draws of the estimates' normal approximation."""
+        return self._as_fit(2000, 0).conflict(level=level)
+
     def forecast(
-        self, *args: Any, draws: int = _FORECAST_DRAWS, seed: int | None = None, **options: Any
-    ) -> Any:
-        """As `Fit.forecast`, from `draws` draws of the estimates' normal approximation."""
-        return self._as_fit(draws, seed).forecast(*args, seed=seed, **options)
+        self,
+        years: int,
+        *,
+        draws: int | None = None,
+        seed: int | None = None,
+        resample: Sequence[str] | None = None,
+        **options: Any,
+    ) -> "Forecast":
+        """As `Fit.forecast`, from draws of the estimates' normal approximation.
+
+        Priors say nothing of later years here, so by default every yearly parameter is resampled.
+        """
+        if resample is None:
+            resample = [x.name for x in self._problem.cycle.unknowns if "year" in x.by]
+        fit = self._as_fit(_FORECAST_DRAWS if draws is None else draws, seed)
+        return fit.forecast(years, resample=resample, seed=seed, **options)
 
     def plot(self) -> "Figure":
         """The surveys with their data, and the stages, through the years."""
