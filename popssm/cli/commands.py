@@ -57,8 +57,12 @@ def case_study(given: Namespace) -> None:
     options = import_module(f"{studies.__name__}.common").Options(
         seed=given.seed, engine=given.engine, simulated=given.simulated, quick=given.quick
     )
-    print(f"{studies.available()[given.name]}", file=sys.stderr)
+    print(studies.available()[given.name], file=sys.stderr)
     study = studies.run(given.name, options)
+    if given.simulated and not study.simulated:
+        print(
+            "popssm: note: This study's real data come with popssm, and were used.", file=sys.stderr
+        )
     _finish(given, study.fit, *study.report(options))
 
 
