@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
+    from popssm.analysis.identifiability import Identifiability
     from popssm.analysis.predictive import Check
     from popssm.analysis.simulation_data import SimulatedData
     from popssm.data import Data
@@ -163,6 +164,15 @@ class Model:
         from popssm.inference.maximize import maximize
 
         return maximize(self, data, engine, starts, seed, bool(independent_errors))
+
+    def identifiability(self, data: "Data", *, seed: int | None = 0) -> "Identifiability":
+        """Which parameters this pattern of data can estimate, and which are confounded.
+
+        It needs no fit: it takes the rank of a derivative matrix at points that `seed` picks.
+        """
+        from popssm.analysis.identifiability import identifiability
+
+        return identifiability(self._problem(data), seed)
 
     def particle_loglik(
         self,

@@ -28,8 +28,10 @@ if TYPE_CHECKING:
     from popssm.analysis.conflict import Conflict
     from popssm.analysis.demography_result import Demography
     from popssm.analysis.forecast_result import Forecast
+    from popssm.analysis.identifiability_posterior import Correlations, Overlap
     from popssm.analysis.predictive import Check
     from popssm.analysis.residuals import Residuals
+    from popssm.analysis.sensitivity import PriorSensitivity, Reweighting
     from popssm.data import Data
     from popssm.inference.correct import Correction
     from popssm.inference.particle_results import ParticleRun
@@ -150,6 +152,30 @@ class Fit:
         from popssm.analysis.conflict import conflict
 
         return conflict(self, level)
+
+    def prior_overlap(self, *, threshold: float = 0.35) -> "Overlap":
+        """The area that each parameter's prior and posterior share, flagged above `threshold`."""
+        from popssm.analysis.identifiability_posterior import prior_overlap
+
+        return prior_overlap(self, threshold)
+
+    def correlations(self, *, pairs: int = 10, threshold: float = 0.8) -> "Correlations":
+        """The `pairs` of parameters with the strongest rank correlations."""
+        from popssm.analysis.identifiability_posterior import correlations
+
+        return correlations(self, pairs, threshold)
+
+    def prior_sensitivity(self, *, threshold: float = 0.1) -> "PriorSensitivity":
+        """How each posterior would move if the priors had more weight, without refitting."""
+        from popssm.analysis.sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self, threshold)
+
+    def reweight(self, priors: Mapping[str, Any], *, threshold: float = 0.25) -> "Reweighting":
+        """The posterior under other `priors`, such as {"phi": ps.Beta(2, 2)}, without refitting."""
+        from popssm.analysis.sensitivity import reweight
+
+        return reweight(self, priors, threshold)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """An InferenceData under ArviZ 0.23, and a DataTree under 1.x.

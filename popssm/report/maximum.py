@@ -1,0 +1,77 @@
+"""The report of a maximum-likelihood fit."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from popssm.analysis.identifiability import identifiability
+from popssm.errors import PopssmError
+from popssm.report import sections as shared
+from popssm.report.document import Section
+from popssm.report.trajectories import trajectories, yearly_rates
+from popssm.results.fit import Fit
+from popssm.results.maximum import MaximumLikelihood
+
+_DRAWS = 2000
+
+
+def report(
+    result: MaximumLikelihood,
+    path: str | os.PathLike[str],
+    title: str | None,
+    sections: Sequence[Section],
+) -> Path:
+    fit = result._as_fit(_DRAWS, 0)
+    builders = [
+        lambda _: _estimates(result),
+        trajectories,
+        yearly_rates,
+        lambda _: _residuals(result),
+        lambda _: _rank(result),
+        _search,
+        shared.model,
+        shared.stan_program,
+    ]
+    subtitle = f"Maximum likelihood: {result._headline}"
+    return shared.report(fit, path, title, sections, builders=builders, subtitle=subtitle)
+
+
+def _estimates(result: MaximumLikelihood) -> Section:
+    section, table, yearly = Section("Estimates"), result.estimates, result._yearly
+    section.text(
+        "Standard errors are by the delta method, and 95% intervals are normal on the log or logit "
+        "scale that each quantity's bounds suggest. Priors gave only the bounds. The bands of the "
+        "plots are from draws of the same normal approximation."
+    )
+    if not yearly.all():
+        section.table(table[~yearly])
+    if yearly.any():
+        section.add(Section("By year", table[yearly], collapsed=not yearly.all()))
+    if result.model.stages:
+        section.add(Section("States, given the estimates", result.states(), collapsed=True))
+    return section
+
+
+def _residuals(result: MaximumLikelihood) -> Section | None:
+    try:
+        found = result.residuals()
+    except PopssmError as error:
+        return Section("Residuals", f"These could not be computed. {error}")
+    if found.table().empty:
+        return None
+    caption = "Each year's data against their prediction."
+    return Section("Residuals", found._headline()).figure(found.plot(), caption=caption)
+
+
+def _rank(result: MaximumLikelihood) -> Section:
+    try:
+        return identifiability(result._problem, 0).section()
+    except PopssmError as error:
+        return Section("Rank of the model", f"This could not be computed. {error}")
+
+
+def _search(fit: Fit) -> Section:
+    table = pd.DataFrame(shared._settings(fit.details), columns=["setting", "value"])
+    return Section("Search", table)
