@@ -1,0 +1,102 @@
+"""How the gradient's time and memory grow with ten times the years, sites or marked animals.
+
+The model is an integrated one on simulated data: two stages at sites that do not interact, with
+density dependence, year effects, counts and recaptures. Memory is the rise in the process's peak
+from preparing the program on the embedded engine and taking gradients.
+"""
+
+import resource
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from benchmarks.measure import MEGABYTE, cold, table
+
+BASE = {"years": 40, "sites": 8, "animals": 10_000}
+
+
+def _case(years: int, sites: int, animals: int) -> tuple[Any, Any]:
+    import numpy as np
+    import pandas as pd
+
+    import popssm as ps
+
+    names = [f"site {number}" for number in range(sites)]
+    wobble = ps.RandomEffect("wobble", ps.Param("sd", ps.HalfNormal(0.3)))
+    survival = ps.inv_logit(ps.Param("logit_survival", ps.Normal(0.5, 0.5)) + wobble)
+    crowding = 1 + ps.N() / ps.Param("capacity", ps.LogNormal(6, 0.3), by="site")
+    model = ps.Model(
+        ["young", "adult"],
+        sites=names,
+        initial=ps.Normal(300, 50),
+        processes=[
+            ps.Birth({"adult": ps.Param("births", ps.LogNormal(0.7, 0.2)) / crowding}, "chick"),
+            ps.Survival({...: survival}),
+            ps.Ageing("chick", "young", "adult"),
+        ],
+        observations=[
+            ps.Observe("count", ps.Poisson(ps.N("adult"))),
+            ps.Recaptures("rings", survival=survival, detection=ps.Param("p", ps.Beta(2, 2))),
+        ],
+    )
+    rng = np.random.default_rng(1)
+    counts = pd.DataFrame(rng.poisson(300, (years, sites)), columns=names)
+    rings = pd.DataFrame({"release_year": range(1600, 1599 + years), "released": animals // years})
+    gaps = np.arange(1, years) - np.arange(1, years)[:, None]
+    seen = rng.binomial(animals // years, np.where(gaps >= 0, 0.3 ** (np.abs(gaps) + 1.0), 0) / 2)
+    rings = rings.join(pd.DataFrame(seen, columns=[str(1601 + t) for t in range(years - 1)]))
+    return model, ps.Data(count=counts.assign(year=range(1600, 1600 + years)), rings=rings)
+
+
+def gradient(method: str, years: int, sites: int, animals: int) -> dict[str, float]:
+    import numpy as np
+
+    from popssm.engines import get_engine
+    from popssm.inference.starts import prior_centre
+    from popssm.numeric.transforms import Layout
+
+    model, data = _case(years, sites, animals)
+    problem, program = model._problem(data), model._program(method, False)
+    centre, _ = prior_centre(Layout(problem, program.parameters), np.random.default_rng(1))
+    engine, points = get_engine("embedded"), np.tile(centre, (30, 1))
+    values = program.data(problem, prior_only=False, generate=False)
+    before = _resident()
+    density = engine.density(program.code, values)
+    times = []
+    for _ in range(7):
+        start = time.process_time()
+        heights, _ = density(points)
+        times.append((time.process_time() - start) / len(points))
+    if not np.isfinite(heights).all():
+        raise RuntimeError("The density was rejected, so its time means nothing.")
+    return {"seconds": min(times), "memory": _peak() - before}
+
+
+def _peak() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / MEGABYTE
+
+
+def _resident() -> float:
+    """The memory in use. Linux can forget an earlier peak, which would hide a small rise."""
+    with suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+    return _peak()
+
+
+def report() -> str:
+    rows = []
+    for method in ("kalman", "latent"):
+        base = cold(gradient, method, *BASE.values())
+        for size in [None, *BASE]:
+            sizes = {name: n * (10 if name == size else 1) for name, n in BASE.items()}
+            run = base if size is None else cold(gradient, method, *sizes.values())
+            rows.append(
+                [
+                    method,
+                    ", ".join(f"{n:,} {name}" for name, n in sizes.items()),
+                    *(f"{run['seconds'] * 1e6:,.0f}", f"{run['seconds'] / base['seconds']:.1f}"),
+                    *(f"{run['memory']:.0f}", f"{run['memory'] / base['memory']:.1f}"),
+                ]
+            )
+    return table(["method", "size", "gradient, µs", "growth", "memory, MB", "growth"], rows)

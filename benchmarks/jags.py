@@ -1,0 +1,61 @@
+"""Running a baseline through the `jags` command, one process for each chain."""
+
+import os
+import subprocess
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.measure import cpu_seconds
+
+CHAINS, KEPT = 4, 2000
+# Iterations per kept draw, for about three CPU minutes in all. A fifth more go on warm-up.
+_THINNING = {"lapwing": 15, "hoopoe": 20, "seals": 4}
+
+
+def _r_dump(values: dict[str, Any]) -> str:
+    lines = []
+    for name, value in values.items():
+        array = np.asarray(value)
+        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})"
+        shaped = f"structure({flat}, .Dim=c{array.shape})" if array.ndim > 1 else flat
+        lines.append(f'"{name}" <- {shaped}\n')
+    return "".join(lines)
+
+
+def sample(
+    model: Path, data: dict[str, Any], inits: dict[str, Any], monitored: list[str]
+) -> tuple[np.ndarray, float]:
+    """Draws (chain, draw, parameter), and the CPU seconds that JAGS took."""
+    thin = _THINNING[model.stem]
+    warmup = KEPT * thin // 10
+    script = [
+        *('model in "model.jags"', 'data in "data.R"', "compile, nchains(1)"),
+        *('parameters in "inits.R"', "initialize", f"adapt {warmup}", f"update {warmup}"),
+        *(f"monitor {name}, thin({thin})" for name in monitored),
+        *(f"update {KEPT * thin}", "coda *", "exit\n"),
+    ]
+    with tempfile.TemporaryDirectory() as scratch:
+        folders = [Path(scratch, str(chain)) for chain in range(1, CHAINS + 1)]
+        for chain, folder in enumerate(folders, 1):
+            folder.mkdir()
+            seeded = _r_dump(inits | {".RNG.seed": chain})
+            (folder / "inits.R").write_text(seeded + '".RNG.name" <- "base::Mersenne-Twister"\n')
+            (folder / "model.jags").write_text(model.read_text())
+            (folder / "data.R").write_text(_r_dump(data))
+            (folder / "run.cmd").write_text("\n".join(script))
+        start = cpu_seconds()
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(_run, folders))
+        cpu = cpu_seconds() - start
+        chains = [np.loadtxt(folder / "CODAchain1.txt", usecols=1) for folder in folders]
+    return np.array([chain.reshape(-1, KEPT).T for chain in chains]), cpu
+
+
+def _run(folder: Path) -> None:
+    done = subprocess.run(["jags", "run.cmd"], cwd=folder, capture_output=True, text=True)
+    if not (folder / "CODAchain1.txt").exists():
+        raise RuntimeError(f"JAGS failed:\n{done.stdout}{done.stderr}")
