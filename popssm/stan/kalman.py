@@ -26,8 +26,9 @@ from popssm.steps.summary import process_titles
 if TYPE_CHECKING:
     from popssm.numeric.problem import Problem
 
-# A larger state has too many covariances to name, and is quicker as a matrix.
-_MOST_NAMED = 3
+# A larger state has too many covariances to name. With sites the limit is higher, as each name
+# then serves all the sites at once, which is several times quicker than a matrix for each.
+_MOST_NAMED, _MOST_NAMED_BY_SITE = 3, 12
 
 
 def add_kalman(program: Program, independent: bool) -> None:
@@ -56,7 +57,8 @@ def add_kalman(program: Program, independent: bool) -> None:
 def _moments(program: Program, form: GaussianForm) -> Moments:
     sites, laws = program.cycle.sites, [m.survey.distribution for m in form.measurements]
     totals = sites is not None and any("site" not in law._dims for law in laws)
-    if len(form.slots) <= _MOST_NAMED and not form.joint and not totals:
+    most = _MOST_NAMED if sites is None else _MOST_NAMED_BY_SITE
+    if len(form.slots) <= most and not form.joint and not totals:
         return Entries(program, form, View(year="t"))
     # Even without a slope across sites, a variance may depend on the abundance elsewhere.
     apart = sites is not None and not reads_other_sites([*form.step.mean.values(), *laws])

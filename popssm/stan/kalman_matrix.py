@@ -79,7 +79,8 @@ class Matrices(Moments):
                 weights = one(slope.cross) if "pair" in slope.cross._dims else printer(slope.cross)
                 terms.append((code.spread(weights, ROW, ""), indexes))
             else:
-                terms.append((one(slope.own), [f"{i}[j]" if self.by_site else i for i in indexes]))
+                site = f"[{'j' if in_turn else 1}]" if self.by_site else ""
+                terms.append((one(slope.own), [index + site for index in indexes]))
         context = {
             **own,
             **{"value": printer(value), "mean": printer(mean), "error": printer(error)},
@@ -112,7 +113,7 @@ class Matrices(Moments):
 
         def enter(matrix: str, to: Count, column: object, slope: Slope, note: str = "") -> None:
             yearly = "year" in slope.own._dims
-            value = (printer if yearly else outside)(slope.own, to.label)
+            value = (printer if yearly else outside)(slope.own, f"{to.label}_per_{note or column}")
             entry = Entry(self.names[matrix], self.index[to], str(column), value, note)
             context["yearly" if yearly else "fixed"].append(entry)
 

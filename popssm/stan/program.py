@@ -77,8 +77,8 @@ class Program:
         """How many years a quantity has."""
         return YEARS if node in self.cycle.at_census or isinstance(node, RandomWalk) else STEPS
 
-    def local_name(self, node: Node, wish: str) -> str:
-        key = ("user", node.name) if isinstance(node, Named) else ("local", node)
+    def local_name(self, node: Node, wish: str, level: str = "block") -> str:
+        key = ("user", node.name) if isinstance(node, Named) else (level, node)
         return self.names.of(key, wish)
 
     def holds(self, node: Node) -> bool:
@@ -129,7 +129,7 @@ class Program:
         fresh = isinstance(inner, Apply) and inner not in self._variables
         value = printer.definition(inner if fresh else node, wish or hint)
         shape = shape_of(node)
-        name = self.local_name(node, wish or f"{hint}_term")
+        name = self.local_name(node, wish or f"{hint}_term", "program")
         value = code.spread(value, shape, rows)
         note = node.name if isinstance(node, Named) and node.name != name else ""
         line = Declaration(code.stan_type(shape, rows), name, value.text, note)

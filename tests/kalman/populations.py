@@ -32,10 +32,10 @@ def birds(sites=None, law=None, **options):
     ).replace(**options)
 
 
-def deer(sites=None):
+def deer(sites=None, lag=1):
     """Density dependence with a lag, a three-way split, both harvests and mid-year surveys."""
     cull = ps.Harvest(["hind", "stag"], rate=0.1, name="cull")
-    births = (fecundity / (1 + ps.N("hind", lag=1) / 2000)).named("births")
+    births = (fecundity / (1 + ps.N("hind", lag=lag) / 2000)).named("births")
     return ps.Model(
         ["calf", "hind", "stag"],
         sites=sites,
