@@ -44,6 +44,7 @@ from popssm.results.fit import Fit
 # draws effective; for a chain, about one is the best trade of mixing against work.
 _VARIANCE = {"importance": 0.25, "pmmh": 0.8}
 _MOST_WORK = {"importance": 6e8, "pmmh": 1.5e9}  # see `path_cost`
+_FREE_PARTICLES = 1600  # in all chains; fewer would save little beside Python's own overhead
 _MOST_K, _FEWEST_EFFECTIVE, _LEAST_SHARE = 0.7, 100, 0.1
 
 
@@ -117,6 +118,8 @@ def correct(
         filters = lengths.filters if lengths else draws
         most = int(min(_MOST_WORK[method] / (filters * path_cost(problem)), 20_000))
         particles = enough_particles(problem, values, draws, _VARIANCE[method], most, rng, threads)
+        if lengths:
+            particles = max(particles, min(_FREE_PARTICLES // lengths.chains, most))
     check_memory(problem, particles)
     details = {"seed": seed, "particles": particles, "started_from": fit.method}
     if lengths:

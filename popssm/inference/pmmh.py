@@ -35,7 +35,7 @@ _STARTS = 10  # tries at a start that the exact model allows, for each chain
 class Lengths:
     chains: int = 16
     draws: int = 1000
-    warmup: int = 300
+    warmup: int = 200
 
     @classmethod
     def checked(cls, problem: Problem, given: Mapping[str, Any]) -> "Lengths":

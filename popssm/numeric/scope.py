@@ -12,7 +12,6 @@ import numpy as np
 
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import Apply, Const, Expr, Named, Pick
-from popssm.language.node import walk
 from popssm.language.operations import ACROSS_PAIRS, OPERATIONS, Array
 from popssm.language.parameters import Unknown
 from popssm.steps.cycle import LifeCycle
@@ -67,19 +66,26 @@ class Scope:
         return scope
 
     def __call__(self, expr: Expr) -> Array:
-        if expr not in self.known:
-            with np.errstate(all="ignore"):
-                for node in walk([expr], self._is_leaf):
-                    if node not in self.known:
-                        self.known[node] = self._compute(node)
-        return self.known[expr]
+        known = self.known
+        if (value := known.get(expr)) is not None:
+            return value
+        pending: list[Any] = [expr]
+        with np.errstate(all="ignore"):
+            while pending:
+                node = pending.pop()
+                needed = () if self._is_leaf(node) else node._children
+                if missing := [child for child in needed if child not in known]:
+                    pending += [node, *missing]
+                elif node not in known:
+                    known[node] = self._compute(node)
+        return known[expr]
 
     def arguments(self, law: Distribution) -> list[Array]:
         return [self(arg) for arg in law._args]
 
     def _is_leaf(self, node: Any) -> bool:
         borrowed = self.year is not None and "year" not in node._dims
-        return borrowed or node in self.known or isinstance(node, Unknown | Flow)
+        return borrowed or isinstance(node, Unknown | Flow)
 
     def _compute(self, node: Any) -> Array:
         if isinstance(node, Const):

@@ -89,7 +89,9 @@ def test_pmmh_reaches_the_exact_posterior_from_any_fit(kalman, start):
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 @pytest.mark.parametrize("method", ["importance", "pmmh"])
 def test_a_model_without_parameters_has_its_states_corrected(method):
-    result = stan_fit(tiny.model(0.6), tiny.data()).correct(method, **SHORT if method == "pmmh" else {})
+    result = stan_fit(tiny.model(0.6), tiny.data()).correct(
+        method, **SHORT if method == "pmmh" else {}
+    )
     both = tiny.forward_backward(tiny.transitions([0.6]))[1]
     states = result.states()
     error = 4 * states["sd"] / np.sqrt(result.correction.effective_size / 3)  # repeats in a chain

@@ -100,7 +100,9 @@ def test_data_far_sharper_than_the_prior_do_not_deplete_the_particles(tempered, 
 def test_marked_rates_that_depend_on_abundance_use_the_whole_path():
     crowded = tiny.PHI / (1 + 0.2 * ps.N(at="start"))
     model = tiny.model(crowded, ps.Recaptures("rings", survival=crowded, detection=1))
-    result = fit(model, tiny.data([3, 2, 4], rings=tiny.marray([10, 10], [4, 4])), particles=128_000)
+    result = fit(
+        model, tiny.data([3, 2, 4], rings=tiny.marray([10, 10], [4, 4])), particles=128_000
+    )
     rate = tiny.GRID[:, None] / (1 + 0.2 * tiny.SIZES)
     moves = tiny.transitions(rate) * (rate**4 * (1 - rate) ** 6)[..., None]
     mass = tiny.forward_backward(moves, [3, 2, 4])[0][-1].sum(-1) * stats.beta.pdf(tiny.GRID, 2, 2)

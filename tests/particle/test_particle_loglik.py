@@ -63,7 +63,8 @@ def test_a_mid_year_survey_counts_the_survivors():
 
 
 def test_independent_sites_add_their_log_likelihoods():
-    model = tiny.model(ps.Param("phi", ps.Beta(2, 2), by="site")).replace(sites=["a", "b"])
+    survival = ps.Survival({"adult": ps.Param("phi", ps.Beta(2, 2), by="site")})
+    model = tiny.model().replace(sites=["a", "b"], processes=[survival, ps.Immigration("adult", 1)])
     a, b = [3, 2, np.nan, 2], [4, np.nan, 3, 3]
     data = ps.Data(count=pd.DataFrame({"year": range(2000, 2004), "a": a, "b": b}))
     truth = exact(tiny.transitions([0.4]), a) + exact(tiny.transitions([0.7]), b)

@@ -54,7 +54,10 @@ def test_the_jackknife_of_equal_batches_is_the_standard_error_of_their_mean():
 
 def test_the_proposal_has_the_right_density_and_its_step_leaves_it_unchanged():
     rng, root = np.random.default_rng(5), np.array([[2, 0], [1, 0.5]])
-    shape, truth = Student(np.array([1, -3]), root), stats.multivariate_t([1, -3], root @ root.T, 10)
+    shape, truth = (
+        Student(np.array([1, -3]), root),
+        stats.multivariate_t([1, -3], root @ root.T, 10),
+    )
     points = shape.sample(rng, 20_000)
     np.testing.assert_allclose(shape.log_density(points), truth.logpdf(points))
     for _ in range(5):

@@ -33,7 +33,7 @@ def transitions(phi, arrivals=1.0):
 
 
 def forward_backward(moves, counts=COUNTS):
-    """The joint probability of (counts so far, size), and of (all counts, size): (year, ..., size)."""
+    """P(counts so far, size) and P(all counts, size), with the axes (year, ..., size)."""
     seen = [np.ones(len(SIZES)) if np.isnan(y) else stats.binom.pmf(y, SIZES, 0.8) for y in counts]
     forward = [np.broadcast_to(stats.poisson.pmf(SIZES, 4) * seen[0], moves.shape[:-1])]
     backward = [np.ones(moves.shape[:-1])]
@@ -48,7 +48,9 @@ class Truth:
 
     def __init__(self, counts=COUNTS, extra=1.0):
         prior = stats.beta.pdf(GRID, 2, 2) * extra / len(GRID)
-        forward, both = (x * prior[:, None] for x in forward_backward(transitions(GRID[:, None]), counts))
+        forward, both = (
+            x * prior[:, None] for x in forward_backward(transitions(GRID[:, None]), counts)
+        )
         self.yearly_log_evidence = np.log(forward.sum((1, 2)))
         self.log_evidence = self.yearly_log_evidence[-1]
         self.phi, self.phi_sd = _moments(forward[-1].sum(-1), GRID)

@@ -24,7 +24,8 @@ from popssm.steps.evidence import Survey
 
 # The share of the auxiliary filter's resampling that ignores its forecast. The forecast leaves
 # out process noise, so alone it would drop particles that could have done well.
-_UNGUIDED = 0.3
+# With a half, no weight is more than twice what the bootstrap filter would have given.
+_UNGUIDED = 0.5
 
 
 class Smoother(Protocol):

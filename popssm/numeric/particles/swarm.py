@@ -64,6 +64,7 @@ class Swarm:
         self.states: dict[Count, Array] = {}
         self.founders = np.arange(log_weights.size)  # whom each particle descends from
         self.lost = np.full(len(log_weights), -1)  # the year in which no particle had any weight
+        self._scope = Scope(problem, self.held)  # kept for as long as `held` is the same
         self._yearly: dict[int, dict[str, Array]] = {}
         self._history: list[Record | np.ndarray] | None = [] if remember else None
 
@@ -91,7 +92,11 @@ class Swarm:
 
     def scope(self, year: int) -> Scope:
         """The unknowns, with those that are drawn yearly at their values in one year."""
-        return Scope(self.problem, self.held | self._yearly.get(year, {}))
+        if yearly := self._yearly.get(year):
+            return Scope(self.problem, self.held | yearly)
+        if self._scope.values is not self.held:
+            self._scope = Scope(self.problem, self.held)
+        return self._scope
 
     def draw(self, year: int, unknowns: list[Unknown], rng: np.random.Generator) -> None:
         if year < 0 or not unknowns:
@@ -133,7 +138,9 @@ class Swarm:
                 for key, x in arrays.items()
             }
 
-        self.held, self.states = copied(self.held), copied(self.states)
+        self.states = copied(self.states)
+        if any(x.shape[1] > 1 for x in self.held.values()):
+            self.held = copied(self.held)
         recent = (year for year in self._yearly if year >= self.year - 1)
         self._yearly = {year: copied(self._yearly[year]) for year in recent}
         self.log_weights = np.broadcast_to(log_mean[:, None], shape)
