@@ -18,7 +18,7 @@ from popssm.inference.fit import check_size
 from popssm.inference.particle_options import whole
 from popssm.language.operations import Array
 from popssm.numeric.particles.founders import unconstrained_posterior
-from popssm.numeric.particles.likelihood import estimate
+from popssm.numeric.particles.likelihood import estimate, path_bytes, path_cost
 from popssm.numeric.particles.moves import Strides, Student, accept
 from popssm.numeric.particles.swarm import Paths
 from popssm.numeric.problem import Problem
@@ -29,6 +29,7 @@ from popssm.results.fit import Fit
 
 OPTIONS = ("chains", "draws", "warmup")
 _STARTS = 10  # tries at a start that the exact model allows, for each chain
+_MOST_DRAWS, _MOST_WORK, _MOST_BYTES = 8000, 3e9, 2**28  # of open-ended chains; see `path_cost`
 
 
 @dataclass(frozen=True)
@@ -36,17 +37,27 @@ class Lengths:
     chains: int = 16
     draws: int = 1000
     warmup: int = 200
+    open_ended: bool = True  # the user set no number of draws, so the chains may go on to mix
 
     @classmethod
     def checked(cls, problem: Problem, given: Mapping[str, Any]) -> "Lengths":
         found = {name: whole(name, x, int(name != "warmup"), 10**7) for name, x in given.items()}
-        lengths = cls(**{name: x for name, x in found.items() if x is not None})
+        chosen = {name: x for name, x in found.items() if x is not None}
+        lengths = cls(**chosen, open_ended="draws" not in chosen)
         check_size(problem, lengths.filters)
         return lengths
 
     @property
     def filters(self) -> int:
         return self.chains * (self.warmup + self.draws)
+
+    def most_draws(self, problem: Problem, particles: int) -> int:
+        if not self.open_ended:
+            return self.draws
+        affordable = _MOST_WORK // (particles * path_cost(problem))
+        return int(
+            min(_MOST_DRAWS, min(affordable, _MOST_BYTES // path_bytes(problem)) // self.chains)
+        )
 
 
 def sample(
@@ -76,9 +87,9 @@ def sample(
     points, target, paths = points[rows], target[rows], paths.take(rows)
 
     shape, tuning = Student.fitted(known), Strides()
-    visited, kept, accepted = [], [], []
-    steps = lengths.warmup + lengths.draws
-    for step in trange(steps, desc="Sampling", file=sys.stderr, disable=not progress):
+
+    def step() -> tuple[Array, np.ndarray]:
+        """Move the chains in place. Gives the strides tried, and which were accepted."""
         strides = tuning.draw(rng, chains)
         proposed = shape.step(rng, points, strides)
         new_target, new_paths = evaluate(proposed)
@@ -88,22 +99,36 @@ def sample(
         points[moved], target[moved] = proposed[moved], new_target[moved]
         for current, new in zip(paths.arrays(), new_paths.arrays(), strict=True):
             current[moved] = new[moved]
-        if step >= lengths.warmup:
-            kept.append(paths.take(np.arange(chains)))
-            accepted.append(moved)
-            continue
-        tuning.learn(strides, moved)
+        return strides, moved
+
+    visited = []
+    for done in trange(1, lengths.warmup + 1, desc="Tuning", file=sys.stderr, disable=not progress):
+        tuning.learn(*step())
         visited.append(points.copy())
-        if step + 1 in (lengths.warmup // 3, 2 * lengths.warmup // 3):
+        if done in (lengths.warmup // 3, 2 * lengths.warmup // 3):
             shape = _refitted(known, np.array(visited[len(visited) // 3 :]))
             tuning = Strides()
 
-    by_chain = np.arange(lengths.draws * chains).reshape(-1, chains).T.ravel()
+    kept: list[Paths] = []
+    accepted: list[np.ndarray] = []
+    draws, most = lengths.draws, lengths.most_draws(problem, particles)
+    while True:
+        for _ in trange(draws - len(kept), desc="Sampling", file=sys.stderr, disable=not progress):
+            accepted.append(step()[1])
+            kept.append(paths.take(np.arange(chains)))
+        result = _as_fit(fit, kept, accepted, lengths)
+        if result.details["reliable"] or 2 * draws > most:
+            return result
+        draws *= 2
+
+
+def _as_fit(start: Fit, kept: list[Paths], accepted: list[np.ndarray], lengths: Lengths) -> Fit:
+    by_chain = np.arange(len(kept) * lengths.chains).reshape(-1, lengths.chains).T.ravel()
     result = Fit._from_draws(
-        fit.model,
-        problem,
+        start.model,
+        start._problem,
         *Paths.joined(kept).take(by_chain),
-        chains=chains,
+        chains=lengths.chains,
         method="pmmh",
         sample_stats={"accepted": np.array(accepted).T},
         details={"warmup": lengths.warmup, "acceptance": float(np.mean(accepted))},

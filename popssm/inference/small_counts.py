@@ -1,9 +1,15 @@
 """Whether a fit's classes are too small for Stan's continuous approximation."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
+from popssm.language.distribution import Distribution
+from popssm.language.node import find
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import States
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Carried, Count, Flow
 
 FEW = 3.0  # animals; docs/methods/particle.md shows how the error grows below this
 
@@ -11,20 +17,35 @@ FEW = 3.0  # animals; docs/methods/particle.md shows how the error grows below t
 def caution(problem: Problem, states: States) -> str | None:
     """A sentence about the smallest class of whole animals, if that is small enough to matter."""
     cycle, least, where = problem.cycle, FEW, None
-    for state in cycle.states:
-        if state.stage not in cycle.whole or state not in states:
+    for slot, name in _classes(cycle):
+        if slot not in states:
             continue
         # The initial state is the user's own, and a class that never varies is no approximation.
-        size = states[state][:, problem.first + 1 : problem.last + 1, 0]
+        first = problem.first + 1 - isinstance(slot, Carried)
+        size = states[slot][:, first : first + problem.last - problem.first, 0]
         varies = (size != size[:1]).any(0) if len(size) > 1 else size[0] != 0
         mean = np.where(varies & np.isfinite(size).all(0), size.mean(0), np.inf)
         if mean.size and mean.min() < least:
             year, site = np.unravel_index(mean.argmin(), mean.shape)
             at = f" at {cycle.sites[site]!r}" if cycle.sites else ""
             least = float(mean.min())
-            where = f"{state.stage!r}{at} falls to about {max(least, 0):.1f} animals in "
-            where += str(problem.years[problem.first + 1 + year])
+            where = f"{name}{at} falls to about {max(least, 0):.1f} animals in "
+            where += str(problem.years[first + year])
     return where and (
         f"The class {where}, which is too few for Stan's continuous approximation to be taken on "
         "trust. fit.correct() gives the posterior for whole animals, and shows how far it differs."
     )
+
+
+def _classes(cycle: LifeCycle) -> Iterator[tuple[Count, str]]:
+    """The stages of whole animals, and those that a survey counts within the year, as in a bag."""
+    yield from ((state, repr(state.stage)) for state in cycle.states if state.stage in cycle.whole)
+    for survey in cycle.counts:
+        for slot in find(Carried, [survey.distribution]):
+            terms = getattr(cycle.step[slot], "terms", ())
+            if any(_is_whole(term) for term in terms if isinstance(term, Flow)):
+                yield slot, f"that {survey.name!r} counts"
+
+
+def _is_whole(flow: Flow) -> bool:
+    return flow.whole or (isinstance(flow.law, Distribution) and flow.law._discrete)

@@ -98,20 +98,26 @@ def _oversampled(
     cutoff = float(np.quantile(possible, share))
     passing = np.exp(np.minimum(log_weights - cutoff, 0)).mean()
     rounds = min(round(1 / passing), _MOST_ROUNDS)
-    parts, weights, founders = [], [], []
-    for turn in range(rounds):
+    parts, weights, founders, span = [], [], [], 0
+    for _ in range(rounds):
         swarm = source(rng)
+        # New particles are unrelated from round to round, but those of a saved fit come again.
+        apart = 0 if swarm.year >= 0 else span
+        span += int(swarm.founders.max()) + 1
         next(year for year in method.years(swarm, rng) if year == pilot.year)
         kept, raised = rejection_control(rng, swarm.log_weights[0], cutoff)
         parts.append(swarm.paths(kept))
         weights.append(raised)
-        founders.append(swarm.founders[kept] + turn * (pilot.founders.max() + len(log_weights)))
+        founders.append(swarm.founders[kept] + apart)
     raised = np.concatenate(weights)
     if len(raised) < 2:
         return pilot
     raised += np.log(len(raised) / (rounds * len(log_weights)))
-    swarm = Swarm.resumed(pilot.problem, pilot.plan, Paths.joined(parts), raised, pilot.year)
-    swarm.founders = np.concatenate(founders)
+    families = np.concatenate(founders)
+    order = np.argsort(families, kind="stable")  # see `distinct`
+    paths = Paths.joined(parts).take(order)
+    swarm = Swarm.resumed(pilot.problem, pilot.plan, paths, raised[order], pilot.year)
+    swarm.founders = families[order]
     return swarm
 
 
