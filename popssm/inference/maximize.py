@@ -116,8 +116,9 @@ def _starting_points(
         )
     centre, spread = prior_centre(layout, rng)
     own = [] if counted else [_point(layout, centre, params) for params in given]
+    spare = 4 * starts if counted else 0
     for count in (40, 2000):
-        points = np.array([*own, *candidates(centre, spread, rng, count + 4 * counted * starts)])
+        points = np.array([*own, *candidates(centre, spread, rng, count + spare)])
         heights = likelihood(points)[0]
         for number in np.flatnonzero(np.isinf(heights[: len(own)])):
             raise ModelError(
