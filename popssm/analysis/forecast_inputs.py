@@ -42,8 +42,10 @@ class Future:
             if not isinstance(past, Sequence | np.ndarray) or isinstance(past, str):
                 raise ModelError(f"past= must be years, such as range(1990, 2001), not {past!r}.")
             self.past = year_range(*consecutive(past, "past="))
-        self.resampled = [resample] if isinstance(resample, str) else list(resample)
         yearly = [x.name for x in problem.cycle.unknowns if "year" in x.by]
+        self.resampled = [resample] if isinstance(resample, str) else list(resample or ())
+        if fit.method == "maximum likelihood" and not self.resampled:
+            self.resampled = yearly  # their priors gave only the bounds
         for name in self.resampled:
             if name not in yearly:
                 raise ModelError("resample=: " + unknown("yearly parameter", name, yearly))
@@ -145,7 +147,7 @@ class Future:
 
 
 def _known(values: Array) -> np.ndarray:
-    return ~np.isnan(values).any((0, 2, 3))
+    return np.asarray(~np.isnan(values).any((0, 2, 3)))
 
 
 def _how_drawn(node: Unknown) -> str:

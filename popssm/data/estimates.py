@@ -246,7 +246,7 @@ def from_result(result: Any, source: str) -> Estimated:
             np.fill_diagonal(matrix, np.where(np.isnan(np.diag(matrix)), variance, np.diag(matrix)))
         mean = _floats(estimates["estimate"], "estimate")
         return Estimated(source, tuple(map(str, estimates.index)), mean, matrix)
-    draws = result.table().drop(columns=["chain", "draw"], errors="ignore")
+    draws = result.table()
     values = _floats(draws, "the draws")
     if len(values) < 2:
         raise DataError(f"{source} has too few draws to give a covariance.")

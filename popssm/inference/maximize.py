@@ -116,9 +116,9 @@ def _starting_points(
         )
     centre, spread = prior_centre(layout, rng)
     own = [] if counted else [_point(layout, centre, params) for params in given]
-    spare = 4 * starts if counted else 0
+    wide = centre + spread * rng.standard_normal((4 * starts if counted else 0, len(centre)))
     for count in (40, 2000):
-        points = np.array([*own, *candidates(centre, spread, rng, count + spare)])
+        points = np.array([*own, *candidates(centre, spread, rng, count), *wide])
         heights = likelihood(points)[0]
         for number in np.flatnonzero(np.isinf(heights[: len(own)])):
             raise ModelError(
@@ -134,9 +134,18 @@ def _starting_points(
     if not free.any():
         raise ModelError("No parameter changes the likelihood of these data.")
     points[:, ~free] = points[0, ~free]
-    best = np.argsort(-heights[1:]) + 1
-    points = points[[0, *best[: starts - 1]]] if counted else points[: len(own)]
-    return Surface(likelihood, free, bounded, np.maximum(spread, 1)), points
+    chosen = _promising(likelihood, points, heights, starts) if counted else range(len(own))
+    return Surface(likelihood, free, bounded, np.maximum(spread, 1)), points[list(chosen)]
+
+
+def _promising(likelihood: LogLikelihood, points: Array, heights: Array, count: int) -> list[int]:
+    """The first point and the highest, which may all be on one hill, and some across a valley."""
+    order = np.argsort(-heights)[: 4 * count + 40]
+    best, shares = points[order[0]], np.array([0.25, 0.5, 0.75])[:, None, None]
+    between = (best + shares * (points[order] - best)).reshape(-1, len(best))
+    lowest = likelihood(between)[0].reshape(len(shares), -1).min(0)
+    across = order[lowest < heights[order] - LEVEL][: count // 3]
+    return list(dict.fromkeys([0, order[0], *across, *order]))[:count]
 
 
 def _is_mapping(params: Any) -> bool:

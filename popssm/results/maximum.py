@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from popssm.analysis.conflict import Conflict
+    from popssm.analysis.demography_result import Demography
     from popssm.analysis.forecast_result import Forecast
     from popssm.analysis.predictive import Check
     from popssm.analysis.residuals import Residuals
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _FORECAST_DRAWS = 4000
+_BATCHES, _MOST_BATCHES = 5, 20  # of proposals, each as large as the number of draws wanted
 
 
 class MaximumLikelihood:
@@ -115,36 +117,34 @@ class MaximumLikelihood:
         return self._fit(self._values, None, "kalman").innovations()
 
     def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> "Check":
-        """As `Fit.check`, from draws of the estimates' normal approximation."""
+        """As `Fit.check`, from draws around the estimates."""
         return self._as_fit(draws, seed).check(draws=draws, level=level, seed=seed)
 
     def residuals(
         self, *, filter: str = "auto", level: float = 0.05, seed: int | None = 0
     ) -> "Residuals":
-        """As `Fit.residuals`, from draws of the estimates' normal approximation."""
+        """As `Fit.residuals`, from draws around the estimates."""
         return self._as_fit(500, seed).residuals(filter=filter, level=level, seed=seed)
 
     def conflict(self, *, level: float = 0.05) -> "Conflict":
-        """As `Fit.conflict`, from draws of the estimates' normal approximation."""
+        """As `Fit.conflict`, from draws around the estimates."""
         return self._as_fit(2000, 0).conflict(level=level)
 
     def forecast(
-        self,
-        years: int,
-        *,
-        draws: int | None = None,
-        seed: int | None = None,
-        resample: Sequence[str] | None = None,
-        **options: Any,
+        self, years: int, *, draws: int | None = None, seed: int | None = None, **options: Any
     ) -> "Forecast":
-        """As `Fit.forecast`, from draws of the estimates' normal approximation.
+        """As `Fit.forecast`, from draws around the estimates.
 
         Priors say nothing of later years here, so by default every yearly parameter is resampled.
         """
-        if resample is None:
-            resample = [x.name for x in self._problem.cycle.unknowns if "year" in x.by]
         fit = self._as_fit(_FORECAST_DRAWS if draws is None else draws, seed)
-        return fit.forecast(years, resample=resample, seed=seed, **options)
+        return fit.forecast(years, seed=seed, **options)
+
+    def demography(
+        self, *, stages: str | Sequence[str] | None = None, draws: int = 1000, seed: int | None = 0
+    ) -> "Demography":
+        """As `Fit.demography`, from draws around the estimates."""
+        return self._as_fit(draws, seed).demography(stages=stages, draws=draws, seed=seed)
 
     def plot(self) -> "Figure":
         """The surveys with their data, and the stages, through the years."""
@@ -162,30 +162,37 @@ class MaximumLikelihood:
         return report(self, path, title, sections)
 
     def _as_fit(self, draws: int = _FORECAST_DRAWS, seed: int | None = None) -> Fit:
-        """Draws that are normal on the unconstrained scale, each with a path of the states.
+        """Draws around the estimates, each with a path of the states.
 
+        A normal approximation leaves a curved ridge, and its strays would drag the states away from
+        the data. So it only proposes, and draws are picked by their likelihood over its density.
         Boundaries and confounded combinations stay put. What no data touch is drawn from its prior.
         """
         settings = Settings(draws=draws, seed=0 if seed is None else seed)
         rng = np.random.default_rng(None if seed is None else [settings.seed, 2])
-        points = np.empty((0, self._summit.layout.size))
-        for _ in range(20):
-            points = np.vstack([points, self._possible_points(settings.draws, rng)])
-            if len(points) >= settings.draws:
+        points, log_weights = np.empty((0, self._summit.layout.size)), np.empty(0)
+        for batch in range(1, _MOST_BATCHES + 1):
+            more, own = self._proposals(settings.draws, rng)
+            points, log_weights = np.vstack([points, more]), np.append(log_weights, own)
+            if batch >= _BATCHES and len(points) >= settings.draws:
                 break
         else:
             raise ModelError(
                 "Nearly every draw around the estimates has an impossible rate. Bound the "
                 "parameters, or use model.fit(data)."
             )
-        values, states = self._summit.layout.constrain(points[: settings.draws]), None
+        # The highest after Gumbel noise are a weighted sample without replacement.
+        picked = np.argsort(-log_weights - rng.gumbel(size=len(points)))[: settings.draws]
+        values, states = self._summit.layout.constrain(points[np.sort(picked)]), None
         if self.model.stages:
             states = draw_states(self._problem, values, rng, independent=self._independent)
         return self._fit(values, states, "maximum likelihood")
 
-    def _possible_points(self, count: int, rng: np.random.Generator) -> Array:
+    def _proposals(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+        """The normal draws at which the data are possible, and their log weights."""
         summit, problem = self._summit, self._problem
-        points = summit.point + rng.standard_normal((count, len(summit.axes))) @ summit.axes
+        noise = rng.standard_normal((count, len(summit.axes)))
+        points = summit.point + noise @ summit.axes
         if not summit.free.all():
             prior = summit.layout.unconstrain(draw_unknowns(problem, rng, count))
             points = np.where(summit.free, points, prior)
@@ -193,7 +200,8 @@ class MaximumLikelihood:
         log_lik = log_lik_of_rates(problem, Scope(problem, values)) + np.zeros(count)
         if self.model.stages:
             log_lik += kalman_log_lik(problem, values, independent=self._independent)
-        return points[np.isfinite(log_lik)]
+        possible = np.isfinite(log_lik)
+        return points[possible], (log_lik + np.square(noise).sum(1) / 2)[possible]
 
     def _fit(self, values: Any, states: Any, method: str) -> Fit:
         return Fit._from_draws(
