@@ -22,6 +22,8 @@ from popssm.steps.method import METHODS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from popssm.report.document import Section
+
 
 class Fits(Mapping[Any, Any]):
     """The fits that succeeded, by name. `failures` says why each of the others did not."""
@@ -66,6 +68,15 @@ class Fits(Mapping[Any, Any]):
         from popssm.report.batches import estimates_plot
 
         return estimates_plot(self.summary(), parameters)
+
+    def section(self, parameters: Sequence[str] | None = None) -> "Section":
+        """The table and the plot as a part of a report."""
+        from popssm.report.document import Section
+
+        section = Section("Fits", self.table())
+        if len(self):
+            section.figure(self.plot(parameters), caption="Each fit's estimates.")
+        return section
 
     def __repr__(self) -> str:
         return f"<Fits: {len(self):,} succeeded, {len(self.failures):,} failed>"
@@ -120,7 +131,8 @@ def _jobs(models: Any, data: Any, options: dict[str, Any]) -> Iterator[tuple[Has
     else:
         jobs = {name: (job, data) for name, job in _named(models, "Model").items()}
     for name, (job, own) in jobs.items():
-        model, *rest = list(job) if isinstance(job, tuple | list) and job else [job]
+        parts: list[Any] = list(job) if isinstance(job, tuple | list) and job else [job]
+        model, *rest = parts
         chosen = options | (dict(rest.pop()) if rest and isinstance(rest[-1], Mapping) else {})
         if not isinstance(model, Model) or len(rest) + bool(rest and several) > 1:
             raise ModelError(

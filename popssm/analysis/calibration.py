@@ -39,6 +39,10 @@ class Calibration(Findings):
     `failures` says why any simulation has none.
     """
 
+    _title = "Calibration"
+    _caption = "The fits against the truth that their data were simulated from."
+    _alarming = True
+
     def __init__(
         self, runs: pd.DataFrame, failures: Mapping[Any, str], interval: float, from_priors: bool
     ) -> None:

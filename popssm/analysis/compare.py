@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from popssm.analysis.forecast_result import Forecast
+    from popssm.report.document import Section
 
 _TITLES = {
     "aic": "AIC, with Akaike weights",
@@ -74,15 +75,24 @@ class Comparison:
 
         return comparison_plot(self._table, self._parts, self.by)
 
+    def section(self) -> "Section":
+        """The comparison as a part of a report: `fit.report(path, sections=[found.section()])`."""
+        from popssm.report.comparison import comparison_section
+
+        return comparison_section(self)
+
     def _weighted(self) -> dict[Any, tuple[Any, float]]:
         return {name: (self._fits[name], weight) for name, weight in self.weights.items()}
 
-    def _headline(self) -> str:
+    def _method(self) -> str:
         text = f"{len(self._table)} models compared by {_TITLES[self.by]}."
         if self._parts is not None:
-            units = self._parts.drop_duplicates(["data_set", "unit"]).itertuples()
-            text += f" Units: {'; '.join(f'{x.data_set}, {x.unit}' for x in units)}."
-        return " ".join([text, *self.cautions])
+            for unit, own in self._parts.groupby("unit", sort=False):
+                text += f" The unit of {listed(own['data_set'].unique())} is {unit}."
+        return text
+
+    def _headline(self) -> str:
+        return " ".join([self._method(), *self.cautions])
 
     def __repr__(self) -> str:
         return as_text(self._headline(), self._table)

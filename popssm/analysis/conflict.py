@@ -52,6 +52,10 @@ class Conflict(Findings):
     `z` is positive if the data set wants the quantity higher than the other data and the priors do.
     """
 
+    _title = "Conflict between data sets"
+    _caption = "Each data set's pull on what it shares."
+    _alarming = True
+
     def __init__(self, table: pd.DataFrame, level: float) -> None:
         self.limit = float(-special.ndtri(level / 2 / max(len(table), 1)))
         super().__init__(table.assign(flagged=table["z"].abs() > self.limit))

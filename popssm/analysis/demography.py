@@ -22,7 +22,7 @@ from popssm.language.expressions import Expr, Named
 from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
-from popssm.numeric.scope import Scope
+from popssm.numeric.scope import Scope, States
 from popssm.results.fit import Fit
 from popssm.results.labels import count_draws, flat_label
 from popssm.steps.flows import Local, State
@@ -93,7 +93,9 @@ def _block(scope: Scope, draws: slice) -> Scope:
     def part(arrays: Mapping[Any, Array]) -> dict[Any, Array]:
         return {key: x[draws] if len(x) > 1 else x for key, x in arrays.items()}
 
-    states = {x: np.maximum(n, 0) for x, n in part(scope.known).items() if isinstance(x, State)}
+    states: States = {
+        x: np.maximum(n, 0) for x, n in part(scope.known).items() if isinstance(x, State)
+    }
     return Scope(scope.frame, part(scope.values), states)
 
 
@@ -103,7 +105,7 @@ def _analyse(
     frame, cycle, states = scope.frame, scope.frame.cycle, dict(scope.known)
     steps = slice(frame.first, frame.last)
     yearly = projection.matrices(scope, steps)
-    undefined = ~np.isfinite(yearly).all((2, 3))
+    undefined: Any = ~np.isfinite(yearly).all((2, 3))
     if undefined.all(0).any():
         years = frame.years[steps][np.flatnonzero(undefined.all(0))].tolist()
         raise ModelError(f"A rate is undefined in {listed(years)}, so there is no matrix.")
@@ -137,10 +139,10 @@ def _analyse(
         """How the growth rate moves as each node moves by its change, in every year."""
         ends = []
         for sign in (1, -1):
-            moved = {x: scope(x) + sign * _STEP * dx for x, dx in zip(nodes, changes, strict=True)}
-            ends.append(
-                projection.matrices(Scope(frame, scope.values, states | moved), steps, True)
-            )
+            moved = Scope(frame, scope.values, states)
+            for node, change in zip(nodes, changes, strict=True):
+                moved.known[node] = scope(node) + sign * _STEP * change
+            ends.append(projection.matrices(moved, steps, True))
         change = np.einsum("...i,...ij,...j", value, (ends[0] - ends[1])[:, 0], stable) / (
             2 * _STEP
         )

@@ -2,17 +2,26 @@
 
 from html import escape
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from popssm.errors import ModelError
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from popssm.report.document import Section
 
 _MOST_ROWS = 40
 
 
 class Findings:
     """A table with a column `flagged`."""
+
+    _title: str
+    _caption: str  # of the plot
+    _alarming = False  # whether a flag speaks against the model
 
     def __init__(self, table: pd.DataFrame) -> None:
         self._table = table
@@ -24,6 +33,15 @@ class Findings:
     def flagged(self) -> pd.DataFrame:
         """The rows that chance does not explain."""
         return self._table[self._table["flagged"]].drop(columns="flagged")
+
+    def plot(self) -> "Figure":
+        raise NotImplementedError
+
+    def section(self) -> "Section":
+        """The findings as a part of a report: `fit.report(path, sections=[found.section()])`."""
+        from popssm.report.checks import findings_section
+
+        return findings_section(self)
 
     def _headline(self) -> str:
         raise NotImplementedError
@@ -40,7 +58,7 @@ class Findings:
 
 def _look(table: pd.DataFrame) -> dict[str, Any]:
     def number(x: float) -> str:
-        return f"{x:.3g}" if abs(x) < 100 else f"{x:.1f}"
+        return f"{x:.1f}" if 100 <= abs(x) < 1e7 else f"{x:.3g}"
 
     index = table.index.name is not None
     return {"index": index, "max_rows": _MOST_ROWS, "float_format": number, "na_rep": ""}

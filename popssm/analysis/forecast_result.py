@@ -10,6 +10,7 @@ import pandas as pd
 
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
+from popssm.results.display import formatted
 from popssm.results.labels import giving_way
 from popssm.results.tables import describe, states_table, tidy
 
@@ -144,7 +145,7 @@ class Forecast:
     def __repr__(self) -> str:
         head = f"Forecast from {self.years[0]}, in {len(self._sizes):,} draws."
         notes = [f"{name}, {what}: {how}" for name, what, how in self._distinct_assumptions.values]
-        table = self.summary().to_string(float_format="{:.4g}".format)
+        table = formatted(self.summary()).to_string()
         return "\n".join([f"{head} Abundance in {self.years[-1]}:", table, *notes])
 
     def _repr_html_(self) -> str:
@@ -182,7 +183,8 @@ class Forecast:
         for name, values in series.items():
             sites = self._sites if self._sites and values.shape[-1] > 1 else [""]
             coords: dict[str, Any] = {title: [name], "scenario": self.scenarios}
-            tables.append(tidy(describe(values), coords | {"year": self.years, "site": sites}))
+            coords |= {"year": self.years.tolist(), "site": sites}
+            tables.append(tidy(describe(values), coords))
         columns = [*keys, *describe(np.zeros((2, 1)))]
         return (
             pd.concat(tables, ignore_index=True)[columns]

@@ -58,6 +58,9 @@ def elements(fit: Fit) -> list[Element]:
 class Overlap(Findings):
     """For each parameter, the area that its prior and posterior densities share."""
 
+    _title = "Overlap with the priors"
+    _caption = "The area under both densities."
+
     def __init__(self, table: pd.DataFrame, threshold: float) -> None:
         super().__init__(table)
         self.threshold = threshold
@@ -123,6 +126,12 @@ def _shared_area(levels: Array) -> float:
 
 class Correlations(Findings):
     """The pairs of parameters with the strongest rank correlations in the posterior."""
+
+    _title = "Posterior correlations"
+    _caption = (
+        "Draws of the pairs with the strongest rank correlations. Each title names its vertical "
+        "axis."
+    )
 
     def __init__(self, table: pd.DataFrame, draws: dict[str, Array], threshold: float) -> None:
         super().__init__(table)

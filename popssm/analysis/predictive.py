@@ -49,8 +49,12 @@ class Replicated:
 class Check(Findings):
     """A row for each data set and statistic, with its medians over the draws and its p-value."""
 
+    _caption = "The data among their replicates."
+    _alarming = True
+
     def __init__(self, sets: list[Replicated], level: float, prior: bool, lost: float) -> None:
         self._sets, self._prior, self._lost = sets, prior, lost
+        self._title = "Prior predictive checks" if prior else "Predictive checks"
         rows = [
             (one.name, name, *_compared(pair))
             for one in sets
@@ -62,7 +66,7 @@ class Check(Findings):
         super().__init__(table.assign(flagged=tail < level / max(len(table), 1)))
 
     def plot(self) -> "Figure":
-        """Each data set among its replicates, and its first statistic beside theirs."""
+        """Each data set among its replicates, and one statistic: a flagged one, or the first."""
         from popssm.report.checks import predictive_plot
 
         return predictive_plot(self._sets, self._table, self._prior)

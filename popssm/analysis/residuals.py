@@ -37,6 +37,10 @@ _COLUMNS = ["data_set", "part", "year", "observed", "expected", "residual", "p_v
 class Residuals(Findings):
     """A row for each value that was observed. Those beyond `limit` either way are flagged."""
 
+    _title = "Residuals"
+    _caption = "Each year's data against their prediction."
+    _alarming = True
+
     def __init__(self, table: pd.DataFrame, level: float, filter: str | None) -> None:
         self.limit, self.filter = float(-special.ndtri(level / 2 / max(len(table), 1))), filter
         self._level = level

@@ -42,7 +42,8 @@ def contributions(scope: Scope, weights: Array, realised: Array) -> Iterator[tup
 
     def total(sizes: list[Array]) -> Array:
         spread = (np.broadcast_to(x, (*x.shape[:-1], frame.n_sites)) for x in sizes)
-        return sum(w * x.sum(-1, keepdims=True) for w, x in zip(weights, spread, strict=True))
+        terms = (w * x.sum(-1, keepdims=True) for w, x in zip(weights, spread, strict=True))
+        return np.asarray(sum(terms))
 
     def during(x: Array) -> Array:
         return x[:, steps] if x.shape[1] > 1 else x

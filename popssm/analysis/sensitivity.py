@@ -38,6 +38,12 @@ class PriorSensitivity(Findings):
     the log of the standard deviation. `prior` names the one prior that does most of it.
     """
 
+    _title = "Sensitivity to the priors"
+    _caption = (
+        "What doubling the weight of all the priors would do, found by reweighting the draws. "
+        "A uniform prior has no effect here, whatever its bounds."
+    )
+
     def __init__(self, table: pd.DataFrame, pareto_k: float, threshold: float) -> None:
         super().__init__(table)
         self.pareto_k, self.threshold = pareto_k, threshold
@@ -51,10 +57,13 @@ class PriorSensitivity(Findings):
     def _headline(self) -> str:
         if np.allclose(self._table[["shift", "widening"]], 0):
             return "The priors are flat, so their weight is immaterial. reweight() can try others."
-        text = "No parameter is sensitive to the weight of the priors."
+        large = self._table[["shift", "widening"]].abs().max(axis=1) > self.threshold
+        parts = [] if large.any() else ["No parameter is sensitive to the weight of the priors."]
         if len(names := self.flagged().index):
-            text = f"The weight of the priors matters for {listed(names, 8)}."
-        return f"{text} {_reliability(self.pareto_k)}"
+            parts.append(f"The weight of the priors matters for {listed(names, 8)}.")
+        if len(names := large.index[large & ~self._table["flagged"]]):
+            parts.append(f"There are too few effective draws to tell for {listed(names, 8)}.")
+        return " ".join([*parts, _reliability(self.pareto_k)])
 
 
 def _reliability(k: float) -> str:
@@ -116,6 +125,9 @@ class Reweighting(Findings):
 
     `shift` is the move of the mean in old standard deviations. Trust it if `pareto_k` is under 0.7.
     """
+
+    _title = "Other priors"
+    _caption = "The posteriors that change most."
 
     def __init__(
         self,

@@ -66,7 +66,8 @@ def simulate_data(problem: Problem, params: Any, seed: Any) -> SimulatedData:
                 f"{survey.name!r} cannot be drawn for {problem.years[position]}: an argument of "
                 f"{survey.distribution!r} is undefined there."
             )
-        data = data.replace(**{survey.name: _table(problem, survey, drawn)})
+        item: dict[str, Any] = {survey.name: _table(problem, survey, drawn)}
+        data = data.replace(**item)
         if columns := [x for x in cycle.covariates if x.name == survey.name]:
             inputs = {**run.frame.inputs, **read_inputs(cycle, data, problem.years, columns)}
             run.frame = replace(problem, inputs=inputs)

@@ -8,7 +8,7 @@ so its recaptured animals leave it.
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -131,7 +131,7 @@ def _followed(
     return pooled(_encounters(real, rows))
 
 
-def _encounters(like: Encounters, rows: list[tuple[int, ...]]) -> Encounters:
+def _encounters(like: Encounters, rows: Sequence[Sequence[int]]) -> Encounters:
     columns = np.array(rows, dtype=np.int64).reshape(-1, len(ARRAYS)).T
     arrays: dict[str, Any] = dict(zip(ARRAYS, columns, strict=True))
     return replace(like, **arrays, group=None)

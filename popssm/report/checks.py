@@ -1,6 +1,7 @@
 """Plots of the checks of a fit, and their section of its report."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from popssm.analysis.findings import Findings
 from popssm.analysis.predictive import Replicated
 from popssm.errors import ModelError, PopssmError
 from popssm.report.batches import name_rows
@@ -26,9 +28,9 @@ from popssm.report.style import (
     year_axis,
 )
 from popssm.results.fit import Fit
-from popssm.results.maximum import MaximumLikelihood
 
 _MOST_PANELS, _MOST_ROWS, _MOST_DOTS = 16, 40, 250
+_DRAWS = 500  # of the predictive checks in every report
 
 
 def _flag_key() -> Line2D:
@@ -80,16 +82,20 @@ def predictive_plot(sets: Sequence[Replicated], table: pd.DataFrame, prior: bool
     flagged = set(table.loc[table["flagged"], "data_set"])
     if len(sets) > _MOST_PANELS // 2:
         sets = sorted(sets, key=lambda one: one.name not in flagged)[: _MOST_PANELS // 2]
-    first = table.drop_duplicates("data_set").set_index("data_set")
+    ordered = table.sort_values("flagged", ascending=False, kind="stable")
+    first = ordered.drop_duplicates("data_set").set_index("data_set")
     titles = []
     for one in sets:
         name, p = first.loc[one.name, ["statistic", "p_value"]]
-        titles += [": ".join(filter(None, [one.name, one.shows])), f"{name}, p = {p:.2f}"]
+        result = (
+            f"{name}, p = {p:.3f}: too extreme" if one.name in flagged else f"{name}, p = {p:.2f}"
+        )
+        titles += [": ".join(filter(None, [one.name, one.shows])), result]
     key = {"data": key_for("points"), "replicates: median": key_for("line"), "95%": key_for("band")}
     figure, grid = panels(titles, columns=2, height=2.15, key=key)
     for one, left, right in zip(sets, grid[::2], grid[1::2], strict=True):
         _among_replicates(left, one)
-        pair = next(iter(one.statistics.values()))
+        pair = one.statistics[first.loc[one.name, "statistic"]]
         pair = pair[:, np.isfinite(pair).all(0)]
         if pair.size:
             (_spread if prior else _against)(right, *pair)
@@ -134,9 +140,8 @@ def _spread(axes: Axes, real: np.ndarray, replicate: np.ndarray) -> None:
     low, high = min(low, real[0]), max(high, real[0])
     margin = 0.04 * (high - low) or 1
     axes.set(xlim=(low - margin, high + margin), ylim=(-0.03, 1.03))
-    axes.text(
-        1, 0.03, "share of replicates below", ha="right", transform=axes.transAxes, fontsize=8
-    )
+    y = 0.03 if (ordered < high).mean() > 0.5 else 0.88  # on the side that the curve leaves free
+    axes.text(1, y, "share of replicates below", ha="right", transform=axes.transAxes, fontsize=8)
 
 
 def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
@@ -163,35 +168,48 @@ def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
     return figure
 
 
-def goodness_of_fit(fit: Fit | MaximumLikelihood) -> Section | None:
-    if fit.details.get("prior_only") or not fit.model.observations:
-        return None
-    section = Section("Goodness of fit")
-    checks: list[tuple[str, Callable[[], Any], str]] = [
-        ("Predictive checks", lambda: fit.check(draws=500), "The data among their replicates."),
-        ("Residuals", fit.residuals, "Each year's data against their prediction."),
-        ("Conflict between data sets", fit.conflict, "Each data set's pull on what it shares."),
-    ]
-    for title, run, caption in checks:
+def findings_section(found: Findings) -> Section:
+    section, table = Section(found._title), found.table()
+    if found._alarming and table["flagged"].any():
+        section.warning(found._headline()).table(_readable(found.flagged()))
+    else:
+        section.text(found._headline())
+    if len(table):
+        section.figure(found.plot(), caption=found._caption)
+        whole = _readable(table.drop(columns="flagged"))
+        section.add(Section("As a table", whole, collapsed=True))
+    return section
+
+
+def sections_of(analyses: Mapping[str, Callable[[], Findings]]) -> Iterator[Section]:
+    """One for each analysis that has something to say. One that fails says why."""
+    for title, run in analyses.items():
         try:
             found = run()
         except PopssmError as error:
-            section.add(Section(title, f"These could not be computed. {error}"))
-            continue
-        if found.table().empty:
-            continue
-        part, flagged = Section(title), found.flagged()
-        if len(flagged):
-            part.warning(found._headline()).table(_readable(flagged))
+            yield Section(title, f"This could not be computed. {error}")
         else:
-            part.text(found._headline())
-        part.figure(found.plot(), caption=caption)
-        if title != "Residuals":
-            whole = _readable(found.table().drop(columns="flagged"))
-            part.add(Section("All the tests", whole, collapsed=True))
-        section.add(part)
-    return section if section._blocks else None
+            if len(found.table()):
+                yield found.section()
+
+
+def goodness_of_fit(fit: Fit) -> Section | None:
+    if fit.details.get("prior_only") or not fit.model.observations:
+        return None
+    checks: dict[str, Callable[[], Findings]] = {
+        "Predictive checks": partial(fit.check, draws=_DRAWS),
+        "Residuals": fit.residuals,
+        "Conflict between data sets": fit.conflict,
+    }
+    parts = list(sections_of(checks))
+    if fit.method != "maximum likelihood":
+        run = partial(fit.model.check, fit.data, draws=_DRAWS)
+        for part in sections_of({"Prior predictive checks": run}):
+            part.collapsed = True
+            parts.append(part)
+    return Section("Goodness of fit", *parts) if parts else None
 
 
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(columns=lambda name: name.replace("_", " ")).reset_index(drop=True)
+    table = table.rename(columns=lambda name: name.replace("_", " "))
+    return table.reset_index(drop=table.index.name is None)

@@ -9,12 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from popssm.analysis.findings import Findings
 from popssm.analysis.identifiability import BY_VARIANCES, Identifiability, identifiability
 from popssm.analysis.identifiability_posterior import Correlations, Overlap
 from popssm.errors import ModelError, PopssmError
 from popssm.language.parameters import Param
 from popssm.numeric.transforms import Layout
 from popssm.report import style
+from popssm.report.checks import sections_of
 from popssm.report.document import Section
 from popssm.results.fit import Fit
 
@@ -135,28 +137,9 @@ def identifiability_section(fit: Fit) -> Section | None:
             section.add(identifiability(fit._problem, 0).section())
         except PopssmError as error:
             section.text(f"The rank could not be computed. {error}")
-    analyses: list[tuple[str, Callable[[], Any], str]] = [
-        ("Overlap with the priors", fit.prior_overlap, "The area under both densities."),
-        (
-            "Posterior correlations",
-            fit.correlations,
-            "Draws of the pairs with the strongest rank correlations. Each title names its "
-            "vertical axis.",
-        ),
-        (
-            "Sensitivity to the priors",
-            fit.prior_sensitivity,
-            "What doubling the weight of all the priors would do, found by reweighting the draws. "
-            "A uniform prior has no effect here, whatever its bounds.",
-        ),
-    ]
-    for title, run, caption in analyses:
-        try:
-            found = run()
-        except PopssmError as error:
-            section.add(Section(title, f"This could not be computed. {error}"))
-            continue
-        if len(table := found.table().drop(columns="flagged")):
-            part = Section(title, found._headline()).figure(found.plot(), caption=caption)
-            section.add(part.add(Section("As a table", table, collapsed=True)))
-    return section
+    analyses: dict[str, Callable[[], Findings]] = {
+        "Overlap with the priors": fit.prior_overlap,
+        "Posterior correlations": fit.correlations,
+        "Sensitivity to the priors": fit.prior_sensitivity,
+    }
+    return section.add(*sections_of(analyses))

@@ -9,7 +9,10 @@ import pandas as pd
 from popssm.analysis.identifiability import identifiability
 from popssm.errors import PopssmError
 from popssm.report import sections as shared
+from popssm.report.checks import goodness_of_fit
+from popssm.report.demography import demographic_analysis
 from popssm.report.document import Section
+from popssm.report.forecasts import outlook
 from popssm.report.trajectories import trajectories, yearly_rates
 from popssm.results.fit import Fit
 from popssm.results.maximum import MaximumLikelihood
@@ -28,8 +31,10 @@ def report(
         lambda _: _estimates(result),
         trajectories,
         yearly_rates,
-        lambda _: _residuals(result),
+        demographic_analysis,
+        outlook,
         lambda _: _rank(result),
+        goodness_of_fit,
         _search,
         shared.model,
         shared.stan_program,
@@ -42,8 +47,8 @@ def _estimates(result: MaximumLikelihood) -> Section:
     section, table, yearly = Section("Estimates"), result.estimates, result._yearly
     section.text(
         "Standard errors are by the delta method, and 95% intervals are normal on the log or logit "
-        "scale that each quantity's bounds suggest. Priors gave only the bounds. The bands of the "
-        "plots are from draws of the same normal approximation."
+        "scale that each quantity's bounds suggest. Priors gave only the bounds. The plots and the "
+        "analyses below are from draws around the estimates, picked by their likelihood."
     )
     if not yearly.all():
         section.table(table[~yearly])
@@ -52,17 +57,6 @@ def _estimates(result: MaximumLikelihood) -> Section:
     if result.model.stages:
         section.add(Section("States, given the estimates", result.states(), collapsed=True))
     return section
-
-
-def _residuals(result: MaximumLikelihood) -> Section | None:
-    try:
-        found = result.residuals()
-    except PopssmError as error:
-        return Section("Residuals", f"These could not be computed. {error}")
-    if found.table().empty:
-        return None
-    caption = "Each year's data against their prediction."
-    return Section("Residuals", found._headline()).figure(found.plot(), caption=caption)
 
 
 def _rank(result: MaximumLikelihood) -> Section:

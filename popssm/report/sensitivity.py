@@ -16,7 +16,7 @@ def plot_sensitivity(found: PriorSensitivity) -> Figure:
     size = table[["shift", "widening"]].abs().max(axis=1)
     shown = table.loc[size.sort_values(ascending=False, kind="stable").index[:MOST_ROWS]]
     titles = ["Shift of the mean, in posterior SDs", "Change in the log of the SD"]
-    colours = {"sensitive": style.RED, "not sensitive": style.BLUE}
+    colours = {"sensitive": style.RED, "small, or within Monte Carlo error": style.BLUE}
     key = {name: style.key_for("band", colour, 1) for name, colour in colours.items()}
     figure, grid = named_rows(titles, shown.index, key)
     reach = 1.1 * max(size.max(), 2 * found.threshold)
@@ -37,7 +37,8 @@ def plot_reweighting(found: Reweighting) -> Figure:
     figure, grid = style.panels(names.tolist(), columns=3, height=1.7, key=key)
     for name, axes in zip(names, grid, strict=True):
         draws = found._parameters[name]
-        edges = np.linspace(*np.quantile(draws, [0.001, 0.999]), _BINS + 1)
+        low, high = np.quantile(draws, [0.001, 0.999])
+        edges = np.linspace(low, high, _BINS + 1)
         width = table["old_sd"][name] * len(draws) ** -0.2 / (edges[1] - edges[0] or 1)
         old, new = (
             gaussian_filter1d(np.histogram(draws, edges, weights=weights)[0], min(width, 10))

@@ -173,6 +173,7 @@ def test_models_data_and_options_combine(threads):
     error = np.sqrt(exact[:, 1] / summary["ess_bulk"])
     assert (abs(summary["mean"] - exact[:, 0]) < 4 * error).all()
     assert len(grid.plot().axes[0].get_yticklabels()) == 4
+    assert repr(grid.section()) == "<Section 'Fits': table, figure>"
     jobs = [
         (mean_model(), other),
         (mean_model(), {"draws": 50}),
@@ -249,6 +250,7 @@ def test_a_fixed_truth_gives_the_bias_and_precision_of_a_design(threads):
     error = 4 * variance * np.sqrt(len(Y) / 40)
     assert found.table().loc["mu", "bias"] == pytest.approx(-100 * variance / 25, abs=error)
     assert "p_ranks" not in found.table()
+    assert "from 40 simulated data sets" in found.section()._repr_html_()
     assert found.plot().axes[0].get_title("left") == "mu"
 
 

@@ -279,7 +279,14 @@ def test_the_plots_and_the_report_name_what_is_flagged(outlying, tmp_path):
     names = [x.get_text() for x in outlying.conflict().plot().axes[0].get_yticklabels()]
     assert "adults: phi_a" in names
     page = outlying.report(tmp_path / "report.html").read_text(encoding="utf-8")
-    assert all(x in page for x in ("Goodness of fit", "Freeman-Tukey", "one-step-ahead residuals"))
+    for text in ("Freeman-Tukey", "one-step-ahead residuals", "Conflict", "Prior predictive"):
+        assert text in page
+
+
+def test_the_plot_of_a_check_shows_the_statistic_that_is_flagged():
+    found = mean_fit(np.repeat([-1.0, 1.0], 8)).check()
+    assert found.flagged()["statistic"].tolist() == ["autocorrelation"]
+    assert found.plot().axes[1].get_title("left").startswith("autocorrelation")
 
 
 def test_names_stay_text():

@@ -64,7 +64,7 @@ def test_loo_matches_the_exact_scores_of_a_normal_model():
         assert table.loc[name, "elpd"] == pytest.approx(exact[name].sum(), abs=0.02)
     assert table.loc["tight", "delta"] == pytest.approx(gap.sum(), abs=0.02)
     assert table.loc["tight", "delta_se"] == pytest.approx(stats.sem(gap) * len(Y), abs=0.02)
-    assert "y, one year's value" in repr(found)
+    assert "The unit of 'y' is one year's value." in repr(found)
 
 
 def test_counts_are_left_out_exactly_with_the_states_integrated_out():
@@ -203,6 +203,7 @@ def test_cross_validation_finds_a_simulated_effect_in_the_data_set_that_holds_it
         15,
     ]
     assert len(found.plot().axes) == 2 + 4
+    assert all(x in found.section()._repr_html_() for x in ("stacking", "By data set", "<img"))
     assert ps.compare(fits, by="future", years=3).by_data_set()["units"].tolist() == [3] * 8
 
 

@@ -1,4 +1,4 @@
-"""Projection matrices, and the examples of Buckland et al. (2007), Statistical Science 22, 44-58."""
+"""Projection matrices, and the examples of Buckland et al. (2007), Stat. Science 22, 44-58."""
 
 import numpy as np
 import pandas as pd
@@ -131,7 +131,7 @@ def test_the_matrix_at_an_abundance_projects_that_abundance(processes):
 def test_rates_are_held_rather_than_differentiated():
     model = build(*NONLINEAR[0])
     np.testing.assert_allclose(model.projection_matrix(abundance=45), [[0.5, 1], [0.5, 1]])
-    with pytest.raises(ps.ModelError, match="abundance of 'adult'. Give it as abundance="):
+    with pytest.raises(ps.ModelError, match=r"abundance of 'adult'\. Give it as abundance="):
         model.projection_matrix(abundance={"young": 3})
 
 
