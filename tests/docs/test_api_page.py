@@ -1,0 +1,69 @@
+"""docs/api.md lists every public name, with its real signature, and no other."""
+
+import inspect
+import re
+
+import pytest
+from docs.manual import read
+
+import popssm as ps
+from popssm.analysis.batch import Fits
+from popssm.analysis.compare import Comparison
+from popssm.analysis.demography_result import Demography
+from popssm.analysis.forecast_result import Forecast
+from popssm.analysis.predictive import Check
+from popssm.language.expressions import Expr
+from popssm.results.maximum import MaximumLikelihood
+
+# By the name that the page gives an instance of each.
+OWNERS = {
+    "ps": ps,
+    "ps.datasets": ps.datasets,
+    "x": Expr,
+    "data": ps.Data,
+    "model": ps.Model,
+    "fit": ps.Fit,
+    "best": MaximumLikelihood,
+    "findings": Check,
+    "comparison": Comparison,
+    "demography": Demography,
+    "forecast": Forecast,
+    "fits": Fits,
+    "section": ps.Section,
+}
+INTERNAL = {
+    "data": {"series", "site_pairs", "encounters", "groups", "estimates", "to_json", "from_json"},
+    "fits": {"get", "items", "keys", "values"},  # those of any mapping
+}
+
+
+def listed(prefix):
+    """Each name in the first column of a table, with its arguments if it has any."""
+    cells = " ".join(re.findall(r"^\| (.*?) \|", read("docs/api.md"), re.MULTILINE))
+    return dict(re.findall(rf"`{re.escape(prefix)}\.(\w+)(\(.*?\))?`", cells))
+
+
+def signature(thing):
+    """As the page writes it, or nothing for what users do not call."""
+    if inspect.isclass(thing):
+        thing = thing.__init__
+    if not inspect.isfunction(thing):
+        return ""
+    given = inspect.signature(thing).parameters.values()
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in given if p.name != "self"])
+    return re.sub(r"<object object at \w+>", "...", str(bare)).replace("'", '"')
+
+
+@pytest.mark.parametrize("prefix", OWNERS)
+def test_the_page_has_every_public_name_with_its_signature(prefix):
+    owner, page = OWNERS[prefix], listed(prefix)
+    names = getattr(owner, "__all__", None) or [name for name in dir(owner) if name[0] != "_"]
+    real = {
+        name: signature(getattr(owner, name))
+        for name in names
+        if name not in INTERNAL.get(prefix, ())
+    }
+    assert {name: page.get(name) for name in real} == real
+    for name in page.keys() - real.keys():  # attributes that only an instance has
+        assert not page[name]
+        assert re.search(rf"self\.{name}\b|^ *{name}(:| =)", inspect.getsource(owner), re.MULTILINE)

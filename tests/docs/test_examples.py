@@ -1,0 +1,124 @@
+"""The manual's code runs, and gives what the manual says."""
+
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+from docs.manual import EXAMPLE, blocks, read, run
+
+import popssm as ps
+from popssm import limits
+from popssm.cli import main
+from popssm.engines import get_engine
+
+pytestmark = pytest.mark.filterwarnings("error::popssm.PopssmWarning")
+MODEL = runpy.run_path(str(EXAMPLE / "model.py"))["model"]
+SIMULATION = runpy.run_path(str(EXAMPLE / "simulate.py"))
+# In SDs: four standard errors of the difference between two medians of 2,000 effective draws.
+MONTE_CARLO = 4 * 1.25 * (2 / 2000) ** 0.5
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A copy of the example, with the embedded engine as the default so that no C++ is compiled."""
+    monkeypatch.setattr("popssm.inference.fit.get_engine", lambda name: get_engine("embedded"))
+    return shutil.copytree(EXAMPLE, tmp_path / "docs" / "example")
+
+
+def assert_shown(page, table):
+    """A page prints this table's means, SDs and medians, but for rounding and Monte Carlo error."""
+    block = next(text for text in blocks(page, "text") if f"\n{table.index[0]} " in text)
+    header, *rows = [line for line in block.splitlines() if len(line.split()) > 1]
+    assert rows
+    for row in rows:
+        name, *cells = row.rsplit(maxsplit=len(header.split()))
+        for column, cell in zip(header.split(), cells, strict=True):
+            if column in ("mean", "sd", "q50"):
+                rounding = 0.5 * 10.0 ** -len(cell.partition(".")[2])
+                error = abs(table.loc[name, column] - float(cell))
+                assert error <= rounding + MONTE_CARLO * table.loc[name, "sd"], (name, column)
+
+
+def test_the_readme_fits_its_example_and_finds_the_truth(folder, monkeypatch):
+    monkeypatch.chdir(folder.parents[1])
+    names = run("README.md")
+    summary = names["fit"].summary()
+    assert names["model"] == MODEL
+    assert_shown("README.md", summary)
+    for name, true in SIMULATION["TRUTH"].items():
+        assert abs(summary.loc[name, "mean"] - true) < 3 * summary.loc[name, "sd"]
+    assert "phi_young" in (folder.parents[1] / "songbird.html").read_text(encoding="utf-8")
+
+
+def test_the_tutorial_runs_from_files_to_a_forecast(folder, monkeypatch, capsys):
+    monkeypatch.chdir(folder)
+    page = "docs/tutorial.md"
+    names = run(page)
+    assert names["model"] == MODEL
+    summary, forecast = names["fit"].summary(), names["forecast"].summary(threshold=100)
+    assert_shown(page, summary)
+    assert_shown(page, forecast)
+    assert names["comparison"].table().index[0] == "frost"
+    pd.testing.assert_frame_equal(names["again"].summary(), summary)
+
+    assert main(shlex.split(blocks(page, "sh")[0])[1:]) == 0
+    printed = capsys.readouterr().out
+    for block in blocks(page, "text")[:2]:  # those of `popssm check` and of identifiability
+        for line in block.splitlines():
+            assert line in printed
+    for check in ("check", "residuals", "conflict", "prior_overlap"):
+        assert getattr(names["fit"], check)().flagged().empty
+
+
+def test_the_example_data_are_simulated_by_their_script(tmp_path):
+    SIMULATION["main"](tmp_path)
+    written = sorted(path.name for path in tmp_path.iterdir())
+    assert written == sorted(path.name for path in EXAMPLE.glob("*.csv"))
+    for name in written:
+        assert (EXAMPLE / name).read_text().startswith("# Simulated")
+        assert (tmp_path / name).read_text() == (EXAMPLE / name).read_text()
+
+
+def test_the_reference_builds_models_that_both_methods_can_write():
+    names = run("docs/models.md")
+    models = [value for value in names.values() if isinstance(value, ps.Model)]
+    models.append(names["model"].replace(observations=names["series"]))
+    assert len(models) > 1
+    for model in models:
+        for method in ("kalman", "latent"):
+            code = model.stan_code(method)
+            assert all(name in code for name in model.parameters)
+
+
+def test_the_model_beside_jags_is_the_example():
+    assert run("docs/from_jags.md")["model"] == MODEL
+
+
+def test_the_new_block_is_a_birth_followed_by_death():
+    model = run("docs/architecture.md")["model"]
+    spawning, *rest = model.processes
+    by_hand = model.replace(
+        processes=[ps.Birth(spawning.rates, into="fry"), ps.Survival({"spawner": 0}), *rest]
+    )
+    np.testing.assert_allclose(model.projection_matrix({"young": 20}), [[0, 20], [0.05, 0]])
+    simulated = model.simulate({"young": 20}, years=range(2001, 2011), seed=1)
+    data = ps.Data(simulated["count"].to_dataframe().reset_index())
+    ours, theirs = (one.maximize(data, engine="embedded", starts=1) for one in (model, by_hand))
+    assert ours.loglik == pytest.approx(theirs.loglik)
+
+
+def test_the_stated_limits_are_the_real_ones():
+    table = read("docs/compatibility.md").partition("## Limits on size")[2]
+    for start, limit in {
+        "Years": f"{limits.MAX_YEARS:,}",
+        "Stages": f"{limits.MAX_STAGES:,}",
+        "Sites": f"{limits.MAX_SITES:,}",
+        "Depth": f"{limits.MAX_EXPRESSION_DEPTH}",
+        "Lag": f"{limits.MAX_LAG} years",
+        "Memory": f"{limits.MAX_DRAW_BYTES // 2**30} GiB",
+    }.items():
+        (row,) = [line for line in table.splitlines() if line.startswith(f"| {start}")]
+        assert row.endswith(f"| {limit} |")

@@ -1,0 +1,41 @@
+"""Relative links lead to a file, and to a heading if they name one."""
+
+import re
+from urllib.parse import unquote
+
+import pytest
+from docs.manual import FENCED, ROOT, read
+
+FOLDERS = ("docs", "case_studies", "benchmarks", "stan_templates", "popssm", "tests")
+FILES = [*ROOT.glob("*.md"), *(path for name in FOLDERS for path in (ROOT / name).rglob("*.md"))]
+PAGES = sorted(path.relative_to(ROOT).as_posix() for path in FILES)
+
+
+def links(page):
+    prose = re.sub(r"`[^`\n]*`", "code", FENCED.sub("", read(page)))
+    found = re.findall(r"\]\(<?([^)\s>]+)", prose)
+    return [unquote(link) for link in found if not re.match(r"[a-z]+:", link)]
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"^#+ (.*)", FENCED.sub("", read(page)), re.MULTILINE)
+    titles = (re.sub(r"\]\(.*?\)", "", heading).lower() for heading in headings)
+    return {re.sub(r"[^\w\- ]", "", title).replace(" ", "-") for title in titles}
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_relative_links_resolve(page):
+    broken = []
+    for link in links(page):
+        path, _, anchor = link.partition("#")
+        target = (ROOT / page).parent / path if path else ROOT / page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(link)
+    assert not broken
+
+
+def test_the_readme_lists_every_page_of_the_manual():
+    pages = {page for page in PAGES if page.startswith("docs/")}
+    studies = {page for page in pages if page.startswith("docs/gallery/")}  # its README lists them
+    assert pages - studies <= set(links("README.md"))
