@@ -64,7 +64,7 @@ def maximize(
     loglik = log_lik_of_rates(problem, Scope(problem, values))
     if problem.cycle.counts:
         loglik = loglik + kalman_log_lik(problem, values, independent=independent)
-    details = {
+    details: dict[str, Any] = {
         "engine": chosen.name,
         "versions": chosen.versions(),
         "seed": None if seed is None else int(seed),

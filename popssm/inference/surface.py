@@ -38,6 +38,7 @@ class LogLikelihood:
             engine.density(self.code, program.data(problem, prior_only=only, generate=False))
             for only in (False, True)
         )
+        self.simplex = self._posterior.simplex
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         (height, slope), (prior, prior_slope) = self._posterior(points), self._prior(points)
