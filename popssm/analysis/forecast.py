@@ -9,6 +9,7 @@ import pandas as pd
 
 from popssm.analysis.forecast_inputs import Future
 from popssm.analysis.forecast_result import BASELINE, Forecast
+from popssm.analysis.inversion import Inverting
 from popssm.analysis.scenarios import Scenario
 from popssm.analysis.simulation_run import Run, Streams, check_size, counted
 from popssm.errors import ModelError, PopssmWarning
@@ -41,7 +42,7 @@ def forecast(
     draws = fit._draws if draws is None else counted(draws, "draws=")
     every = {BASELINE: {}, **(scenarios or {})}
     check_size(Frame(problem.cycle, problem.years, 0, 0, {}), draws, "draws=")
-    future = Future(fit, horizon, draws, Streams(seed), past, resample)
+    future = Future(fit, horizon, draws, Streams(seed, Inverting), past, resample)
     check_size(Frame(problem.cycle, future.years, 0, 0, {}), draws * len(every), "draws=")
     origin = int(future.years[future.origin])
 

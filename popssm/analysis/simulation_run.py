@@ -31,16 +31,18 @@ from popssm.steps.resolve import varies_by_site
 
 
 class Streams:
-    """Independent generators, each found again by its key."""
+    """Independent generators of some `kind`, each found again by its key."""
 
-    def __init__(self, seed: Any) -> None:
+    def __init__(self, seed: Any, kind: type[np.random.Generator] = np.random.Generator) -> None:
+        self._kind = kind
         try:
             self._entropy = int(np.random.default_rng(seed).integers(2**63))
         except (TypeError, ValueError):
             raise ModelError(f"seed= must be a whole number from 0, not {seed!r}.") from None
 
     def __call__(self, *key: object) -> np.random.Generator:
-        return np.random.default_rng([self._entropy, *(zlib.crc32(repr(k).encode()) for k in key)])
+        keys = (zlib.crc32(repr(part).encode()) for part in key)
+        return self._kind(np.random.PCG64([self._entropy, *keys]))
 
 
 def counted(value: Any, option: str) -> int:

@@ -173,6 +173,16 @@ def test_scenarios_share_their_draws():
     assert not alone.equals(fit.forecast(5, seed=2).draws.N)
 
 
+@pytest.mark.parametrize("initial", [8, 500])
+def test_scenarios_share_their_demographic_luck(initial):
+    processes = ps.Birth({"a": 0.3}, into="young"), ps.Survival({"a": phi}), ps.Ageing("young", "a")
+    fit = known_fit(build(*processes, initial=initial), {"phi": 0.7}, draws=500)
+    scenarios = {"worse": {"phi": 0.69}, "hunted": {"hunt": ps.Harvest("a", rate=0.01)}}
+    change = fit.forecast(10, scenarios=scenarios, seed=1).compare().query("year == 2015")
+    assert (change["mean"] < 0).all()
+    assert not change["p_higher"].any()
+
+
 def test_a_scenario_may_widen_the_environment():
     fit = known_fit(growing(ps.exp(ps.RandomEffect("e", sd=positive("sd")))), {})
     forecast = fit.forecast(3, scenarios={"wild": {"sd": lambda sd: 2 * sd}}, seed=1)
