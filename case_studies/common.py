@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -26,6 +27,14 @@ class Options:
             self.announce(about)
         short = {"chains": 2, "draws": 50, "warmup": 100} if self.quick else {}
         return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
+
+    def maximize(self, model: ps.Model, data: ps.Data, *, about: str = "", **settings: Any) -> Any:
+        """`model.maximize`. CmdStan is used only if named: its compile would outlast the search."""
+        if about:
+            self.announce(about)
+        engine = "embedded" if self.engine == "auto" else self.engine
+        short = {"starts": 1} if self.quick else {}
+        return model.maximize(data, **{"seed": self.seed, "engine": engine} | settings | short)
 
     def announce(self, about: str) -> None:
         print(f"Fitting {about}", file=sys.stderr)
@@ -68,6 +77,11 @@ class Study:
         return title, [opening, *self.sections]
 
 
+def read_published(module: str, name: str = "published.csv", index: Any = 0) -> pd.DataFrame:
+    """Figures from a paper, in a file beside `module`. Its opening comment names their source."""
+    return pd.read_csv(Path(module).with_name(name), index_col=index, comment="#")
+
+
 def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
     """Two tables with the columns `mean` and `sd`, side by side on the published rows.
 
@@ -80,9 +94,20 @@ def beside(ours: pd.DataFrame, published: pd.DataFrame) -> pd.DataFrame:
             "SD": ours["sd"],
             "published mean": published["mean"],
             "published SD": published["sd"],
-            "difference / SD": (ours["mean"] - published["mean"]) / published["sd"],
+            "difference / SD": ((ours["mean"] - published["mean"]) / published["sd"]).round(2),
         }
     ).rename_axis("parameter")
+
+
+def farthest(differences: pd.Series, unit: str) -> str:
+    """The largest of some differences, in words: "0.12 SD, for sigma"."""
+    return f"{differences.abs().max():.2f} {unit}, for {differences.abs().idxmax()}"
+
+
+def empty_marray(released: pd.Series, occasions: Sequence[int]) -> pd.DataFrame:
+    """The design of a marking study, for `simulate_data`: so many animals released each year."""
+    design = {"release_year": released.index, "released": released.to_numpy()}
+    return pd.DataFrame(design | dict.fromkeys(map(str, occasions), 0))
 
 
 def yearly(draws: xr.DataArray) -> pd.DataFrame:

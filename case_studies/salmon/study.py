@@ -8,7 +8,7 @@ import pandas as pd
 
 import popssm as ps
 
-from ..common import Options, Study, beside, mixing, yearly
+from ..common import Options, Study, beside, mixing, read_published, yearly
 from ..plots import by_year
 from . import hallock_fisher as hf
 from . import model as lh
@@ -96,7 +96,7 @@ def run(options: Options) -> Study:
 
 def published(name: str) -> pd.DataFrame:
     """One model's posterior means and standard deviations in Table 5."""
-    table = pd.read_csv(Path(__file__).with_name("published.csv"), index_col="parameter")
+    table = read_published(__file__, index="parameter")
     return table[table["model"] == name.lower().replace(" ", "_").replace("-", "_")]
 
 
@@ -171,7 +171,7 @@ def sensitivity(stan: Fits, vague: Fits) -> "ps.Section":
             "mean, usual priors": usual["mean"],
             "mean, uniform": flat["mean"],
             "SD, uniform": flat["sd"],
-            "shift / SD": shift,
+            "shift / SD": shift.round(2),
         }
         caption = (
             f"The {name} model. Uniform priors move {shift.abs().idxmax()} most, by "
@@ -186,7 +186,7 @@ def evidence(exact: Fits) -> "ps.Section":
     table = pd.DataFrame(
         [(name, run.log_evidence, run.log_evidence_mcse) for name, run in runs.items()],
         columns=["model", "log evidence", "Monte Carlo error"],
-    )
+    ).round(2)
     worse, better = sorted(runs, key=lambda name: runs[name].log_evidence)
     factor = math.exp(runs[better].log_evidence - runs[worse].log_evidence)
     verdict = ", which is too little to choose between them" if factor < 3 else ""

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import popssm as ps
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 SITES = ["north_sea", "inner_hebrides", "outer_hebrides", "orkney"]
 AGES = ["pup", "f1", "f2", "f3", "f4", "f5", "f6"]  # pups of both sexes, then females by age
@@ -39,12 +43,17 @@ model = ps.Model(
 )
 
 
+def load_counts() -> pd.DataFrame:
+    """Each region's pups in the paper's years."""
+    return ps.datasets.load("seals")["pup_production"].set_index("year").loc[1984:2002]
+
+
+def with_distances(counts: pd.DataFrame) -> ps.Data:
+    """The count of 1984 sets the initial state, and is not used again."""
+    table = counts.rename_axis("year").reset_index()
+    distance = Path(__file__).with_name("distance.csv")
+    return ps.Data(pups=table[1:], first_pups=table[:1], distance=distance, start=1984)
+
+
 def load_data() -> ps.Data:
-    """The paper's years. The count of 1984 sets the initial state, and is not used again."""
-    counts = ps.datasets.load("seals")["pup_production"]
-    return ps.Data(
-        pups=counts[counts.year.between(1985, 2002)],
-        first_pups=counts[counts.year == 1984],
-        distance=Path(__file__).with_name("distance.csv"),
-        start=1984,
-    )
+    return with_distances(load_counts())

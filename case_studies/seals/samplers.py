@@ -56,7 +56,7 @@ def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "p
         "The paper's Table 1 gave each run 12 hours, on simulated counts, and also found the "
         "greater variation under SIS for most parameters.",
     ).table(
-        table.rename_axis("parameter"),
+        table.round(2).rename_axis("parameter"),
         caption=(
             "The coefficient of variation of the posterior mean between runs, and how far the "
             "average of the runs lies from the main fit, in posterior SDs. The number of particles "

@@ -1,17 +1,15 @@
 """The grey seal metapopulation beside the paper's Table 2, and against its rival model."""
 
-from pathlib import Path
-
 import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
 import popssm as ps
 
-from ..common import Options, Study, mixing, yearly
+from ..common import Options, Study, mixing, read_published, yearly
 from ..plots import by_year
 from . import rival
-from .model import AGES, SITES, load_data, model
+from .model import AGES, SITES, load_counts, model, with_distances
 from .samplers import compare_samplers
 
 MAIN, RIVAL = "crowding lowers pup survival", "crowding lowers fecundity"
@@ -19,7 +17,8 @@ REGIONS = {site: site.replace("_", " ").title() for site in SITES}
 
 
 def run(options: Options) -> Study:
-    data = simulated_data(options.seed) if options.simulated else load_data()
+    counts = simulated_counts(options.seed) if options.simulated else load_counts()
+    data = with_distances(counts)
     fit = options.fit(model, data, about=f"the model in which {MAIN}")
     other = options.fit(rival.model, data, about=f"the model in which {RIVAL}")
     prior = model.simulate(None, data=data, replicates=options.effort(2000), seed=options.seed)
@@ -50,9 +49,9 @@ def run(options: Options) -> Study:
         fit=fit,
         sections=[
             estimates(fit),
-            pups(fit, prior["N"]),
+            pups(fit, prior["N"], counts),
             population(fit, prior["N"]),
-            rivalry({MAIN: fit, RIVAL: other}),
+            rivalry({MAIN: fit, RIVAL: other}, counts),
             compare_samplers(fit, list(published().index), options),
         ],
         simulated=options.simulated,
@@ -61,18 +60,15 @@ def run(options: Options) -> Study:
 
 def published() -> pd.DataFrame:
     """The posterior means and standard deviations of Table 2, by both of the paper's samplers."""
-    return pd.read_csv(Path(__file__).with_name("published.csv"), index_col="parameter")
+    return read_published(__file__)
 
 
-def simulated_data(seed: int) -> ps.Data:
+def simulated_counts(seed: int) -> pd.DataFrame:
     """The paper's years and regions, at its MCMC means, from round numbers of pups."""
-    like = ps.Data(
-        pups=pd.DataFrame({"year": range(1985, 2003)} | dict.fromkeys(SITES, 1)),
-        first_pups=pd.Series([1300, 1300, 7500, 4700], SITES),
-        distance=Path(__file__).with_name("distance.csv"),
-        start=1984,
-    )
-    return model.simulate_data(published()["mcmc_mean"], like=like, seed=seed)
+    counts = pd.DataFrame([[1300, 1300, 7500, 4700]], range(1984, 2003), SITES, dtype=float)
+    run = model.simulate(published()["mcmc_mean"], data=with_distances(counts), seed=seed)
+    counts.loc[1985:] = run["pups"].to_pandas().loc[1985:].round()
+    return counts
 
 
 def beyond_published(summary: pd.DataFrame) -> pd.Series:
@@ -90,7 +86,7 @@ def estimates(fit: "ps.Fit") -> "ps.Section":
         table[f"{sampler} mean"] = paper[f"{sampler.lower()}_mean"]
         table[f"{sampler} SD"] = paper[f"{sampler.lower()}_sd"]
     table[table.index.str.startswith("beta")] *= 1e4
-    table["beyond / SD"] = beyond_published(ours)
+    table["beyond / SD"] = beyond_published(ours).round(2)
     caption = (
         "Our posterior, and the paper's by its two samplers. Each beta is multiplied by 10,000. "
         "The last column is our distance from the span of its two means, in its smaller SD."
@@ -98,10 +94,10 @@ def estimates(fit: "ps.Fit") -> "ps.Section":
     return ps.Section("Estimates beside Table 2").table(table, caption=caption)
 
 
-def pups(fit: "ps.Fit", prior: xr.DataArray) -> "ps.Section":
+def pups(fit: "ps.Fit", prior: xr.DataArray, counts: pd.DataFrame) -> "ps.Section":
     sources = {"prior": prior, "posterior": fit.posterior["N"]}
     return ps.Section("Pups, before and after the counts").figure(
-        _by_region(sources, fit.data),
+        _by_region(sources, counts),
         caption="Means and 95% intervals of the true numbers, as in the paper's Figure 4.",
     )
 
@@ -120,7 +116,7 @@ def population(fit: "ps.Fit", prior: xr.DataArray) -> "ps.Section":
     return ps.Section("Total population", text).figure(figure, caption="Means and 95% intervals.")
 
 
-def rivalry(fits: dict[str, "ps.Fit"]) -> "ps.Section":
+def rivalry(fits: dict[str, "ps.Fit"], counts: pd.DataFrame) -> "ps.Section":
     abundance = {name: fit.posterior["N"] for name, fit in fits.items()}
     adults = {name: yearly(n.sel(stage=AGES[-1]).sum("site")) for name, n in abundance.items()}
     last = pd.DataFrame({name: table.iloc[-1] for name, table in adults.items()}).T
@@ -136,7 +132,7 @@ def rivalry(fits: dict[str, "ps.Fit"]) -> "ps.Section":
             "estimate of the total.",
             mixing({"the main model": fits[MAIN], "the rival": fits[RIVAL]}),
         )
-        .figure(_by_region(abundance, fits[MAIN].data), caption="The two models' pups.")
+        .figure(_by_region(abundance, counts), caption="The two models' pups.")
         .figure(
             by_year({"All regions": adults}, ylabel="females aged 6 or more"),
             caption="The two models' adults.",
@@ -145,11 +141,10 @@ def rivalry(fits: dict[str, "ps.Fit"]) -> "ps.Section":
     )
 
 
-def _by_region(abundance: dict[str, xr.DataArray], data: ps.Data) -> Figure:
-    counts = data.series("pups", SITES)
+def _by_region(abundance: dict[str, xr.DataArray], counts: pd.DataFrame) -> Figure:
     lines = {
         region: {name: yearly(n.sel(stage="pup", site=site)) for name, n in abundance.items()}
         for site, region in REGIONS.items()
     }
-    points = pd.DataFrame(counts.values, counts.years, list(REGIONS.values()))
-    return by_year(lines, data=dict(points.items()), ylabel="pups")
+    points = {region: counts[site] for site, region in REGIONS.items()}
+    return by_year(lines, data=points, ylabel="pups")

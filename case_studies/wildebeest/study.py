@@ -81,7 +81,7 @@ def scenarios(fit: "ps.Fit", seed: int) -> "ps.Section":
         )
         .figure(forecast.plot(), caption="The herd, in millions, under each scenario.")
         .table(
-            table,
+            table.round(3),
             caption=(
                 f"The herd in {last}, the chance that it is smaller than in {first}, the risk of "
                 f"falling to {THRESHOLD} million on the way, and the mean yearly catch."

@@ -12,6 +12,8 @@ from matplotlib.lines import Line2D
 
 from popssm.analysis.findings import Findings
 from popssm.analysis.predictive import Replicated
+from popssm.analysis.residuals import Residuals
+from popssm.analysis.sensitivity import PriorSensitivity
 from popssm.errors import ModelError, PopssmError
 from popssm.report.batches import name_rows
 from popssm.report.document import Section
@@ -174,11 +176,19 @@ def findings_section(found: Findings) -> Section:
         section.warning(found._headline()).table(_readable(found.flagged()))
     else:
         section.text(found._headline())
-    if len(table):
+    if len(table) and not _unmoved(found):
         section.figure(found.plot(), caption=found._caption)
-        whole = _readable(table.drop(columns="flagged"))
+        # A report is often passed on where the data may not be, so it does not list them.
+        hidden = ["flagged", "observed"] if isinstance(found, Residuals) else ["flagged"]
+        whole = _readable(table.drop(columns=hidden))
         section.add(Section("As a table", whole, collapsed=True))
     return section
+
+
+def _unmoved(found: Findings) -> bool:
+    """Under flat priors, the plot of sensitivity would be empty."""
+    moves = ["shift", "widening"]
+    return isinstance(found, PriorSensitivity) and bool(np.allclose(found.table()[moves], 0))
 
 
 def sections_of(analyses: Mapping[str, Callable[[], Findings]]) -> Iterator[Section]:

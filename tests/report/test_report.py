@@ -146,3 +146,12 @@ def test_mistakes_are_explained_and_leave_the_old_report(tmp_path):
     with pytest.raises(ps.ModelError, match="is a folder"):
         fit.report(tmp_path)
     assert path.read_text() == "earlier"
+
+
+def test_a_rounded_column_gains_no_false_digits():
+    columns = {"printed": [0.07, 21.198, np.nan], "rounded": [-0.0, 1500.5, 2], "exact": 1 / 3}
+    assert grid(pd.DataFrame(columns)).rows == [
+        ["0.070", "0.0", "0.3333"],
+        ["21.198", "1,500.5", "0.3333"],
+        ["", "2.0", "0.3333"],
+    ]

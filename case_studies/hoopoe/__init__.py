@@ -1,0 +1,1 @@
+"""Swiss hoopoes: year effects, immigration and what drove growth (Schaub and Kéry 2022)."""

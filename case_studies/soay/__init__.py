@@ -1,0 +1,1 @@
+"""Soay sheep: measurement error, hidden rates and missing censuses (Tavecchia et al. 2009)."""

@@ -1,0 +1,42 @@
+"""The grey seal model against Table 2 of Newman et al. (2009), and its rival against algebra."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from case_studies.seals import rival, study
+from case_studies.seals.model import SITES, load_data, model, with_distances
+
+
+@pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
+def test_posterior(real_data):
+    fit = model.fit(load_data(), engine="embedded", seed=1)
+    summary = fit.summary()
+    assert study.beyond_published(summary).abs().max() < 0.5
+    assert summary["rhat"].max() <= 1.01
+    assert summary["ess_bulk"].min() >= 400
+    assert fit._sample_stats["diverging"].mean() < 0.005
+
+
+def test_distance_from_the_published_span():
+    means = study.published()["sis_mean"].copy()
+    means[["psi", "phi_j", "gamma_dist"]] = 120, 0.710 - 0.091, 0.579 + 2 * 0.374
+    beyond = study.beyond_published(pd.DataFrame({"mean": means}))
+    assert beyond[["alpha", "psi", "phi_j", "gamma_dist"]].tolist() == pytest.approx([0, 0, -1, 2])
+
+
+@pytest.mark.parametrize("crowded_mothers", [False, True])
+def test_both_models_level_off_at_the_same_pups(crowded_mothers):
+    """Adults are steady when (1 - phi_ad) = alpha phi_j phi_ad^5 / (2 (1 + beta pups))."""
+    params = study.published()["mcmc_mean"]
+    alpha, phi_j, phi_ad = params[["alpha", "phi_j", "phi_ad"]]
+    crowding = alpha * phi_j * phi_ad**5 / (2 * (1 - phi_ad))
+    pups = (crowding - 1) / params[[f"beta[{site}]" for site in SITES]].to_numpy()
+    chosen = rival.model if crowded_mothers else model
+    data = with_distances(study.simulated_counts(1))
+    run = chosen.simulate(params, years=range(1984, 2384), data=data, replicates=30, seed=1)
+    adults = pups / alpha * (crowding if crowded_mothers else 1)
+    for stage, expected in {"pup": pups, "f6": adults}.items():
+        found = run["N"].sel(stage=stage, year=2383).transpose(..., "site").values
+        error = found.std(0, ddof=1) / np.sqrt(len(found))
+        assert (np.abs(found.mean(0) - expected) < 4 * error).all()

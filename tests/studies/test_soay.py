@@ -1,0 +1,93 @@
+"""The Soay sheep study against the equations and the findings of Tavecchia et al. (2009)."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from case_studies.common import Options, read_published
+from case_studies.soay import choice, population, simulated, study, variants
+from case_studies.soay.model import TABLE_1, load_data, load_series, model, with_covariates
+
+OPTIONS = Options(engine="embedded")
+pytestmark = pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
+
+
+@pytest.mark.parametrize("counted", [True, False])
+def test_the_matrix_is_that_of_equations_1_to_3(counted):
+    """Density is the count of 1986, or else the model's total; the winter is that of 1987."""
+    counts = pd.Series([1500.0, 900.0], [1986, 1987], name="count")
+    nao = pd.Series([-3, 4.7], [1986, 1987], name="nao_djfm")
+    data = with_covariates(counts, counts if counted else counts.iloc[:0], nao)
+    abundance = dict.fromkeys(model.stages, 200)
+    found = model.projection_matrix(TABLE_1["estimate"], abundance=abundance, year=1986, data=data)
+
+    n, p, r = 0.3, 3 if counted else -2, 0.59
+
+    def rate(*b):
+        return expit(np.dot(b, [1, n, p, n * p][: len(b)]))
+
+    f1, f2 = rate(0.59, -2.38, -0.34, -0.8), rate(2.69, -5.85, -0.32, 0.48)
+    f3 = rate(2.41, -2.05, -0.24, -0.48)
+    m1, m2 = rate(-0.18, -3.86, -0.34, -0.63), rate(1.58, -3.46, -0.31, -0.48)
+    lambs = np.array(
+        [
+            f1 * rate(-0.73, -1.73, -0.27) * rate(-0.37, -3.02, -0.29),
+            f2 * rate(0.56) * (1 + rate(-7.2)) * rate(1.58, 0, -0.24),
+            f3 * rate(0.99) * (1 + rate(-9.5)) * rate(2.04, -1.63, -0.09, -0.46),
+            0,
+            0,
+        ]
+    )
+    expected = [r * lambs, [f1, 0, 0, 0, 0], [0, f2, f3, 0, 0], (1 - r) * lambs, [0, 0, 0, m1, m2]]
+    assert np.allclose(found, expected)
+
+
+def test_every_variant_has_as_many_parameters_as_in_the_paper():
+    """A yearly error has 19 values, and a yearly rate 18."""
+    paper = read_published(variants.__file__, "published_models.csv")["n_params"]
+    assert len(paper) == 28
+    for number, expected in paper.items():
+        unknowns = variants.variant(number)._cycle.unknowns
+        sizes = [(19 if "sigma" in x.name else 18) if x.by else 1 for x in unknowns]
+        assert sum(sizes) == expected, number
+
+
+def test_the_real_totals_are_predicted_as_well_as_in_the_paper(real_data):
+    fit = OPTIONS.maximize(model, load_data(), starts=1, independent_errors=True)
+    ahead = study.one_year_ahead(fit)
+    assert ahead["year"].tolist() == list(range(1987, 2000))
+    assert ahead["observed"].corr(ahead["mean"]) ** 2 == pytest.approx(0.8, abs=0.05)
+    sigma = fit.estimates.loc["sigma"]
+    assert sigma["lower"] < 147 < sigma["upper"]
+
+
+def test_the_crash_is_found_without_its_censuses_and_is_forecast(real_data):
+    totals, nao = load_series()
+    found = population.without_censuses(model, totals, totals, nao, OPTIONS)
+    full, deleted = (found[x].set_index("year")["mean"] for x in ("all counts", "deleted"))
+    assert deleted[1999] < 0.75 * deleted[1998]
+    assert np.allclose(deleted.loc[1998:], full.loc[1998:], rtol=0.1)
+    assert not np.allclose(deleted.loc[1998:], full.loc[1998:], rtol=1e-3)
+
+    forecast = population.one_year_on(1999, totals, nao, OPTIONS)
+    means = forecast["true total"].loc[population.WINTERS.astype(str), "mean"]
+    assert (np.diff(means) < 0).all()
+    count = forecast["count"].loc["baseline"]
+    assert count["q2.5"] < totals[1999] < count["q97.5"] < totals[1998]
+
+
+def test_three_series_reveal_the_errors_the_sex_ratio_and_fecundity():
+    totals, nao = simulated.totals_and_nao(1)
+    counts = simulated.three_series(totals, nao, 1)
+    data = with_covariates(counts[list(variants.SERIES)], totals, nao)
+    settings = {"starts": 1, "independent_errors": True}
+    maxima = {n: OPTIONS.maximize(variants.variant(n), data, **settings) for n in (1, 5, 6, 23)}
+    found = maxima[5].estimates
+    for name, truth in simulated.TRUTH.items():
+        assert abs(found.at[name, "estimate"] - truth) < 3 * found.at[name, "se"]
+    assert found.at["r", "se"] < 2 * 0.03  # the paper's interval is 0.53 to 0.65
+    delta = choice.ranking(maxima, variants.ERRORS)["delta"]
+    assert delta[5] == 0 and delta[6] > 2 and delta[1] > 1000
+    hidden = maxima[23].estimates.loc["F"]
+    assert abs(hidden["estimate"] - choice.mean_fecundity(maxima[5])) < 3 * hidden["se"]
