@@ -6,33 +6,49 @@ import numpy as np
 
 from popssm.language.distribution import Distribution
 from popssm.language.node import find
+from popssm.language.operations import Array
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import States
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Carried, Count, Flow
 
-FEW = 3.0  # animals; docs/methods/particle.md shows how the error grows below this
+# Animals in a class, and in all; docs/methods/particle.md shows how the error grows below these.
+FEW, FEW_IN_ALL = 3.0, 10.0
 
 
 def caution(problem: Problem, states: States) -> str | None:
-    """A sentence about the smallest class of whole animals, if that is small enough to matter."""
-    cycle, least, where = problem.cycle, FEW, None
-    for slot, name in _classes(cycle):
-        if slot not in states:
-            continue
-        # The initial state is the user's own, and a class that never varies is no approximation.
+    """A sentence about the smallest group of whole animals, if that is small enough to matter."""
+    cycle = problem.cycle
+
+    def later(slot: Count) -> Array:
+        """The initial state is the user's own, and so is left out."""
         first = problem.first + 1 - isinstance(slot, Carried)
-        size = states[slot][:, first : first + problem.last - problem.first, 0]
+        return states[slot][:, first : first + problem.last - problem.first, 0]
+
+    groups = [
+        (f"class {name}", later(slot), FEW, isinstance(slot, Carried))
+        for slot, name in _classes(cycle)
+        if slot in states
+    ]
+    if cycle.states and all(x.stage in cycle.whole and x in states for x in cycle.states):
+        total = np.sum(np.broadcast_arrays(*map(later, cycle.states)), 0)
+        groups.append(("population", total, FEW_IN_ALL, False))
+    found = []
+    for name, size, few, within_year in groups:
+        # What never varies is no approximation.
         varies = (size != size[:1]).any(0) if len(size) > 1 else size[0] != 0
         mean = np.where(varies & np.isfinite(size).all(0), size.mean(0), np.inf)
-        if mean.size and mean.min() < least:
-            year, site = np.unravel_index(mean.argmin(), mean.shape)
+        if mean.size and (least := float(mean.min())) < few:
+            step, site = np.unravel_index(mean.argmin(), mean.shape)
             at = f" at {cycle.sites[site]!r}" if cycle.sites else ""
-            least = float(mean.min())
-            where = f"{name}{at} falls to about {max(least, 0):.1f} animals in "
-            where += str(problem.years[first + year])
-    return where and (
-        f"The class {where}, which is too few for Stan's continuous approximation to be taken on "
+            year = problem.years[problem.first + 1 - within_year + step]
+            found.append(
+                (least, f"{name}{at} falls to about {max(least, 0):.1f} animals in {year}")
+            )
+    if not found:
+        return None
+    return (
+        f"The {min(found)[1]}, which is too few for Stan's continuous approximation to be taken on "
         "trust. fit.correct() gives the posterior for whole animals, and shows how far it differs."
     )
 

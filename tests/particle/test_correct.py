@@ -6,6 +6,8 @@ import pytest
 from particle import tiny_population as tiny
 
 import popssm as ps
+from benchmarks import woodchat
+from popssm.inference import pmmh
 from popssm.inference.small_counts import caution
 
 TRUTH = tiny.Truth()
@@ -119,6 +121,7 @@ def test_the_caution_passes_over_large_fixed_and_continuous_classes():
 
     assert "about 1.5 animals in 2001" in said(tiny.model(), [[9, 1, 2], [9, 2, 3]])
     assert "fit.correct()" in said(tiny.model(), [[9, 1, 2], [9, 2, 3]])
+    assert "population falls to about 6.5" in said(tiny.model(), [[9, 20, 6], [9, 30, 7]])
     assert said(tiny.model(), [[1, 20, 0], [2, 30, 0]]) is None
     biomass = tiny.model().replace(
         initial=ps.LogNormal(0, 1),
@@ -126,6 +129,51 @@ def test_the_caution_passes_over_large_fixed_and_continuous_classes():
         observations=[ps.Observe("count", ps.Normal(ps.N(), 1))],
     )
     assert said(biomass, [[9, 1, 2], [9, 2, 3]]) is None
+
+
+def test_a_small_bag_from_a_large_population_draws_the_caution():
+    hunt = ps.Harvest("adult", rate=0.01)
+    model = tiny.model().replace(
+        initial=200, processes=[hunt], observations=[ps.Observe("count", ps.Poisson(hunt.take))]
+    )
+    fit = stan_fit(model, tiny.data([5, 4, 0, 5]), draws=200)
+    assert "that 'count' counts falls to about 1." in fit.details["cautions"][0]
+    assert "in 2002" in fit.details["cautions"][0]
+
+
+@pytest.mark.parametrize("method", ["importance", "pmmh"])
+def test_data_that_only_the_approximation_allows_are_refused_with_their_year(method):
+    model = tiny.model(0.6, arrivals=0).replace(
+        observations=[ps.Observe("count", ps.Binomial(ps.N(), 1))]
+    )
+    fit = stan_fit(model, tiny.data([3, 1, 0, 2]), draws=25)
+    with pytest.raises(ps.DataError, match="'count' = 2 in 2003"):
+        fit.correct(method, particles=500)
+
+
+@pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
+def test_chains_go_on_until_they_have_mixed_unless_their_length_is_given(kalman, monkeypatch):
+    class Brief(pmmh.Lengths):
+        def __init__(self, **given):
+            super().__init__(**{"draws": 50} | given)
+
+    monkeypatch.setattr(pmmh, "Lengths", Brief)
+    fixed, free = (kalman.correct("pmmh", chains=8, warmup=30, draws=n) for n in (50, None))
+    assert (fixed.correction.reliable, free.correction.reliable) == (False, True)
+    assert free.posterior["phi"][:, :50].equals(fixed.posterior["phi"])
+    TRUTH.check(free, free.correction.effective_size)
+
+
+def test_the_woodchat_is_corrected_to_the_posterior_that_jags_gives(shared):
+    exact = pd.read_csv(shared / "reference" / "woodchat_exact.csv", index_col=0)
+    fit = stan_fit(woodchat.model, woodchat.load_data(shared))
+    result = fit.correct()
+    before, after = (
+        (one.summary()["mean"][exact.index] - exact["mean"]) / exact["sd"] for one in (fit, result)
+    )
+    assert after.abs().max() < 0.1 < before.abs().max()
+    np.testing.assert_allclose(result.summary()["sd"][exact.index], exact["sd"], rtol=0.1)
+    assert result.correction.reliable
 
 
 def test_misuse_is_explained(kalman):

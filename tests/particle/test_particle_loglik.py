@@ -115,6 +115,50 @@ def test_a_count_after_certain_extinction_is_impossible_and_names_its_year():
         model.fit(tiny.data([3, 1, 0, 2, 1]), "particle", particles=2000, seed=1)
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        ps.Poisson(ps.N()),
+        ps.NegBinomial(ps.N(), 5),
+        ps.Normal(ps.N(), 0.1 * ps.N()),
+        ps.LogNormal(ps.log(ps.N()), 0.1),
+        ps.Gamma(10, rate=10 / ps.N()),
+    ],
+    ids=lambda law: type(law).__name__,
+)
+def test_no_law_of_the_counts_gives_nan_for_an_empty_population(law):
+    model = tiny.model(0, arrivals=0).replace(observations=[ps.Observe("count", law)])
+    with pytest.warns(ps.PopssmWarning, match="'count' = 2 in 2002"):
+        assert model.particle_loglik(tiny.data([3, np.nan, 2]), {}, seed=1) == -np.inf
+
+
+def test_movement_between_sites_matches_a_sum_over_every_division_of_the_animals():
+    model = tiny.model().replace(
+        sites=["a", "b"], initial=3, processes=[ps.Movement("adult", odds=0.5)]
+    )
+    a, b, here = [3, 1, 4], [2, 4, 1], np.arange(7)
+    moves = np.array(
+        [
+            np.convolve(*(stats.binom.pmf(here, m, p) for m, p in [(n, 2 / 3), (6 - n, 1 / 3)]))[:7]
+            for n in here
+        ]
+    )
+    mass = np.eye(7)[3]
+    for x, y in zip(a, b, strict=True):
+        mass = (mass * stats.binom.pmf(x, here, 0.8) * stats.binom.pmf(y, 6 - here, 0.8)) @ moves
+    data = ps.Data(count=pd.DataFrame({"year": range(2000, 2003), "a": a, "b": b}))
+    agrees(model, data, {}, np.log(mass.sum()))
+
+
+def test_a_lagged_rate_matches_a_sum_over_pairs_of_sizes():
+    counts, sizes = [4, 3, 1, 2], tiny.SIZES
+    moves = tiny.transitions(1 / (1 + 0.3 * sizes[:, None]))  # (size a year before, from, to)
+    mass = np.diag(stats.poisson.pmf(sizes, 4) * stats.binom.pmf(counts[0], sizes, 0.8))
+    for count in counts[1:]:
+        mass = np.einsum("hi,hij->ij", mass, moves) * stats.binom.pmf(count, sizes, 0.8)
+    agrees(tiny.model(1 / (1 + 0.3 * ps.N(lag=1))), tiny.data(counts), {}, np.log(mass.sum()))
+
+
 def test_impossible_rates_give_minus_infinity_even_in_a_year_without_a_count():
     model = tiny.model(tiny.PHI * (ps.Column("year") - 1999))
     with pytest.warns(ps.PopssmWarning, match="reaches 2002"):

@@ -34,6 +34,12 @@ def test_a_saved_fit_takes_one_year_after_another(tmp_path, options):
     assert len(result.states(kind="filtered")) == 6
 
 
+def test_rejection_control_does_not_count_a_saved_ancestor_twice():
+    first = fit(tiny.model(), tiny.data([3, 4, 6]), rejection=0.9)
+    by_year = first.update(tiny.data([3, 4, 6, 2, 3])).particle_run.by_year
+    assert by_year["unique_ancestors"].is_monotonic_decreasing
+
+
 def test_blank_years_at_the_end_may_be_filled_in():
     first = fit(tiny.model(), tiny.data([*tiny.COUNTS[:4], np.nan]))
     check(first.update(tiny.data()), tiny.Truth())
