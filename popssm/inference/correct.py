@@ -66,10 +66,10 @@ class Correction:
     shifts: pd.DataFrame
 
     def __repr__(self) -> str:
-        check = f"Pareto k {self.pareto_k:.2f}" if self.pareto_k is not None else None
-        check = check or (self.acceptance and f"acceptance {self.acceptance:.0%}")
+        check = "" if self.pareto_k is None else f", Pareto k {self.pareto_k:.2f}"
+        check += "" if self.acceptance is None else f", acceptance {self.acceptance:.0%}"
         text = f"Corrected by {self.method} with {self.particles:,} particles: effective size "
-        text += f"{self.effective_size:,.0f}" + (f", {check}." if check else ".")
+        text += f"{self.effective_size:,.0f}{check}."
         if len(moved := self.shifts["shift"].dropna()):
             most = moved.abs().idxmax()
             text += f" The largest shift is {moved[most]:+.2f} SD, in {most}."
@@ -86,7 +86,9 @@ def correction(fit: Fit) -> Correction:
     )
     return Correction(
         "pmmh" if fit.method == "pmmh" else "importance",
-        *(details[name] for name in ("particles", "reliable", "effective_size")),
+        details["particles"],
+        details["reliable"],
+        details["effective_size"],
         details.get("pareto_k"),
         details.get("acceptance"),
         shifts,

@@ -72,8 +72,10 @@ def particle_run(fit: Fit) -> ParticleRun:
         index=pd.Index(json.loads(run.attrs["labels"]), name="parameter"),
     )
     numbers = ("particles", "batches", "log_evidence", "log_evidence_mcse", "effective_ancestors")
+    found: dict[str, Any] = {name: fit.details[name] for name in numbers}
+    found.update({name: np.nan for name in numbers if found[name] is None})
     return ParticleRun(
-        **{name: np.nan if fit.details[name] is None else fit.details[name] for name in numbers},
+        **found,
         by_year=by_year.iloc[followed].astype({"unique_ancestors": int}),
         filtered=tidy(filtered, fit._labels.abundance_coords),
         errors=errors,

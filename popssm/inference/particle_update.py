@@ -132,8 +132,8 @@ def _check_past(old: Problem, new: Problem, reached: int) -> None:
         if not all(map(np.array_equal, estimates, new.estimates[earlier])):
             _refuse(f"{earlier.name!r} differs")
     for marks, found in old.encounters.items():
-        before, after = _known_by(found, found.last), _known_by(new.encounters[marks], found.last)
-        if years := [key[0] for key in (before - after) + (after - before)]:
+        was, now = _known_by(found, found.last), _known_by(new.encounters[marks], found.last)
+        if years := [key[0] for key in (was - now) + (now - was)]:
             _refuse(f"the animals of {marks.name!r} released in {min(years)} differ")
 
 

@@ -132,7 +132,8 @@ def entry(value: Array, axis: int, position: int) -> Array:
     """One position along an axis counted from the end, keeping the axis."""
     if value.shape[axis] == 1:
         return value
-    return value[(..., slice(position, position + 1), *[slice(None)] * (-axis - 1))]
+    index: Any = (..., slice(position, position + 1), *[slice(None)] * (-axis - 1))
+    return value[index]
 
 
 def _summed(terms: list[Array], weights: tuple[int, ...]) -> Array:

@@ -152,7 +152,7 @@ class Pool:
         families = np.bincount(np.unique(swarm.founders, return_inverse=True)[1], weights)
         for name, row in {
             "log_evidence": log_evidence,
-            "effective_ancestors": effective_size(families),
+            "effective_ancestors": effective_size(families.astype(float)),
             "yearly_log_evidence": batch.log_evidence,
             "effective_size": batch.effective,
             "unique_ancestors": batch.ancestors,

@@ -25,7 +25,7 @@ class Student:
         centre = weights @ points
         covariance = (points - centre).T * weights @ (points - centre)
         ridge = np.diag(1e-6 * covariance.diagonal() + 1e-14)
-        return cls(centre, np.linalg.cholesky(covariance + ridge))
+        return cls(centre, np.linalg.cholesky(covariance + ridge).astype(float))
 
     @cached_property
     def _whitening(self) -> Array:
