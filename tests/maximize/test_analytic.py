@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -173,7 +174,6 @@ def test_what_no_data_touch_is_not_counted():
     assert list(found.estimates.index) == list(found._as_fit(50, 1).summary().index)
 
 
-@pytest.mark.filterwarnings("ignore:Only one of 8 starts")
 def test_several_starts_find_the_higher_of_two_modes():
     values = np.array([-0.2, 0.1, 0.3, 7.8, 8.0, 8.1, 8.3, 8.2])
     observations = [ps.Observe("y", ps.StudentT(1, ps.Param("centre", ps.Normal(0, 10)), 0.2))]
@@ -181,7 +181,9 @@ def test_several_starts_find_the_higher_of_two_modes():
     best = grid[stats.cauchy.logpdf(values[:, None], grid, 0.2).sum(0).argmax()]
     assert abs(maximize(observations, data, starts={"centre": 0}).estimates.iloc[0, 0]) < 1
     for seed in range(5):
-        found = maximize(observations, data, seed=seed)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Only one of 8 starts")
+            found = maximize(observations, data, seed=seed)
         assert found.estimates.iloc[0, 0] == pytest.approx(best, abs=1e-4)
 
 
