@@ -85,7 +85,8 @@ class Comparison:
         return {name: (self._fits[name], weight) for name, weight in self.weights.items()}
 
     def _method(self) -> str:
-        text = f"{len(self._table)} models compared by {_TITLES[self.by]}."
+        count = len(self._table)
+        text = f"{count} model{'s' * (count != 1)} compared by {_TITLES[self.by]}."
         if self._parts is not None:
             for unit, own in self._parts.groupby("unit", sort=False):
                 text += f" The unit of {listed(own['data_set'].unique())} is {unit}."

@@ -66,8 +66,7 @@ def simulate_data(problem: Problem, params: Any, seed: Any) -> SimulatedData:
                 f"{survey.name!r} cannot be drawn for {problem.years[position]}: an argument of "
                 f"{survey.distribution!r} is undefined there."
             )
-        item: dict[str, Any] = {survey.name: _table(problem, survey, drawn)}
-        data = data.replace(**item)
+        data = _holding(data, {survey.name: _table(problem, survey, drawn)})
         if columns := [x for x in cycle.covariates if x.name == survey.name]:
             inputs = {**run.frame.inputs, **read_inputs(cycle, data, problem.years, columns)}
             run.frame = replace(problem, inputs=inputs)
@@ -81,7 +80,12 @@ def simulate_data(problem: Problem, params: Any, seed: Any) -> SimulatedData:
         mean = estimated(earlier, run.scope)[0] + noise
         names = labels if all(labels) and len(set(labels)) == len(labels) else None
         items[earlier.name] = Estimated("the simulated estimates", names, mean, cov)
-    return _with_truth(data.replace(**items), run)
+    return _with_truth(_holding(data, items), run)
+
+
+def _holding(data: Data, items: dict[str, Any]) -> Data:
+    """`Data.replace` would take a series that is named start or end for a year."""
+    return object.__new__(Data)._hold(data.start, data.end, data._tables, data._named | items)
 
 
 def _with_truth(data: Data, run: Run) -> SimulatedData:

@@ -135,6 +135,12 @@ def test_new_data_keep_the_gaps_and_covariates_and_know_their_truth():
     assert like.series("count", model.sites).values[0, 0] == 9
 
 
+def test_a_series_may_be_named_like_an_option_of_the_data():
+    model = ps.Model(observations=[ps.Observe("end", ps.Normal(f, 1e-6))])
+    data = model.simulate_data({"f": 3}, like=ps.Data(table(end=[1.0, 2.0])), seed=1)
+    np.testing.assert_allclose(data.series("end").values, 3, rtol=1e-4)
+
+
 def test_a_simulated_count_below_zero_can_be_fitted_and_saved():
     model, like = build(), ps.Data(table(count=[5] * 20))
     new = model.simulate_data(PARAMS | {"sigma": 500}, like=like, seed=1)
