@@ -7,25 +7,43 @@ posterior the result is exact as soon as there are more draws than parameters.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import chain, count
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from popssm.engines import Density, Draws, Settings
 from popssm.language.operations import Array
 
-_STEP_SIZE_ITERATIONS = 20
-_FINAL_ITERATIONS = 120
+_FINAL_ITERATIONS = 80
 _DELTAS = (0.9, 0.95, 0.98, 0.99)
 
 
-def stages(warmup: int) -> Iterator[int]:
-    """The number of draws to keep in each stage. They double, and the last takes what is left."""
-    left, kept = warmup - final_iterations(warmup), 30
-    while left >= _STEP_SIZE_ITERATIONS + 10:
-        left -= _STEP_SIZE_ITERATIONS
-        kept = left if left < 3 * kept + _STEP_SIZE_ITERATIONS else kept
-        yield kept
-        left, kept = left - kept, 2 * kept
+class Stage(NamedTuple):
+    tuning: int  # iterations that tune the step size
+    kept: int  # draws that the metric is learnt from
+    depth: int  # the deepest tree
+    rough: bool  # the chains may still be on their way in, so its draws prove nothing
+
+
+# Gradients teach a dense metric quickly, so short trajectories are enough to begin with.
+_OPENING = {
+    "dense": [Stage(10, 10, 5, True), Stage(10, 15, 5, True), Stage(12, 30, 6, True)],
+    "diag": [Stage(20, 30, 7, True)],
+}
+
+
+def stages(warmup: int, metric: str) -> Iterator[Stage]:
+    """After the opening the stages double in length, and the last takes what is left."""
+    left = warmup - final_iterations(warmup)
+    doubling = (Stage(20, 60 * 2**number, 8 + number, False) for number in count())
+    for stage in chain(_OPENING[metric], doubling):
+        left -= stage.tuning
+        if left < 10:
+            return
+        kept = left if left < 2 * stage.kept + stage.tuning else stage.kept
+        yield stage._replace(kept=kept)
+        left -= kept
 
 
 def final_iterations(warmup: int) -> int:
@@ -48,29 +66,33 @@ def warm_up(
     """
     spent, step_size = 0, 0.5 * len(inv_metric) ** -0.25
     seeds = np.random.SeedSequence(settings.seed).generate_state(64)
-    for number, kept in enumerate(stages(settings.warmup)):
-        stage = replace(
+    for stage, seed in zip(stages(settings.warmup, _kind(inv_metric)), seeds, strict=False):
+        short = replace(
             settings,
-            warmup=_STEP_SIZE_ITERATIONS,
-            draws=kept,
-            seed=int(seeds[number] >> 1),
-            max_treedepth=min(settings.max_treedepth, 7 + number),
-            adapt_delta=min(settings.adapt_delta, 0.8) if number == 0 else settings.adapt_delta,
+            warmup=stage.tuning,
+            draws=stage.kept,
+            seed=int(seed >> 1),
+            max_treedepth=min(settings.max_treedepth, stage.depth),
+            adapt_delta=min(settings.adapt_delta, 0.8) if stage.rough else settings.adapt_delta,
             progress=False,
         )
-        draws, visited = run(_with_metric(stage, inv_metric, step_size), points)
-        spent += _STEP_SIZE_ITERATIONS + kept
-        advance(_STEP_SIZE_ITERATIONS + kept)
+        draws, visited = run(_with_metric(short, inv_metric, step_size), points)
+        spent += stage.tuning + stage.kept
+        advance(stage.tuning + stage.kept)
         step_size = float(np.median(draws.stats["step_size"]))
         points = np.where(np.isfinite(visited[:, -1]), visited[:, -1], points)
         learnt = learn_metric(density, visited.reshape(-1, len(inv_metric)), inv_metric)
         settled, inv_metric = _settled(inv_metric, learnt), learnt
-        if raise_delta and number > 0 and draws.stats["diverging"].mean() > 0.001:
+        if stage.rough:
+            continue
+        if raise_delta and draws.stats["diverging"].mean() > 0.001:
             higher = [delta for delta in _DELTAS if delta > settings.adapt_delta]
             settings = replace(settings, adapt_delta=(higher or [settings.adapt_delta])[0])
-        elif number > 0 and settled and _agree(visited):
+        elif settled and _agree(visited):
             break
     final = final_iterations(settings.warmup)
+    if spent:
+        inv_metric = widen_tails(inv_metric, visited.reshape(-1, len(inv_metric)))
     return (
         _with_metric(replace(settings, warmup=final), inv_metric, step_size),
         points,
@@ -78,10 +100,14 @@ def warm_up(
     )
 
 
+def _kind(inv_metric: Array) -> Literal["dense", "diag"]:
+    return "dense" if inv_metric.ndim == 2 else "diag"
+
+
 def _with_metric(settings: Settings, inv_metric: Array, step_size: float) -> Settings:
     return replace(
         settings,
-        metric="dense" if inv_metric.ndim == 2 else "diag",
+        metric=_kind(inv_metric),
         inv_metric=inv_metric,
         step_size=step_size,
         adapt_metric=False,
@@ -112,6 +138,19 @@ def learn_metric(density: Density, points: Array, current: Array) -> Array:
     return (learnt + learnt.T) / 2
 
 
+def widen_tails(inv_metric: Array, points: Array) -> Array:
+    """Longer strides along each coordinate whose draws spread further than the metric expects.
+
+    That is the mark of a long tail, as on the logit of a survival near one or the log of a small
+    SD, and such a coordinate mixes worst. The cap keeps the step size from falling far.
+    """
+    if inv_metric.ndim == 1:
+        return inv_metric
+    excess = np.nan_to_num(points.var(0) - 1.4 * np.diag(inv_metric), posinf=0)
+    conditional = 1 / np.diag(np.linalg.inv(inv_metric))
+    return inv_metric + np.diag(np.clip(excess, 0, 2 * conditional))
+
+
 def _power(matrix: Array, exponent: float) -> Array:
     roots, axes = np.linalg.eigh(matrix)
     return (axes * np.maximum(roots, roots.max() * 1e-14) ** exponent) @ axes.T
@@ -130,4 +169,4 @@ def _agree(visited: Array) -> bool:
     halves = np.concatenate([visited[:, :half], visited[:, -half:]])
     with np.errstate(all="ignore"):
         between = halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0)
-    return bool((between < 0.3).all())
+    return bool((between < 0.5).all())

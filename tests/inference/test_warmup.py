@@ -7,9 +7,10 @@ from popssm.steps.method import choose_method
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 29, 60, 100, 149, 150, 400, 1000, 5000])
-def test_warm_up_keeps_to_its_budget(iterations):
-    stages = list(warmup.stages(iterations))
-    spent = sum(stages) + 20 * len(stages) + warmup.final_iterations(iterations)
+@pytest.mark.parametrize("metric", ["dense", "diag"])
+def test_warm_up_keeps_to_its_budget(iterations, metric):
+    spent = sum(stage.tuning + stage.kept for stage in warmup.stages(iterations, metric))
+    spent += warmup.final_iterations(iterations)
     assert iterations - 30 <= spent <= iterations
 
 
@@ -24,6 +25,15 @@ def test_the_metric_of_a_normal_is_learnt_from_draws_that_are_not_yet_spread_out
     lopsided = rng.standard_normal((40_000, 6)) @ root.T * [1, 3, 1, 0.5, 1, 2]
     learnt = warmup.learn_metric(density, lopsided, np.eye(6))
     np.testing.assert_allclose(learnt, covariance, atol=0.01 * covariance.max())
+
+
+def test_only_a_long_tail_is_widened_and_not_so_far_as_to_stall_the_rest():
+    rng = np.random.default_rng(1)
+    metric = np.array([[1, 0, 0], [0, 1, 0.99], [0, 0.99, 1]])
+    points = rng.multivariate_normal(np.zeros(3), metric, 5000)
+    np.testing.assert_array_equal(warmup.widen_tails(metric, points), metric)
+    added = warmup.widen_tails(metric, points * [1.5, 1.5, 1]) - metric
+    np.testing.assert_allclose(added, np.diag([0.85, 2 * (1 - 0.99**2), 0]), rtol=0.1)
 
 
 def counted(error, *processes, initial=None):
