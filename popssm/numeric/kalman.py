@@ -18,7 +18,12 @@ from popssm.numeric.kalman_pass import Census, forward, possible
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.numeric.simulate import paths
-from popssm.numeric.smoothing import smoothed_covariances, smoothed_draws, smoothed_means
+from popssm.numeric.smoothing import (
+    raised_to_zero,
+    smoothed_covariances,
+    smoothed_draws,
+    smoothed_means,
+)
 from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count
 from popssm.steps.linear import GaussianForm, gaussian_form
@@ -107,14 +112,16 @@ def draw_states(
     """One path of the states for each draw, given all the counts. Animals stop at zero."""
 
     def summarise(layout: Layout, record: list[Census]) -> Tables:
-        return [_laid(problem, layout, smoothed_draws(record, rng))]
+        animals = np.repeat(
+            [not problem.cycle.may_be_negative(s) for s in form.slots], layout.width
+        )
+        drawn = zip(smoothed_draws(record, rng), record, strict=True)
+        return [
+            _laid(problem, layout, (raised_to_zero(x, c.covariance, animals) for x, c in drawn))
+        ]
 
     form = gaussian_form(problem.cycle, independent=independent)
-    (states,) = _run(problem, form, values, summarise)[1] or [{}]
-    for slot, path in states.items():
-        if not problem.cycle.may_be_negative(slot):
-            np.maximum(path, 0, out=path)
-    return states
+    return (_run(problem, form, values, summarise)[1] or [{}])[0]
 
 
 def _run(

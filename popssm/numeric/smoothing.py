@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.numeric.kalman_matrices import dot, times, transposed
+from popssm.numeric.kalman_matrices import dot, outer, times, transposed
 from popssm.numeric.kalman_pass import Census
 
 # Directions in which the correlation matrix is flatter than this are taken to be known exactly.
@@ -37,6 +37,29 @@ def smoothed_draws(record: Sequence[Census], rng: np.random.Generator) -> list[A
         means.append(census.mean + error)
         innovations.append(differences)
     return _backward(record, means, innovations)
+
+
+def raised_to_zero(state: Array, covariance: Array, animals: np.ndarray) -> Array:
+    """A drawn state with no negative number of `animals`.
+
+    Each one in turn is conditioned to be zero. The stages that it trades off against give way, so
+    a well-counted total stays as it was, which cutting off at zero would inflate.
+    """
+    wrong = ((state < 0) & animals).any(-1)
+    x, covariance = state[wrong], covariance[wrong]
+    rows = np.arange(len(x))
+    for _ in range(animals.sum()):
+        worst = np.where(animals, x, np.inf).argmin(-1)
+        column, variance = covariance[rows, :, worst], covariance[rows, worst, worst]
+        free = (x[rows, worst] < -1e-9) & (variance > 1e-9)
+        if not free.any():
+            break
+        gain = column * (free / np.where(free, variance, 1))[:, None]
+        x = x - gain * x[rows, worst, None]
+        covariance = covariance - outer(gain, column)
+    state = state.copy()
+    state[wrong] = np.where(animals, np.maximum(x, 0), x)
+    return state
 
 
 def _backward(

@@ -111,6 +111,21 @@ def test_a_negative_mean_adds_no_noise_and_no_animals_are_drawn_below_zero():
     assert drawn[slot].min() == 0
 
 
+def test_raising_a_stage_to_zero_keeps_a_well_counted_total():
+    model = ps.Model(
+        ["a", "b", "c"],
+        initial=ps.Uniform(0, 50),
+        processes=[ps.Survival({...: 0.5})],
+        observations=[ps.Observe("count", ps.Normal(N, ps.Param("sd", anything)))],
+    )
+    values, rng = point(sd=np.full(2000, 0.5)), np.random.default_rng(0)
+    drawn = np.array(list(draw_states(with_counts(model, [30, 15]), values, rng).values()))
+    assert drawn.min() == 0 and (drawn == 0).mean() > 0.1
+    total = drawn.sum(0)[:, 0]
+    assert total.mean() == pytest.approx(30, abs=0.05)
+    assert total.std() == pytest.approx(0.5, rel=0.06)
+
+
 def test_a_log_size_may_be_drawn_below_zero():
     problem = simulated(gompertz())
     drawn = draw_states(problem, point(survival=0.7, spread=0.1), np.random.default_rng(0))
