@@ -30,6 +30,7 @@ _RISING = (
     "inv_logit",
     "maximum",
     "minimum",
+    "step",
     "add",
 )
 _REARRANGING = ("origin", "destination", "transpose", "by_site", "by_origin")

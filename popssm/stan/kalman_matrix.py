@@ -173,7 +173,9 @@ class Matrices(Moments):
             if slope.cross != ZERO:
                 terms.append(product(part, printer(slope.cross, shape=PAIR).transposed(), PAIR))
             elif (factor := printer(slope.own)).shape:
-                terms.append(call("diag_post_multiply", PAIR, part, factor))
+                # Quicker on the embedded engine than diag_post_multiply, a full product there.
+                factors = call("rep_matrix", PAIR, factor, self.names["n_states"])
+                terms.append(code.elementwise("multiply", [part, factors], ""))
             else:
                 terms.append(part if slope.own == ONE else product(factor, part, PAIR))
         return _sum(terms) if terms else None

@@ -105,7 +105,7 @@ class _Noise:
     def _arrivals(self, flow: Flow, law: Scatter) -> Expr:
         """A multinomial is a set of Poissons rescaled to its total."""
         if law.pooled:
-            z = self._new(flow, Normal(0, 1))
+            z: Expr = self._new(flow, Normal(0, 1))
             drawn = Local(Call("poisson_step", flow.mean, z), f"{flow.title}_unscaled")
             return drawn * apply("share", law.n.total(), drawn.total())
         origins = self.program.cycle.sites or ()

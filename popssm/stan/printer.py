@@ -136,9 +136,8 @@ class Printer:
             function = node.function + "s" * (shape == PAIR)
             return call(function, shape, *(code.spread(arg, shape, view.rows) for arg in args))
         if isinstance(node, Apply) and node.op in ELEMENTWISE:
-            scaled = self._scaled_pairs(node, view)
-            args = [] if scaled else [self._print(arg, view) for arg in node.args]
-            return scaled or code.elementwise(node.op, args, view.rows)
+            args = [self._print(arg, view) for arg in node.args]
+            return code.elementwise(node.op, args, view.rows)
         if isinstance(node, Count):
             raise KeyError(f"{node!r} is used before it is defined.")
         dim = node._dim if isinstance(node, Pick) else getattr(node, "dim", None)
@@ -179,7 +178,7 @@ class Printer:
                 f":, {site}" if inner.shape == TABLE else str(site), inner.shape - ROW
             )
         op, rows = node.op, view.rows
-        if op == "column_sums" and (weighted := _by_end(node.args[0], "origin")):
+        if op == "column_sums" and (weighted := _by_origin(node.args[0])):
             weights, matrix = (self._print(part, view) for part in weighted)
             return product(code.spread(weights, ROW, rows), code.spread(matrix, PAIR, rows), ROW)
         args = [self._print(arg, view) for arg in node.args]
@@ -213,27 +212,14 @@ class Printer:
             return product(code.spread(code.number(1), ROW, rows), a, ROW)
         return a.transposed() if op == "transpose" else product(a, b, PAIR)
 
-    def _scaled_pairs(self, node: Apply, view: View) -> Code | None:
-        """A matrix with its rows or columns scaled, without building a matrix of the factors."""
-        for end, function in (
-            ("origin", "diag_pre_multiply"),
-            ("destination", "diag_post_multiply"),
-        ):
-            parts = _by_end(node, end)
-            if parts and "site" in parts[0]._dims and "pair" in parts[1]._dims:
-                factor, matrix = (self._print(part, view) for part in parts)
-                both = code.spread(factor, ROW, ""), code.spread(matrix, PAIR, "")
-                return call(function, PAIR, *(both if end == "origin" else both[::-1]))
-        return None
 
-
-def _by_end(node: Expr, end: str) -> tuple[Expr, Expr] | None:
-    """A product as its factor by origin, or by destination, and the rest."""
+def _by_origin(node: Expr) -> tuple[Expr, Expr] | None:
+    """A product as its factor by origin, and the rest."""
     if isinstance(node, Apply) and node.op in ("multiply", "divide"):
         a, b = node.args
-        if isinstance(b, Apply) and b.op == end:
+        if isinstance(b, Apply) and b.op == "origin":
             return b.args[0] if node.op == "multiply" else 1 / b.args[0], a
-        if isinstance(a, Apply) and a.op == end and node.op == "multiply":
+        if isinstance(a, Apply) and a.op == "origin" and node.op == "multiply":
             return a.args[0], b
     return None
 

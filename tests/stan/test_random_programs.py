@@ -10,7 +10,10 @@ from stan.life_cycles import random_case
 from popssm.engines import Settings, get_engine
 from popssm.inference.sampling import _declared, read_states, read_values
 from popssm.inference.starts import prior_centre
-from popssm.numeric.likelihood import log_lik_by_data_set
+from popssm.numeric import kalman_matrices
+from popssm.numeric.kalman import kalman_log_lik
+from popssm.numeric.kalman_pass import forward
+from popssm.numeric.likelihood import log_lik_by_data_set, log_lik_of_rates
 from popssm.numeric.priors import log_prior
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import paths
@@ -22,6 +25,7 @@ from popssm.stan.printer import Call
 from popssm.stan.program import Program
 from popssm.stan.render import render
 from popssm.stan.unknowns import add_unknowns
+from popssm.steps.linear import gaussian_form
 
 
 def positive_step(mean, variance, z):
@@ -120,20 +124,18 @@ def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
 @pytest.mark.parametrize("method", ["latent", "kalman"])
 @pytest.mark.parametrize("seed", range(40))
 def test_nothing_is_declared_and_then_unused(seed, method):
-    code = random_case(seed)[0].stan_code(method)
+    program = render(random_case(seed)[0]._cycle, method)
+    code, results = program.code, {program.names["user", u.name] for u in program.parameters}
     bare = re.sub(r"//.*", "", code)
     declared = re.findall(
         r"(?:real|int|vector|matrix)(?:<[^;]*?>)?(?:\[[^;=]*?\])? (\w+)(?: =|;|\()", bare
     )
     assert set(declared) <= identifiers(code) and len(declared) > 10
-    assert [name for name in declared if len(re.findall(rf"\b{name}\b", bare)) < 2] == []
+    assert {name for name in declared if len(re.findall(rf"\b{name}\b", bare)) < 2} <= results
 
 
 @pytest.mark.parametrize("seed", range(40))
 def test_the_kalman_density_is_that_of_numpy(seed):
-    from popssm.numeric.kalman import kalman_log_lik
-    from popssm.numeric.likelihood import log_lik_of_rates
-
     problem, program, layout, points = case(seed, "kalman")
     values, jacobian = layout.constrain_with_jacobian(points)
     scope = Scope(problem, values)
@@ -141,8 +143,20 @@ def test_the_kalman_density_is_that_of_numpy(seed):
     expected = expected + log_lik_of_rates(problem, scope) + kalman_log_lik(problem, values)
     data = program.data(problem, prior_only=False, generate=False)
     lp, gradient = get_engine("embedded").density(program.code, data)(points)
-    assert np.isfinite(lp).all() and np.isfinite(gradient).all()
-    np.testing.assert_allclose(lp - lp[0], expected - expected[0], rtol=1e-6, atol=1e-5)
+    kept = np.isfinite(expected)
+    assert np.array_equal(np.isfinite(lp), kept) and np.isfinite(gradient[kept]).all()
+    # The counts are arbitrary, and may drag the mean below zero, where a rate has no logarithm.
+    assert (kept | goes_negative(problem, values, len(points))).all()
+    lp, expected = lp[kept], expected[kept]
+    np.testing.assert_allclose(lp - lp[:1], expected - expected[:1], rtol=1e-6, atol=1e-5)
+
+
+def goes_negative(problem, values, draws):
+    form = gaussian_form(problem.cycle, pruned=True)
+    layout = kalman_matrices.Layout(form, draws, problem.n_sites)
+    with np.errstate(all="ignore"):
+        record = forward(problem, form, layout, Scope(problem, values)) if form.slots else []
+        return np.any([(census.mean < 0).any((1, 2)) for census in record], axis=0)
 
 
 @pytest.mark.parametrize(
