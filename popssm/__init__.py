@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from popssm.language.expressions import maximum as maximum
     from popssm.language.expressions import minimum as minimum
     from popssm.language.expressions import sqrt as sqrt
+    from popssm.language.expressions import step as step
     from popssm.language.observations import Estimates as Estimates
     from popssm.language.observations import LiveDead as LiveDead
     from popssm.language.observations import Multistate as Multistate
@@ -81,7 +82,7 @@ _EXPORTS: dict[str, str] = {
         "LogNormal NegBinomial Normal Poisson StudentT Uniform"
     ),
     "language.expressions": (
-        "Column N SitePairs exp inv_logit log log1p logit maximum minimum sqrt"
+        "Column N SitePairs exp inv_logit log log1p logit maximum minimum sqrt step"
     ),
     "language.observations": "Estimates LiveDead Multistate Observe Recaptures Recoveries",
     "language.parameters": "Param RandomEffect RandomWalk",

@@ -291,7 +291,7 @@ class Model:
         lines = [f"    stages={list(self.stages)}," for _ in self.stages[:1]]
         lines += [f"    sites={list(self.sites)},"] if self.sites else []
         lines += [f"    initial={dict(self.initial)},"] if self.initial else []
-        for title, items in [("processes", self.processes), ("observations", self.observations)]:
-            if items:
+        for title in ("processes", "observations", "derived"):
+            if items := getattr(self._description, title):
                 lines += [f"    {title}=[", *(f"        {item!r}," for item in items), "    ],"]
         return "\n".join(["Model(", *lines, ")"]).replace("Ellipsis:", "...:")

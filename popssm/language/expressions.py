@@ -23,6 +23,7 @@ _RESULT_DIM = {
     **dict.fromkeys(["by_origin", "origin", "destination"], "pair"),
     **dict.fromkeys(["diagonal", "transpose", "matmul"], "pair"),
 }
+_UFUNCS = {function: op for op, function in ELEMENTWISE.items() if isinstance(function, np.ufunc)}
 
 
 class Expr(Node):
@@ -30,7 +31,6 @@ class Expr(Node):
 
     _dims: frozenset[str] = frozenset()  # any of year, site, pair, part
     _stateful = False  # whether it depends on abundance
-    __array_ufunc__ = None  # NumPy numbers must defer to the operators below
 
     def named(self, name: str) -> "Expr":
         """Save this quantity in the results, and use its name in the Stan program."""
@@ -56,6 +56,27 @@ class Expr(Node):
 
     def __iter__(self) -> NoReturn:
         raise TypeError(f"{self!r} is not a list; pick from it with [ ].")
+
+    def __float__(self) -> NoReturn:
+        raise TypeError(f"{self!r} has no value yet. Use ps.exp, ps.log and the like, not math's.")
+
+    def __lt__(self, other: Value) -> NoReturn:
+        raise TypeError(
+            f"{self!r} has no value yet, so cannot be compared. Use ps.maximum(x, y), "
+            "ps.minimum(x, y), or ps.step(x - y), which is 1 where x >= y and 0 elsewhere."
+        )
+
+    __le__ = __gt__ = __ge__ = __lt__
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "Expr":
+        """NumPy's arithmetic and functions build expressions too."""
+        op = _UFUNCS.get(ufunc)
+        if op is None or method != "__call__" or options:
+            raise TypeError(
+                f"NumPy's {ufunc.__name__} cannot take the expression {self!r}. Use arithmetic, "
+                "or ps.exp, log, log1p, sqrt, logit, inv_logit, maximum, minimum and step."
+            )
+        return apply(op, *inputs)
 
     def __add__(self, other: Value) -> "Expr":
         return apply("add", self, other)
@@ -221,7 +242,8 @@ def as_expr(value: Any, of: str = "An expression") -> Expr:
     raise ModelError(f"{of} must be a number, an expression or a list by site: {value!r}.{hint}")
 
 
-ZERO, ONE = Const(0), Const(1)
+ZERO: Expr = Const(0)
+ONE: Expr = Const(1)
 
 
 def is_op(node: object, *ops: str) -> bool:
@@ -306,6 +328,11 @@ def maximum(x: Value, y: Value) -> Expr:
 def minimum(x: Value, y: Value) -> Expr:
     """The smaller of x and y."""
     return apply("minimum", x, y)
+
+
+def step(x: Value) -> Expr:
+    """1 where x is zero or more, and 0 elsewhere."""
+    return apply("step", x)
 
 
 def antilog(x: Expr) -> Expr:

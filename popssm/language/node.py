@@ -17,9 +17,24 @@ T = TypeVar("T")
 
 class _Sealing(type):
     def __call__(cls: type[T], *args: Any, **kwargs: Any) -> T:
-        node = type.__call__(cls, *args, **kwargs)
+        try:
+            node = type.__call__(cls, *args, **kwargs)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:
+                raise
+            raise TypeError(f"{error}. Write {_usage(cls)}.") from None
         node._seal()
         return cast(T, node)
+
+
+def _usage(cls: Any) -> str:
+    words = [
+        "*" * (parameter.kind is parameter.VAR_POSITIONAL)
+        + name
+        + "=..." * (parameter.kind is parameter.KEYWORD_ONLY)
+        for name, parameter in cls._signature.items()
+    ]
+    return f"{cls.__name__}({', '.join(words)})"
 
 
 class Node(metaclass=_Sealing):

@@ -238,7 +238,7 @@ class Movement(Process):
         name: str | None = None,
         stochastic: bool = True,
     ) -> None:
-        self.stages = ... if stages is ... else stage_names(stages, "Movement")  # type: ignore[comparison-overlap]
+        self.stages = ... if stages is ... else stage_names(stages, "Movement")
         self.odds, self.probabilities = _one_of(
             "Movement", odds=(odds, AMOUNT), probabilities=(probabilities, PROBABILITY)
         )
@@ -265,7 +265,7 @@ class Harvest(Process):
         name: str | None = None,
         stochastic: bool = True,
     ) -> None:
-        self.stages = ... if stages is ... else stage_names(stages, "Harvest")  # type: ignore[comparison-overlap]
+        self.stages = ... if stages is ... else stage_names(stages, "Harvest")
         self.rate, self.number = _one_of(
             "Harvest", rate=(rate, PROBABILITY), number=(number, AMOUNT)
         )

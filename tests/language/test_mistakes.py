@@ -1,5 +1,8 @@
 """Each mistake in a model is refused when it is built, by name and with the valid choices."""
 
+import math
+
+import numpy as np
 import pytest
 from steps.checks import positive, probability
 
@@ -153,3 +156,25 @@ def test_models_and_their_parts_cannot_be_changed():
     with pytest.raises(TypeError):
         built.processes[0].rates["adult"] = 1
     assert built.replace(initial=5) == survival(p, initial=5) != built
+
+
+@pytest.mark.parametrize(
+    ("slip", "remedy"),
+    [
+        (lambda x: ps.Gamma(1, 1), r"Write Gamma\(shape, rate=\.\.\., scale=\.\.\.\)"),
+        (lambda x: ps.Normal(0, precision=4), r"Write Normal\(mean, sd\)"),
+        (math.exp, "ps.exp"),
+        (np.sin, "NumPy's sin cannot"),
+        (lambda x: max(x, 0.5), "ps.maximum"),
+        (lambda x: x > 100, "ps.step"),
+    ],
+)
+def test_a_slip_of_python_names_its_remedy(slip, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        slip(ps.Param("x", ps.Normal(0, 1)))
+
+
+def test_numpy_builds_the_same_expressions():
+    x = ps.Param("x", ps.Normal(0, 1))
+    assert np.exp(x) == ps.exp(x) and np.maximum(0.5, x) == ps.maximum(0.5, x)
+    assert np.float64(2) - x == 2 - x and np.array([1, 2]) / x == [1, 2] / x
