@@ -104,7 +104,7 @@ def _fit_stan(
         )
         values, stats = read_values(program, problem, run.draws, cycle.unknowns), run.draws.stats
         details |= {"warmup": run.warmup, "adapt_delta": run.adapt_delta}
-        details["max_treedepth"] = settings.max_treedepth
+        details |= {"warmup_allowed": settings.warmup, "max_treedepth": settings.max_treedepth}
     elif method == "latent" or not cycle.stages:
         raise ModelError("The model has nothing to estimate: no parameter and no random state.")
     rng = np.random.default_rng([settings.seed, 1])

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from popssm.errors import PopssmWarning
+from popssm.steps.method import choose_method
 
 if TYPE_CHECKING:
     from popssm.results.fit import Fit
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
 MAX_RHAT = 1.01
 MIN_EFFECTIVE_PER_CHAIN = 100
 _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
+_MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
 
 
 def problems(fit: "Fit") -> list[str]:
@@ -28,7 +30,7 @@ def problems(fit: "Fit") -> list[str]:
         if current < 0.999:
             remedies.append(f"adapt_delta={next(x for x in (0.95, 0.99, 0.999) if x > current)}")
     summary = fit._summary if fit._has_chains else None
-    doubtful = bool(diverged)
+    doubtful = diverged > _MANY_DIVERGENCES * fit._draws
     if summary is not None:
         rhat, least = summary["rhat"], MIN_EFFECTIVE_PER_CHAIN * fit._chains
         size = summary[["ess_bulk", "ess_tail"]].min(axis=1)
@@ -45,12 +47,15 @@ def problems(fit: "Fit") -> list[str]:
             )
         if high or low:
             more = f"draws={max(2 * fit._draws // fit._chains, 1000)}"
-            warmup = max(2 * (fit.details.get("warmup") or 1000), 1000)
-            remedies.append(f"{more} and warmup={warmup}" if high else more)
+            # Warm-up ends by itself when it has settled, and then allowing more changes nothing.
+            spent = fit.details.get("warmup") or 1000
+            hurried = high and spent > fit.details.get("warmup_allowed", spent) - 50
+            remedies.append(f"{more} and warmup={max(2 * spent, 1000)}" if hurried else more)
         doubtful |= bool(rhat.max() > _FAR_APART)
     if doubtful:
-        other = {"latent": "kalman", "kalman": "latent"}.get(fit.method)
-        remedies += [f'method="{other}"'] if other and fit.model.stages else []
+        other = "latent" if fit.method == "kalman" else choose_method(fit.model._cycle, "auto")[0]
+        if fit.model.stages and {other, fit.method} == {"kalman", "latent"}:
+            remedies.append(f'method="{other}"')
         remedies.append("tighter priors on what the data say little about")
     if remedies:
         found.append(f"Try {', or '.join(remedies)}.")
