@@ -42,8 +42,8 @@ def _directions(surface: Surface, layout: Layout, point: Array) -> Iterator[Arra
             yield from moves[place]
             continue
         positions = layout.free(unknown, np.arange(layout.size, dtype=float)[None])
-        positions = positions[0, layout.years(unknown)].swapaxes(1, 2).astype(int)
-        for simplex in positions.reshape(-1, unknown._parts - 1):
+        indexes = positions[0, layout.years(unknown)].swapaxes(1, 2).astype(int)
+        for simplex in indexes.reshape(-1, unknown._parts - 1):
             yield from helmert(unknown._parts).T @ moves[simplex]
 
 

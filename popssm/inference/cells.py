@@ -74,7 +74,7 @@ def _moments(law: Distribution, scope: Scope) -> tuple[Array, Array]:
 
 def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Array, Array]]]:
     cycle = problem.cycle
-    if any(node._stateful for node in cycle.evidence[len(cycle.surveys) :]):
+    if any(getattr(node, "_stateful", False) for node in cycle.evidence[len(cycle.surveys) :]):
         cycle = copy.copy(cycle)  # the filter takes surveys alone; the rest get its states
         cycle.marks, cycle.earlier = [], []
     found = kalman_filter(replace(problem, cycle=cycle), values)

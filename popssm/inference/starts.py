@@ -51,7 +51,7 @@ def candidates(centre: Array, spread: Array, rng: np.random.Generator, count: in
 
 
 def find_start(
-    density: Density, layout: Layout, held: Array, chains: int, rng: np.random.Generator
+    density: Density, layout: Layout, held: np.ndarray, chains: int, rng: np.random.Generator
 ) -> Start | None:
     """Starts around the best modes found, or None if no point has a finite density."""
     centre, spread = prior_centre(layout, rng)
@@ -73,7 +73,7 @@ def find_start(
     return Start(np.array(starts), inv_metric)
 
 
-def scale_parameters(layout: Layout, laws: list[Distribution]) -> Array:
+def scale_parameters(layout: Layout, laws: list[Distribution]) -> np.ndarray:
     """A mask of the parameters that set the spread of these laws, or of other unknowns.
 
     The joint density can grow without limit as one of them shrinks, so they do not climb.
@@ -100,7 +100,9 @@ def _heights(density: Density, points: Array) -> Array:
     return np.where(np.isfinite(slopes).all(1), heights, -np.inf)
 
 
-def climb(density: Density, point: Array, spread: Array, free: Array, rounds: int = 3) -> Array:
+def climb(
+    density: Density, point: Array, spread: Array, free: np.ndarray, rounds: int = 3
+) -> Array:
     """L-BFGS on the free coordinates, rescaled by the curvature each time that it restarts."""
     from scipy.optimize import minimize
 
@@ -141,7 +143,7 @@ def _widths(density: Density, point: Array, spread: Array) -> Array:
     return 1 / np.sqrt(np.maximum(curvature, spread**-2.0))
 
 
-def _laplace(density: Density, mode: Array, spread: Array, held: Array) -> Array:
+def _laplace(density: Density, mode: Array, spread: Array, held: np.ndarray) -> Array:
     widths = _widths(density, mode, spread)
     widths[held] = np.minimum(widths[held], 0.5)
     if len(mode) > LARGEST_DENSE:

@@ -75,7 +75,7 @@ def _passed_down(node: Any, mask: np.ndarray, years: np.ndarray, first: int) -> 
             raise DataError(f"The model uses {node!r}, but the data cover {years[0]}-{years[-1]}.")
         return (years == year)[:, None] & mask.any(0)
     across = dim == "site" or (isinstance(node, Apply) and node.op not in ELEMENTWISE)
-    return mask.any(1, keepdims=True) if across else mask
+    return np.asarray(mask.any(1, keepdims=True)) if across else mask
 
 
 def check_inputs(

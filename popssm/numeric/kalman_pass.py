@@ -65,7 +65,8 @@ def forward(problem: Problem, form: GaussianForm, layout: Layout, whole: Scope) 
         covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
         variance = np.einsum("...ii->...i", covariance).copy()
 
-        mean, updates = predicted.copy(), []
+        mean = predicted.copy()
+        updates: list[Update] = []
         for label, group in [(year - 1, form.mid_year), (year, form.at_census)]:
             before = whole.at(label, layout.states(mean.copy()))
             for measurement in group if label >= problem.first else ():

@@ -37,7 +37,7 @@ class Problem(Frame):
 
     def used(self, node: Node) -> np.ndarray:
         """The years in which the model uses a quantity; none if it is only reported."""
-        return self.needs[node].any(1) if node in self.needs else np.zeros(len(self.years), bool)
+        return np.asarray(self.needs.get(node, np.zeros((len(self.years), 1), bool)).any(1))
 
 
 def align(cycle: LifeCycle, data: Data) -> Problem:
@@ -68,12 +68,13 @@ def align(cycle: LifeCycle, data: Data) -> Problem:
     needs = spread_needs(uses, years, first, len(cycle.sites or "-"))
     inputs = read_inputs(cycle, data, years)
     check_inputs(cycle, data, years, inputs, needs)
-    for marks, found in encounters.items():
-        if any(r._stateful for r in marks.rates()) and (found.first < start or found.last > end):
+    for marks, marked in encounters.items():
+        opens, closes = marked.first, marked.last
+        if any(r._stateful for r in marks.rates()) and (opens < start or closes > end):
             raise DataError(
                 f"The rates of {marks.name!r} depend on abundance, which is followed over "
-                f"{start}-{end}. Cover its years: Data(start={min(start, found.first)}, "
-                f"end={max(end, found.last)})."
+                f"{start}-{end}. Cover its years: Data(start={min(start, opens)}, "
+                f"end={max(end, closes)})."
             )
     estimates = {e: data.estimates(e.name, [_label(x) for x in e.of]) for e in cycle.earlier}
     problem = Problem(

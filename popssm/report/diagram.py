@@ -52,15 +52,17 @@ def diagram(cycle: LifeCycle) -> Figure:
     bottom = _TOP + (len(rows) - 0.3) * _ROW
     height = bottom + _LINE * (len(lines) + 1) + _MARGIN
 
-    figure = style.Plot(figsize=(width, height), layout="none", facecolor="white")
+    figure = style.Plot(figsize=(width, height), facecolor="white")
+    figure.set_layout_engine("none")
     axes = figure.add_axes((0, 0, 1, 1), xlim=(0, width), ylim=(height, 0))
     axes.set_axis_off()
     _headings(axes, cycle, columns, int((box + gap) / _LETTER) - 2)
     _boxes(axes, found, columns, rows, box)
     for left, links in zip(columns, found.links, strict=False):
         _arrows(axes, links, left + box / 2, left + box / 2 + gap, rows, notes)
-    key = [("stochastic", _DASHES, style.BLUE), ("deterministic", "-", style.INK)]
-    for position, (text, dashes, colour) in enumerate([*key, ("left alone", "-", style.GREY)]):
+    key: list[Any] = [("stochastic", _DASHES, style.BLUE), ("deterministic", "-", style.INK)]
+    key.append(("left alone", "-", style.GREY))
+    for position, (text, dashes, colour) in enumerate(key):
         x = _MARGIN + 1.45 * position
         axes.add_line(Line2D([x, x + 0.4], [bottom] * 2, linestyle=dashes, lw=1.1, color=colour))
         _write(axes, (x + 0.47, bottom), text, ha="left")
@@ -70,7 +72,7 @@ def diagram(cycle: LifeCycle) -> Figure:
 
 
 def _write(axes: Axes, at: Point, text: str, most: int = 200, **look: Any) -> None:
-    look = {"ha": "center", "va": "center_baseline", "size": _SIZE, "color": style.INK} | look
+    look = {"ha": "center", "va": "center_baseline", "size": _SIZE, "color": style.INK, **look}
     axes.text(*at, style.plain(text, most), **look)
 
 

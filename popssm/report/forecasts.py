@@ -155,7 +155,7 @@ def _fan_key() -> dict[str, Artist]:
     }
 
 
-def _look(position: int) -> dict[str, str]:
+def _look(position: int) -> dict[str, Any]:
     round_, colour = divmod(position, len(style.PALETTE))
     return {"color": style.PALETTE[colour], "linestyle": _DASHES[round_ % len(_DASHES)]}
 

@@ -34,8 +34,8 @@ def normal_states(
 
     # Each row of the table is a weighted sum over (block, place) of the filter's state.
     shape = means[0].shape
-    places = layout.states(np.arange(means[0].size).reshape(shape))
-    weights = np.eye(means[0].size)[np.array([places[state].ravel() for state in cycle.states])]
+    places = layout.states(np.arange(means[0].size, dtype=float).reshape(shape))
+    weights = np.eye(means[0].size)[np.array([places[s].ravel() for s in cycle.states], int)]
     weights = weights.sum(tuple(("stage", "site").index(dim) for dim in dims))
     weights = weights.reshape(-1, *shape[1:])
     mean = np.einsum("rbi,tbi->tr", weights, np.concatenate(means))

@@ -200,5 +200,5 @@ def _kinds_of_stage(ledger: Ledger) -> tuple[frozenset[str], frozenset[str]]:
     unbounded |= set(ledger.stages) - {arrow.target for arrow in ledger.arrows}
     links = [{arrow.source, arrow.target} for arrow in ledger.arrows if arrow.kind == "split"]
     while more := [link for link in links if len(link & whole) == 1 and len(link) == 2]:
-        whole.update(*more)
+        whole.update(stage for link in more for stage in link if stage is not None)
     return frozenset(whole), frozenset(unbounded - animals - whole)
