@@ -1,6 +1,7 @@
 """Plots of a forecast, and its section of a report."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
