@@ -1,3 +1,4 @@
+import math
 import pickle
 
 import numpy as np
@@ -230,7 +231,7 @@ def test_draws_with_impossible_rates_are_left_out_with_a_warning_or_refused():
         ({"scenarios": {"x": {"rain": [1, 2]}}}, "each of the 3 years from 2005"),
         ({"scenarios": {"x": {"rain": {1999: 2}}}}, "any year from 2005"),
         ({"scenarios": {"x": {"rain": {2005: "wet"}}}}, "needs a number"),
-        ({"scenarios": {"x": {"rain": np.log}}}, "ps.exp"),
+        ({"scenarios": {"x": {"rain": math.log}}}, "ps.exp"),
         ({"scenarios": {"x": {"hunt": -1}}}, "zero or more"),
         ({"scenarios": {"x": {"dynamics": 1}}}, "is a process"),
         ({"scenarios": {"x": {"cull": ps.Harvest("b", rate=0.1)}}}, "Unknown stage 'b'"),
