@@ -25,7 +25,7 @@ class Options:
         """`model.fit` with this seed and engine. `about` tells the user which fit is running."""
         if about:
             self.announce(about)
-        short = {"chains": 2, "draws": 50, "warmup": 100} if self.quick else {}
+        short = {"chains": 1, "draws": 50, "warmup": 60} if self.quick else {}
         return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
 
     def maximize(self, model: ps.Model, data: ps.Data, *, about: str = "", **settings: Any) -> Any:
@@ -125,4 +125,4 @@ def mixing(fits: Mapping[str, "ps.Fit"]) -> str:
         f"{summary['rhat'].max():.3f} and {summary['ess_bulk'].min():,.0f} for {name}"
         for name, summary in summaries.items()
     )
-    return f"The highest R-hat and the lowest effective sample size are {'; '.join(parts)}."
+    return f"The highest R-hat and the lowest bulk effective sample size are {'; '.join(parts)}."

@@ -68,7 +68,9 @@ def by_year(
         if log:
             axes.set_yscale("log")
             axes.yaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_locator=NullLocator())
-        axes.xaxis.set_major_locator(MaxNLocator(7, integer=True, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(
+            MaxNLocator(7 if len(grid) > 1 else 12, integer=True, steps=[1, 2, 5, 10])
+        )
         axes.xaxis.set_major_formatter("{x:.0f}")
         axes.yaxis.set_major_formatter(_compact)
     add_legend(figure)

@@ -64,7 +64,7 @@ def _verdict(table: pd.DataFrame, true: int | None = None) -> str:
     best = regular["AIC"].idxmin()
     text = f"Model {best} has the lowest AIC"
     if best != table["AIC"].idxmin():
-        text += " of those with no estimate on a bound, where AIC cannot be trusted"
+        text = f"AIC is unreliable on a bound. Of the other models, {best} has the lowest"
     if true is None:
         return f"{text}."
     if best == true:
@@ -90,8 +90,8 @@ def measurement_error(maxima: Maxima, counts: pd.DataFrame) -> "ps.Section":
             "Objective 1: measurement error (simulated counts)",
             "The paper's counts of lambs, ewes and rams are not public. These are simulated for "
             "its 19 years from its chosen model, number 5, in which lambs and ewes share one "
-            "error and rams have another. A count that falls below zero is set to zero. "
-            + _verdict(table, true=5),
+            "error and rams have another. The island's totals serve as their density, and a "
+            "count that falls below zero is set to zero. " + _verdict(table, true=5),
         )
         .table(table, caption=f"The paper's Table 2: which series share an error. {_CAPTION}.")
         .table(recovered, caption="Model 5, with 95% intervals and the values simulated from.")
@@ -105,12 +105,16 @@ def measurement_error(maxima: Maxima, counts: pd.DataFrame) -> "ps.Section":
 def hidden_rates(maxima: Maxima) -> "ps.Section":
     r, fecundity = maxima[5].estimates.loc["r"], maxima[23].estimates.loc["F"]
     sex_ratio = ranking(maxima, variants.SEX_RATIO)
+    caption = (
+        f"The sex ratio, as in Table 2. {_CAPTION}; P is density. The last year's r cannot be "
+        "estimated, so model 14 has one parameter fewer than in the paper."
+    )
     section = ps.Section(
         "Objective 2: hidden rates (simulated counts)",
         "Lambs are counted without their sex, but a year later they are ewes or rams. That puts "
         f"the share of females, r, at {_interval(r)}. The truth here is {TRUTH['r']}, which the "
         f"paper estimated with the interval 0.53 to 0.65. {_verdict(sex_ratio, true=5)}",
-    ).table(sex_ratio, caption=f"The sex ratio, as in Table 2. {_CAPTION}; P is density.")
+    ).table(sex_ratio, caption=caption)
 
     table = ranking(maxima, variants.FECUNDITY)
     section.text(

@@ -20,13 +20,11 @@ WINTERS = np.arange(-4, 6)  # the NAO
 def without_censuses(
     model: ps.Model, counts: Any, totals: pd.Series, nao: pd.Series, options: Options
 ) -> dict[str, pd.DataFrame]:
-    """Smoothed totals with all the counts, without three, and without their densities too."""
+    """Smoothed totals with all the counts and without three. `totals` measure density."""
     kept, end = counts.drop(DELETED, errors="ignore"), max(*counts.index, *DELETED)
-    designs = {
-        "all counts": (counts, totals),
-        "deleted": (kept, totals),
-        "deleted, as densities too": (kept, totals.drop(DELETED, errors="ignore")),
-    }
+    designs = {"all counts": (counts, totals), "deleted": (kept, totals)}
+    if counts is totals:
+        designs["deleted, as densities too"] = kept, kept
     data = {name: with_covariates(*design, nao, end) for name, design in designs.items()}
     settings: dict[str, Any] = {"starts": 2, "independent_errors": True}
     return {
@@ -59,7 +57,7 @@ def deleted_censuses(
         f"{fall['all counts']}, and without those censuses it {fall['deleted']}. But the deleted "
         "counts still serve there as the density on which survival depends. When the model must "
         f"supply its own density too, the estimate {fall['deleted, as densities too']}. The paper "
-        "does not say which it did."
+        "does not say which it did; its figures are in the table."
     )
     data = {"Island totals": totals, "Three simulated series": simulated[list(SERIES)].sum(axis=1)}
     return (
@@ -111,13 +109,13 @@ def forecasts(totals: pd.Series, nao: pd.Series, options: Options) -> "ps.Sectio
         if year in totals:
             axes.plot(nao[year], totals[year], "o", color=INK, label="the count, left out")
     grid[1].sharey(grid[0])
-    grid[0].autoscale()
+    grid[0].set_ylim(0, 1.05 * max(axes.dataLim.y1 for axes in grid))
     add_legend(figure)
     low, high = found[1999]["count"].loc["baseline", ["q2.5", "q97.5"]]
     mild, harsh = found[1999]["true total"].loc[WINTERS[[0, -1]].astype(str), "mean"]
     text = (
-        f"From the counts to 1998, the forecast for 1999 runs from {mild:,.0f} sheep at an NAO of "
-        f"{WINTERS[0]} to {harsh:,.0f} at {WINTERS[-1]}. At that winter's own NAO, the 95% "
+        f"From the counts to 1998, the forecast for 1999 is {mild:,.0f} sheep if the NAO is "
+        f"{WINTERS[0]}, and {harsh:,.0f} if it is {WINTERS[-1]}. At that winter's own NAO, the 95% "
         f"interval for the count is {low:,.0f} to {high:,.0f}, and the count lies "
         f"{'inside' if low <= totals[1999] <= high else 'outside'} it."
     )

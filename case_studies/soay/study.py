@@ -70,8 +70,8 @@ def predictions(fit: "ps.Fit") -> "ps.Section":
     shift = (summary.loc[TABLE_1.index, "mean"] - TABLE_1["estimate"]) / TABLE_1["se"]
     text = (
         "The model predicts each total from the earlier ones with a squared correlation of "
-        f"{ahead['observed'].corr(ahead['mean']) ** 2:.2f}; the paper has 0.77 for its longer "
-        "series. This is no independent test, as the parameters are fitted to all the years. The "
+        f"{ahead['observed'].corr(ahead['mean']) ** 2:.2f}; the paper has 0.77 for its own "
+        "fit. This is no independent test, as the parameters are fitted to all the years. The "
         f"error of a total has an SD of {summary.at['sigma', 'mean']:.0f}, against the paper's "
         f"147; both include any lack of fit. The totals move the coefficients of Table 1 by at "
         f"most {farthest(shift, 'SE')}."

@@ -45,7 +45,9 @@ def _text(table: pd.DataFrame) -> pd.DataFrame:
         known = values.dropna()
         if values.dtype.kind != "f" or not (known.abs() < 1e12).all():
             continue
-        if places := next((n for n in range(4) if (known == known.round(n)).all()), None):
+        places = next((n for n in range(4) if (known == known.round(n)).all()), None)
+        # A mean of a thousand whole numbers has three decimals too, and is better without them.
+        if places and known[known != 0].abs().min() < 10 ** (4 - places):
             text.isetitem(position, ["" if pd.isna(x) else f"{x + 0:,.{places}f}" for x in values])
     return text
 

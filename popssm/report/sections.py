@@ -196,7 +196,7 @@ def report(
     title: str | None,
     sections: Sequence[Section],
     *,
-    builders: Sequence[Callable[[Fit], Section | None]] = SECTIONS,
+    builders: Sequence[Callable[[Fit], Section | None]] | None = None,
     subtitle: str = "",
 ) -> Path:
     own = list(sections) if isinstance(sections, Sequence | Iterator) else [sections]
@@ -206,7 +206,7 @@ def report(
     if (path := Path(path)).is_dir():
         raise ModelError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
     parts = [overview(fit), *(section for section in own if not section.appendix)]
-    parts += filter(None, (build(fit) for build in builders))
+    parts += filter(None, (build(fit) for build in builders or SECTIONS))
     parts += (section for section in own if section.appendix)
     write = write_markdown if path.suffix.lower() == ".md" else write_html
     write(path, title or "Population model", subtitle or headline(fit).capitalize(), parts)

@@ -99,9 +99,22 @@ def _tidy(axes: Axes, columns: int) -> None:
         (axes.yaxis, 6 if columns < 3 else 4),
     ]:
         axis.set_major_locator(
-            MaxNLocator(ticks, steps=[1, 2, 5, 10], min_n_ticks=2 + (axis is axes.yaxis))
+            Sparse(ticks, steps=[1, 2, 5, 10], min_n_ticks=2 + (axis is axes.yaxis))
         )
         axis.set_major_formatter(Compact())
+
+
+class Sparse(MaxNLocator):
+    """Drops every other tick where the next rounder step had too few, and this one crowds."""
+
+    def __init__(self, most: int, **options: Any) -> None:
+        super().__init__(most, **options)
+        self.most = most
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        inside = ticks[(ticks >= min(vmin, vmax)) & (ticks <= max(vmin, vmax))]
+        return inside[::2] if len(inside) > self.most + 1 else ticks
 
 
 class Compact(Formatter):

@@ -155,3 +155,10 @@ def test_a_rounded_column_gains_no_false_digits():
         ["21.198", "1,500.5", "0.3333"],
         ["", "2.0", "0.3333"],
     ]
+    assert grid(pd.DataFrame({"mean": [1507.494]})).rows == [["1,507"]]
+
+
+def test_a_narrow_range_gets_no_more_ticks_than_fit():
+    _, (axes, *_) = style.panels(list("abcd"), columns=4)
+    axes.set_xlim(-7.245, -7.155)
+    assert 2 <= sum(-7.245 <= x <= -7.155 for x in axes.get_xticks()) <= 3

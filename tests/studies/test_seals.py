@@ -27,16 +27,19 @@ def test_distance_from_the_published_span():
 
 @pytest.mark.parametrize("crowded_mothers", [False, True])
 def test_both_models_level_off_at_the_same_pups(crowded_mothers):
-    """Adults are steady when (1 - phi_ad) = alpha phi_j phi_ad^5 / (2 (1 + beta pups))."""
+    """Adults are steady when (1 - phi_ad) = alpha phi_j phi_ad^5 / (2 (1 + beta pups)).
+
+    The rival closes only 1% of its distance from there each year, hence the long run.
+    """
     params = study.published()["mcmc_mean"]
     alpha, phi_j, phi_ad = params[["alpha", "phi_j", "phi_ad"]]
     crowding = alpha * phi_j * phi_ad**5 / (2 * (1 - phi_ad))
     pups = (crowding - 1) / params[[f"beta[{site}]" for site in SITES]].to_numpy()
     chosen = rival.model if crowded_mothers else model
     data = with_distances(study.simulated_counts(1))
-    run = chosen.simulate(params, years=range(1984, 2384), data=data, replicates=30, seed=1)
+    run = chosen.simulate(params, years=range(1984, 2984), data=data, replicates=30, seed=1)
     adults = pups / alpha * (crowding if crowded_mothers else 1)
     for stage, expected in {"pup": pups, "f6": adults}.items():
-        found = run["N"].sel(stage=stage, year=2383).transpose(..., "site").values
+        found = run["N"].sel(stage=stage, year=2983).transpose(..., "site").values
         error = found.std(0, ddof=1) / np.sqrt(len(found))
         assert (np.abs(found.mean(0) - expected) < 4 * error).all()

@@ -38,7 +38,9 @@ def test_a_quick_run_writes_everything(name, tmp_path, monkeypatch, capsys):
     assert "Departures from the published analysis" in page
     assert str(tmp_path) not in page
     assert "could not be computed" not in page
-    assert not re.search(r"<th[^>]*>year</th>\s*<th[^>]*>observed</th>", page), "it lists the data"
+    headings = re.findall("As a table.*?</thead>", page, re.DOTALL)
+    (residuals,) = (x for x in headings if ">residual<" in x)
+    assert ">observed<" not in residuals  # the data are not ours to pass on
 
 
 @pytest.mark.parametrize(
