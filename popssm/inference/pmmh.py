@@ -4,6 +4,7 @@ A Metropolis chain that uses an unbiased estimate in place of the likelihood, an
 estimate until it moves, has the exact posterior as its target. Many chains run side by side, as
 one filter over all of them costs NumPy little more than one. They start at draws of an earlier
 fit, whose shape also gives the first proposal; warm-up then refits it to the chains themselves.
+They move on the normal scores of that fit's draws, on which a skewed posterior is about symmetric.
 """
 
 import sys
@@ -19,7 +20,7 @@ from popssm.inference.particle_options import whole
 from popssm.language.operations import Array
 from popssm.numeric.particles.founders import unconstrained_posterior
 from popssm.numeric.particles.likelihood import estimate, path_bytes, path_cost
-from popssm.numeric.particles.moves import Strides, Student, accept
+from popssm.numeric.particles.moves import Scores, Strides, Student, accept
 from popssm.numeric.particles.swarm import Paths
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Values
@@ -71,14 +72,18 @@ def sample(
 ) -> Fit | None:
     """The chains as a fit, or None if the exact model allows none of the starting points tried."""
     problem, chains, layout = fit._problem, lengths.chains, Layout(fit._problem)
+    known = np.nan_to_num(layout.unconstrain(values), posinf=37, neginf=-37)
+    scores = Scores(known)
+    known = scores.of(known)
 
-    def evaluate(points: Array) -> tuple[Array, Paths]:
-        """The estimated log posterior, and a path."""
+    def evaluate(position: Array) -> tuple[Array, Paths]:
+        """The estimated log posterior of some scores, and a path."""
+        points, jacobian = scores.points(position)
         at = layout.constrain(points)
         counts = estimate(problem, at, len(points), particles, rng, threads)
-        return unconstrained_posterior(problem, layout, points)[1] + counts.log_lik, counts.paths
+        rest = unconstrained_posterior(problem, layout, points)[1]
+        return jacobian + rest + counts.log_lik, counts.paths
 
-    known = np.nan_to_num(layout.unconstrain(values), posinf=37, neginf=-37)
     points = known[rng.integers(len(known), size=_STARTS * chains)]
     target, paths = evaluate(points)
     if not len(allowed := np.flatnonzero(np.isfinite(target))):

@@ -4,7 +4,7 @@ from scipy import stats
 
 from popssm.numeric.particles import weights as w
 from popssm.numeric.particles.batches import jackknife, pooled_evidence
-from popssm.numeric.particles.moves import Student
+from popssm.numeric.particles.moves import Scores, Student
 
 WEIGHTS = np.array([0, 0.5, 0.013, 0, 0.287, 0.2, 0])
 
@@ -63,3 +63,15 @@ def test_the_proposal_has_the_right_density_and_its_step_leaves_it_unchanged():
     for _ in range(5):
         points = shape.step(rng, points, np.full(len(points), 0.6))
     assert stats.kstest((points[:, 0] - 1) / 2, stats.t(10).cdf).pvalue > 0.001
+
+
+def test_scores_straighten_a_skewed_sample_and_have_the_right_jacobian():
+    rng = np.random.default_rng(6)
+    points = np.column_stack([np.log(rng.exponential(size=5000)), rng.random(5000) < 0.3])
+    scores = Scores(points)
+    assert abs(stats.skew(scores.of(points)[:, 0])) < 0.2 < -stats.skew(points[:, 0]) / 4
+    anywhere = rng.normal(0, 3, (50, 2))
+    found, jacobian = scores.points(anywhere)
+    np.testing.assert_allclose(scores.of(found), anywhere)
+    slopes = (scores.points(anywhere + 1e-6)[0] - found) / 1e-6
+    np.testing.assert_allclose(np.log(slopes).sum(1), jacobian, atol=1e-5)

@@ -10,6 +10,7 @@ from popssm.language.operations import Array
 
 _DEGREES = 10.0  # tails heavier than a normal's, which keeps importance weights bounded
 _STRIDES = 0.6 ** np.arange(9)
+_SCORES = np.linspace(-2.4, 2.4, 7)  # evenly spaced; further out, quantiles are too noisy
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,38 @@ class Student:
         width = strides * np.sqrt((_DEGREES + self._distance(points)) / chi_square)
         kept = np.sqrt(1 - strides**2)[:, None] * (points - self.centre)
         return self.centre + kept + width[:, None] * self.noise(rng, len(points))
+
+
+class Scores:
+    """A broken line for each coordinate, from normal scores to the quantiles of some points.
+
+    The log of a small SD or rate has one long tail, in which a symmetric proposal leaves chains
+    stuck. Its score has none, as beyond the last quantiles the line turns into an exponential.
+    """
+
+    def __init__(self, points: Array) -> None:
+        knots = np.quantile(points, special.ndtr(_SCORES), axis=0)
+        # Resampled points may tie, and the line must keep rising.
+        rises = np.maximum(np.diff(knots, axis=0), 0.05 * points.std(0) + 1e-7)
+        self._knots = knots[0] + rises.cumsum(0) - rises
+        self._slopes = rises / (_SCORES[1] - _SCORES[0])
+        self._columns = np.arange(points.shape[1])
+
+    def of(self, points: Array) -> Array:
+        piece = (points[:, None] >= self._knots[1:]).sum(1)
+        at = piece, self._columns
+        line = _SCORES[piece] + (points - self._knots[at]) / self._slopes[at]
+        inner = line.clip(_SCORES[0], _SCORES[-1])
+        return inner + np.sign(line) * np.log1p(abs(line - inner))
+
+    def points(self, scores: Array) -> tuple[Array, Array]:
+        """The points, and the log of the factor that turns their density into the scores'."""
+        piece = np.searchsorted(_SCORES[1:-1], scores, "right")
+        at = piece, self._columns
+        slopes, inner = self._slopes[at], scores.clip(_SCORES[0], _SCORES[-1])
+        beyond = abs(scores - inner)
+        line = inner + np.sign(scores) * np.expm1(beyond)
+        return self._knots[at] + slopes * (line - _SCORES[piece]), (np.log(slopes) + beyond).sum(1)
 
 
 class Strides:
