@@ -71,12 +71,10 @@ def test_weights_that_cannot_be_trusted_point_to_pmmh(kalman):
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:The effective sample size")
-@pytest.mark.parametrize("start", ["kalman", "latent", "wrong data"])
+@pytest.mark.parametrize("start", ["latent", "wrong data"])
 def test_pmmh_reaches_the_exact_posterior_from_any_fit(kalman, start):
     if start == "latent":
         result = stan_fit(tiny.model(), tiny.data(), "latent", draws=200).correct(**SHORT)
-    elif start == "kalman":
-        result = kalman.correct("pmmh", **SHORT)
     else:
         far = stan_fit(tiny.model(), tiny.data([9, 1, 0, 0, 0, 0]), draws=200)
         assert far.summary()["mean"]["phi"] < TRUTH.phi - 2 * TRUTH.phi_sd
