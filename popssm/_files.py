@@ -13,6 +13,11 @@ def bundled(name: str) -> Path:
     return package / name if (package / name).is_dir() else package.parent / name
 
 
+def user_path(path: str | os.PathLike[str]) -> Path:
+    """A path with ~ expanded. `Path.expanduser` raises for a name such as ~$counts.xlsx."""
+    return Path(os.path.expanduser(path))  # noqa: PTH111
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` only once it has been written whole."""

@@ -12,6 +12,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from popssm.cli.arguments import parse
@@ -34,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), _stopping_cleanly():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = partial(_show_warning, set())
             arguments = parse(argv)
             from popssm.cli.commands import COMMANDS
 
@@ -73,8 +74,11 @@ def _say(kind: str, message: str) -> None:
     print(f"popssm: {kind}: {message}{ending}", file=sys.stderr)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    _say("warning", str(message))
+def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+    """Once each, as a command may interpret the same data more than once."""
+    if str(message) not in shown:
+        shown.add(str(message))
+        _say("warning", str(message))
 
 
 @contextmanager

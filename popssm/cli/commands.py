@@ -7,9 +7,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from popssm._files import user_path
 from popssm.cli.inputs import load_data, load_model, split_items
 from popssm.cli.outputs import FILES, check_targets, write_results
 from popssm.cli.studies import case_studies
+from popssm.errors import PopssmError
 
 if TYPE_CHECKING:
     from popssm.report.document import Section
@@ -39,11 +41,12 @@ def check(given: Namespace) -> None:
 
 def fit(given: Namespace) -> None:
     model = load_model(given.model)
+    data = load_data(given.items, given.start, given.end)
     tables, named = split_items(given.items)
-    check_targets(*_targets(given), [given.model, *tables, *named.values()])
+    inputs = [str(user_path(file).absolute()) for file in (given.model, *tables, *named.values())]
+    check_targets(*_targets(given), inputs)
     from popssm.cli.understood import omissions
 
-    data = load_data(given.items, given.start, given.end)
     for note in omissions(model._problem(data)):
         print(f"popssm: note: {note}", file=sys.stderr)
     options = {name: x for name in _SETTINGS if (x := getattr(given, name)) is not None}
@@ -73,8 +76,15 @@ def doctor(_: Namespace) -> None:
 
 
 def _targets(given: Namespace) -> tuple[Path, Path | None]:
-    markdown = Path(given.markdown).expanduser() if given.markdown else None
-    return Path(given.out).expanduser(), markdown
+    return _target(given.out), _target(given.markdown) if given.markdown else None
+
+
+def _target(name: str) -> Path:
+    path = user_path(name)
+    for part in (path, *path.parents):
+        if part.is_symlink() and not part.exists():  # to a drive that is not mounted, say
+            raise PopssmError(f"{part} is a broken link, so it cannot hold the results.")
+    return path
 
 
 def _finish(

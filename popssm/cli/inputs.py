@@ -4,11 +4,12 @@ import os
 import sys
 import traceback
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
+from popssm._files import user_path
 from popssm.errors import DataError, ModelError, PopssmError, listed
 from popssm.model import Model
 
@@ -20,7 +21,7 @@ _PACKAGE = "_popssm_model_folder"
 
 def load_model(name: str) -> Model:
     """Run a Python file, and return its `model`."""
-    path = Path(name).expanduser()
+    path = user_path(name)
     if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".inp", ".stan", ".nc", ".ipynb"):
         raise ModelError(f"{name} is not a Python file. MODEL.py comes first, then the data.")
     source = path.read_bytes()
@@ -34,7 +35,9 @@ def load_model(name: str) -> Model:
     if source.startswith((b"\xff\xfe", b"\xfe\xff")):  # as Windows PowerShell writes files
         source = source.decode("utf-16", "replace").encode()
     try:
-        with redirect_stdout(sys.stderr):  # keeps its prints out of `popssm code > model.stan`
+        # Its prints stay out of `popssm code > model.stan`, and if it changes the working folder,
+        # the other arguments still name the files that the user meant.
+        with redirect_stdout(sys.stderr), chdir(Path.cwd()):
             exec(compile(source, name, "exec", dont_inherit=True), vars(module))
     except (Exception, SystemExit) as error:
         raise ModelError(_located(error, name, folder)) from error

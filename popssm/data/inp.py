@@ -9,10 +9,10 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
+from popssm._files import user_path
 from popssm.data import text
 from popssm.data.histories import MAX_GROUPS, Histories, characters
 from popssm.data.sources import as_text
@@ -40,7 +40,7 @@ def read_inp(
     """
     year = checked_year(first_year, "first_year")
     groups, covariates = _names(groups, "groups"), _names(covariates, "covariates")
-    file = Path(path).expanduser()
+    file = user_path(path)
     source = str(file)
     content = re.sub(r"\r\n?", "\n", text.decode(text.read_bytes(file), source))
     records = list(_records(content, source))

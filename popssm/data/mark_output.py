@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
+from popssm._files import user_path
 from popssm.data import text
 from popssm.errors import DataError, PopssmWarning
 
@@ -29,7 +30,7 @@ def read(
     path: Path, covariance: Path | None, scale: str
 ) -> tuple[tuple[str, ...] | None, np.ndarray, np.ndarray]:
     """Names, estimates and covariance, from one file and its companion if that lies beside it."""
-    path = path.expanduser()
+    path = user_path(path)
     binary = path.suffix.lower() == ".vcv"
     suffix = ".out" if binary else ".vcv"
     companion = path.with_suffix(suffix.upper() if path.suffix.isupper() else suffix)

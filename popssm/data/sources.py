@@ -6,12 +6,12 @@ import re
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from popssm._files import user_path
 from popssm.data import cells, grid, text
 from popssm.data.table import Column, Table
 from popssm.errors import DataError, listed
@@ -30,7 +30,7 @@ def read_table(source: object, label: str) -> Table:
             f"{label} is of type {type(source).__name__}, which has no year or site labels. Give "
             "the path of a file, a pandas DataFrame, or a pandas Series indexed by year."
         )
-    path = Path(source).expanduser()
+    path = user_path(source)
     if path.suffix.lower() == ".inp":
         raise DataError(
             f"{path} is a Program MARK file, which carries no years. Give it as "

@@ -124,3 +124,9 @@ def test_impossible_data_fail(popssm, folder):
     done = popssm("check model.py birds=marray.csv")
     assert done.status == 1
     assert all(part in done.err for part in ("'birds'", "1981", "57"))
+
+
+@pytest.mark.filterwarnings("always")
+def test_a_warning_is_given_once(popssm, folder):
+    write(folder, model_py=MARKED, histories_csv="history\n110\n000\n")
+    assert popssm("check model.py birds=histories.csv@1981").err.count("no capture") == 1

@@ -99,6 +99,8 @@ def test_a_mistake_in_a_neighbour_names_the_neighbour(popssm, folder):
         ("code absent.py", 1, "absent.py: No such file"),
         ("check counts.csv model.py", 1, "MODEL.py comes first"),
         ("check model.py absent.csv", 1, "absent.csv"),
+        ("code ~absent.py", 1, "~absent.py: No such file"),
+        ("fit model.py ~$counts.xlsx --out out", 1, "There is no file '~$counts.xlsx'"),
         ("check model.py counts.csv count=", 1, "should be NAME=FILE"),
         ("check model.py counts.csv start=1999", 1, "`--start 1999`"),
         ("check model.py a=counts.csv a=counts.csv", 1, "'a' is given twice"),
@@ -123,6 +125,33 @@ def test_a_mistake_in_the_arguments_is_explained(popssm, folder, line, status, e
     assert expected in done.err
     assert "fault in popssm" not in done.err
     assert not (folder / "out").exists()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs symbolic links")
+@pytest.mark.parametrize("target", ["unmounted/drive", "out"])
+def test_a_broken_link_is_refused_before_the_fit(popssm, folder, target):
+    (folder / "out").symlink_to(target)
+    done = popssm("fit model.py counts.csv --out out/run")
+    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert "out is a broken link" in done.err
+
+
+def test_a_read_only_folder_is_refused_before_the_fit(popssm, folder, monkeypatch):
+    def refuse(**_):  # permissions would not stop an administrator
+        raise PermissionError(13, "Permission denied")
+
+    monkeypatch.setattr("tempfile.TemporaryFile", refuse)
+    done = popssm("fit model.py counts.csv --out out")
+    assert done.status == 1
+    assert done.err == f"popssm: error: Cannot write in {folder}: Permission denied.\n"
+
+
+def test_a_model_that_changes_folder_does_not_change_which_data_are_read(popssm, folder):
+    (folder / "old").mkdir()
+    (folder / "old" / "counts.csv").write_text("year,count\n1990,1\n1991,2\n")
+    with (folder / "model.py").open("a") as file:
+        file.write("import os\nos.chdir('old')\n")
+    assert "total 410.5" in popssm("check model.py counts.csv").out
 
 
 def test_a_fault_in_popssm_says_how_to_trace_it(popssm, monkeypatch):
