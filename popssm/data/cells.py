@@ -145,6 +145,22 @@ def mark_from_grouping(texts: Sequence[str]) -> str | None:
     return None
 
 
+def mark_of_counts(texts: Sequence[str]) -> str | None:
+    """The decimal mark among whole numbers, where 1.207 must be thousands but 12.000 need not."""
+    grouped = [text for text in texts if is_ambiguous(text)]
+    marks = {text[-4] for text in grouped}
+    if len(marks) == 1 and not any(text.endswith("000") for text in grouped):
+        return _OTHER[marks.pop()]
+    return None
+
+
+def suggests_thousands(texts: Sequence[str]) -> bool:
+    """Whether a column such as 950, 1.161, 1.253 would have to leap in size to be decimals."""
+    small = sorted(abs(number(text, text[-4]) or 0) for text in texts if is_ambiguous(text))
+    whole = max((int(text) for text in texts if text.isdecimal() and len(text) == 3), default=0)
+    return bool(small) and whole > 10 * small[len(small) // 2]
+
+
 def year(text: str) -> int | None:
     """The year of 1995, 1995.0, a date, or a season such as 1995/96 (its first year)."""
     text = _plain(text)

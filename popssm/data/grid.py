@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, pairwise
 
 import numpy as np
 import pandas as pd
@@ -104,10 +104,14 @@ def from_rows(source: str, rows: Iterable[Row], *, decimal: str | None, grouping
     remaining = chain(body, filled)
     while chunk := list(islice(remaining, _CHUNK)):
         flat: list[str] = []
+        # Where empty cells are written out, a longer row has not merely a separator to spare.
+        padded = any(len(row) == width and not row[-1].strip() for _, row in chunk)
         for number, row in chunk:
             if row == repeated or _is_comment(row) or not (row[0].strip() or _filled(row)):
                 continue
-            flat += row if len(row) == width else _fitted(row, width, f"{source}, row {number}")
+            if len(row) != width:
+                row = _fitted(row, width, f"{source}, row {number}", padded)
+            flat += row
             numbers.append(number)
         block = np.array(flat, dtype=object).reshape(-1, width)
         for index, known in enumerate(seen):
@@ -131,8 +135,12 @@ def heading(name: str) -> str:
     return "" if re.fullmatch(r"Unnamed: \d+|\.\.\.1", name) else name
 
 
-def _fitted(row: list[str], width: int, place: str) -> list[str]:
-    if _filled(row[width:]):
+def _may_split_a_number(row: list[str]) -> bool:
+    return any(re.fullmatch(r"-?\d{1,3},\d+(\.\d+)?", f"{a},{b}") for a, b in pairwise(row))
+
+
+def _fitted(row: list[str], width: int, place: str, padded: bool) -> list[str]:
+    if _filled(row[width:]) or (padded and len(row) > width and _may_split_a_number(row)):
         if not any(character.isdigit() for character in row[0]) and not any(
             cells.number(clean(cell)) is not None for cell in row if cell.strip()
         ):
@@ -146,6 +154,10 @@ def _fitted(row: list[str], width: int, place: str) -> list[str]:
 
 def _decimal_commas(columns: Sequence[Column]) -> int:
     return sum(cells.decimal_mark([value]) == "," for c in columns for value in c.values)
+
+
+def _looks_grouped(values: Sequence[str]) -> bool:
+    return cells.mark_from_grouping(values) is not None or cells.suggests_thousands(values)
 
 
 def settle_decimals(
@@ -172,7 +184,7 @@ def settle_decimals(
             commas = any("," in value for value in doubtful)
             if doubtful and (decimal is None or (commas and not grouping)):
                 mark = cells.mark_from_grouping(column.values)
-            elif doubtful and cells.mark_from_grouping(column.values) == ",":
+            elif doubtful and not commas and _looks_grouped(column.values):
                 mark = None  # 250, 62, 1.160 looks like thousands, in a file that implies decimals
             else:
                 mark = "."

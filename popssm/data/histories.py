@@ -1,5 +1,6 @@
 """Tables of capture histories, with like animals counted together."""
 
+import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histo
 _FREQUENCIES = ("n", "freq", "frequency", "count", "number", "animals", "individuals", "n_animals")
 _LOSSES = ("lost", "lost_on_capture", "loss_on_capture", "removed")
 _IDENTITIES = ("id", "ring", "band", "tag", "animal", "individual", "animal_id", "ring_number")
+_EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d{1,3}")
 MAX_GROUPS = 1_000
 
 
@@ -170,8 +172,8 @@ def _warn_of_frequencies(
     whole = [
         column
         for column in groups
-        if len(column.values) > 2
-        and all(value.isdecimal() for value in column.values)
+        if all(value.isdecimal() for value in column.values)
+        and (len(column.values) > 2 or max(map(float, column.values)) > 2)
         and not all((cells.year(value) or 0) >= 1800 for value in column.values)
         and not _is_serial(table, column)
     ]
@@ -222,6 +224,13 @@ def _is_serial(table: Table, column: Column) -> bool:
 
 
 def _check_lengths(table: Table, column: Column, texts: Sequence[str]) -> None:
+    for code, text in enumerate(texts):
+        if "+" in text and _EXPONENT.fullmatch(text):
+            raise DataError(
+                f"{table.place(int((column.codes == code).argmax()), column)}: the history "
+                f"{text!r} was turned into a number, and has lost digits. Go back to the original, "
+                "and keep the column as text."
+            )
     lengths = np.array([len(text) for text in texts])[column.codes]
     usual = int((lengths == np.bincount(lengths, lengths).argmax()).argmax())
     for row in np.flatnonzero((lengths != lengths[usual]) | (lengths == 0))[:1]:
@@ -250,6 +259,8 @@ def _yearly_marks(
     def symbol(text: str) -> str:
         if cells.is_blank(text):
             return "."
+        if _EXPONENT.fullmatch(text) and (value := float(text.replace(",", "."))) in range(10):
+            return str(int(value))
         truth = {"true": "1", "false": "0"}
         return truth.get(text.lower(), text.removesuffix(".0").removesuffix(",0"))
 

@@ -117,7 +117,8 @@ class Table:
         for prefix, year, column in headed:
             if prefix == prefixes.most_common(1)[0][0]:
                 if year in found:
-                    raise DataError(f"{self.source} has two columns for {year}. Keep one.")
+                    remedy = "Keep one." if year > 1 else "Is the row of headings missing?"
+                    raise DataError(f"{self.source} has two columns for {year}. {remedy}")
                 found[year] = column
         if found:
             self._check_headings(found)
@@ -157,7 +158,7 @@ class Table:
                 raise DataError(
                     f"{self.place(row, column)}: {text!r} could be {text[:-4]}{text[-3:]} or "
                     f"{text[:-4]}.{text[-3:]}, and nothing else in the file says which. Write "
-                    "it without a thousands separator or with a fourth decimal, or use .xlsx."
+                    "it without a thousands separator, or with a fourth decimal."
                 )
             raise DataError(
                 f"{self.place(row, column)}: {text!r} is not a number written like the others. "
@@ -167,6 +168,8 @@ class Table:
 
     def counts(self, column: Column, *, signed: bool = False) -> np.ndarray:
         """A column as numbers of animals, with NaN for blanks."""
+        if column.decimal is None:
+            column = replace(column, decimal=cells.mark_of_counts(column.values))
         values = self.numbers(column)
         faults = {
             "is negative": (values < 0) & (not signed),

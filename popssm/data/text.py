@@ -33,7 +33,8 @@ def read_bytes(path: Path) -> bytes:
         within = "" if path.is_absolute() else f" in {Path.cwd()}"
         raise DataError(f"There is no file {str(path)!r}{within}.") from None
     except (OSError, EOFError, ValueError, zlib.error) as error:
-        raise DataError(f"{path} cannot be read: {error}.") from error
+        cause = getattr(error, "strerror", None) or error
+        raise DataError(f"{path} cannot be read: {cause}.") from error
 
 
 def decode(content: bytes, source: str) -> str:
@@ -52,6 +53,12 @@ def decode(content: bytes, source: str) -> str:
             continue
         if "\0" not in text:
             return text
+        if 20 * text.count("\0") < len(text) and re.sub(r"[\0\s]", "", text).isprintable():
+            row = text.count("\n", 0, text.index("\0")) + 1
+            raise DataError(
+                f"{source}, row {row} holds a NUL character, as damaged files and some fixed-width "
+                "exports do. Remove the character, and check that nothing is missing there."
+            )
     raise DataError(f"{source} is not a text file or an .xlsx workbook. Save it as CSV or .xlsx.")
 
 
@@ -81,7 +88,10 @@ def _delimited(lines: Iterable[str], separator: str, source: str) -> Iterator[gr
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:
-    return re.search(rf'\n"?\d[\d./-]*"?{re.escape(separator)}', cell) is not None
+    """Whether a later line of a quoted cell has a cell of its own that is a number."""
+    mark, digits = re.escape(separator), r'"?\d[\d./-]*"?'
+    pattern = rf"(?m)(^|{mark}){digits}{mark}|{mark}\d{{4,}}$"
+    return re.search(pattern, cell.partition("\n")[2]) is not None
 
 
 def _words(line: str) -> list[str]:

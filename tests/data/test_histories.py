@@ -41,6 +41,7 @@ FORMS = {
     "R's years": "X2000,X2001,X2002,X2003,n\n0,1,1,0,2\n1,0,0,1,1\n0,0,1,0,1\n",
     "occasions": "V1,V2,V3,V4,n\n0,1,1,0,2\n1,0,0,1,1\n0,0,1,0,1\n",
     "only captures filled": "2000,2001,2002,2003,n\n,1,1,,2\n1,,,1,1\n,,1,,1\n",
+    "exponents": "2000,2001,2002,2003,n\n0E+00,1E+00,1.00E+00,0,2\n1,0,0,1,1\n0,0,1,0,1\n",
     "floats": "2003,2002,2001,2000,n\n0.0,1.0,1.0,0.0,2\n1.0,0,0,1.0,1\n0,1,0,0,1.0\n",
 }
 
@@ -180,6 +181,8 @@ def test_states_follow_the_order_of_the_model(write):
         (CLEAN + "1010,f,\n", "recaptures", r"row 5.*blank"),
         (CLEAN + "1.10,f,1\n", "recaptures", r"row 5.*a dot or a blank for 2001"),
         ("ch,count\n110,2\n101,2\n100,1\n111,3\n", "recaptures", "is the number of captures"),
+        ("ch\n110000000000\n1.01E+11\n", "recaptures", r"row 3.*turned into a number"),
+        ("1,0,1\n0,1,1\n", "recaptures", "row of headings missing"),
         ("history,lost\n11,2\n", "recaptures", r"row 2.*neither 0 nor 1"),
         ("number,ch\n71,11\n72,10\n73,10\n74,01\n", "recaptures", "count the animals or name them"),
         ("2000,2001*,2002\n1,1,0\n", "recaptures", r"'2001\*' is not a year"),
@@ -206,3 +209,5 @@ def test_warnings(write):
         assert entries(read(write(CLEAN + "0000,f,7\n"))) == EXPECTED
     with pytest.warns(PopssmWarning, match="If 'birds' is the number of animals"):
         read(write("history,birds\n110,25\n101,7\n011,40\n"))
+    with pytest.warns(PopssmWarning, match="If 'total' is the number of animals"):
+        read(write("history,total\n110,25\n101,7\n"))

@@ -150,3 +150,11 @@ def test_the_wrong_kind_of_marray(write):
         read(FRAME, "recoveries")
     with pytest.raises(DataError, match="has no groups"):
         Data(rings=FRAME).encounters("rings", "recaptures", {"sex": "f"})
+
+
+def test_a_count_cannot_be_a_decimal_so_its_mark_groups_thousands(write):
+    header = "release_year;released;2001\n"
+    for released in ("1.570", "1,570"):
+        assert read(write(f"{header}2000;{released};310\n")).n.sum() == 1570
+    with pytest.raises(DataError, match="could be 570000 or"):
+        read(write(f"{header}2000;570,000;310\n"))
