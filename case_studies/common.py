@@ -26,15 +26,17 @@ class Options:
         if about:
             self.announce(about)
         short = {"chains": 1, "draws": 50, "warmup": 60} if self.quick else {}
-        return model.fit(data, **{"seed": self.seed, "engine": self.engine} | settings | short)
+        settings = {"seed": self.seed, "engine": self.engine, **settings, **short}
+        return model.fit(data, **settings)
 
     def maximize(self, model: ps.Model, data: ps.Data, *, about: str = "", **settings: Any) -> Any:
         """`model.maximize`. CmdStan is used only if named: its compile would outlast the search."""
         if about:
             self.announce(about)
         engine = "embedded" if self.engine == "auto" else self.engine
-        short = {"starts": 1} if self.quick else {}
-        return model.maximize(data, **{"seed": self.seed, "engine": engine} | settings | short)
+        short = {"starts": 1} if self.quick and isinstance(settings.get("starts", 1), int) else {}
+        settings = {"seed": self.seed, "engine": engine, **settings, **short}
+        return model.maximize(data, **settings)
 
     def announce(self, about: str) -> None:
         print(f"Fitting {about}", file=sys.stderr)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
@@ -33,13 +35,12 @@ def panels(titles: list[str], *, xlabel: str, ylabel: str = "") -> tuple[Figure,
 
 def add_legend(figure: Figure) -> None:
     """One key above all the panels, for whatever has a label in any of them."""
-    key = {}
+    key: dict[str, Artist] = {}
     for axes in figure.axes:
         handles, labels = axes.get_legend_handles_labels()
         key.update(zip(labels, handles, strict=True))
-    figure.legend(
-        key.values(), key, loc="outside upper right", ncols=6, frameon=False, fontsize=8.5
-    )
+    look: dict[str, Any] = {"loc": "outside upper right", "frameon": False, "fontsize": 8.5}
+    figure.legend(key.values(), key, ncols=6, **look)
 
 
 def by_year(
@@ -77,7 +78,7 @@ def by_year(
     return figure
 
 
-def _compact(value: float, _: int) -> str:
+def _compact(value: float, _: float) -> str:
     if abs(value) < 1e4:
         return f"{value:g}"
     return f"{value / 1e3:g}k" if abs(value) < 1e6 else f"{value / 1e6:g}M"

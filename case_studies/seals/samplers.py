@@ -13,7 +13,7 @@ from ..common import Options
 from .model import model
 
 RUNS = 5  # of each sampler, as in the paper
-_MCMC = {"chains": 1, "draws": 500, "warmup": 300}
+_MCMC = {"chains": 1, "draws": 200, "warmup": 150}
 _SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02, "batches": 1}
 
 

@@ -26,7 +26,7 @@ FEMALE = 0.59  # the share of lambs, as the paper estimates it
 
 def sheep(observations: Sequence[ps.Observe], *, female: Any = FEMALE, **hidden: Any) -> ps.Model:
     """`fecundity=` or a survival such as `phi_m1=` replaces that rate, and drops its estimates."""
-    terms = {"0": 1, "N": winter, "P": density, "NP": winter * density}
+    terms: dict[str, Any] = {"0": 1, "N": winter, "P": density, "NP": winter * density}
     used: dict[str, ps.Param] = {}
 
     def rate(name: str) -> Any:

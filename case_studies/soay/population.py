@@ -102,7 +102,7 @@ def forecasts(totals: pd.Series, nao: pd.Series, options: Options) -> "ps.Sectio
     for (year, tables), axes in zip(found.items(), grid, strict=True):
         for (name, table), alpha in zip(tables.items(), (0.3, 0.12), strict=True):
             limits = table.loc[WINTERS.astype(str), ["q2.5", "q97.5"]].to_numpy().T
-            look = {"color": COLOURS[0], "alpha": alpha, "linewidth": 0}
+            look: dict[str, Any] = {"color": COLOURS[0], "alpha": alpha, "linewidth": 0}
             axes.fill_between(WINTERS, *limits, label=f"{name}, 95% interval", **look)
         means = tables["true total"].loc[WINTERS.astype(str), "mean"]
         axes.plot(WINTERS, means, color=COLOURS[0], label="mean")

@@ -1,5 +1,7 @@
 """How many wildebeest could be taken each year, and at what risk."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -12,7 +14,7 @@ from .model import load_data, model
 YEARS = 25
 THRESHOLD = 0.5  # million head
 TOLERATED = 0.05  # risk
-SCENARIOS = {
+SCENARIOS: dict[str, dict[str, Any]] = {
     "baseline": {"catch": 0.04},
     "no catch": {"catch": 0},
     "80,000 a year": {"catch": 0.08},
