@@ -105,7 +105,8 @@ class Run:
         """New values (draw, year, 1, site), where asked for and where its arguments are known."""
         law, frame = survey.distribution, self.frame
         size = (self.draws, len(frame.years), 1, frame.n_sites)
-        drawn = densities.sample(law, self.scope, self.streams("survey", survey.name), size)
+        rng = self.streams("survey", survey.name)
+        drawn = densities.sample_observed(law, self.scope, rng, size)
         for arg, (name, rule) in zip(law._args, law._rules.items(), strict=True):
             value = self.scope(arg)
             broken = ~RULES[rule](value) & np.isfinite(value) & where

@@ -50,6 +50,14 @@ def sample(
     return np.where(good, drawn, np.nan)
 
 
+def sample_observed(
+    law: Distribution, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]
+) -> Array:
+    """What a survey records: a count is whole, even of a stage that holds a fraction."""
+    drawn = sample(law, scope, rng, size)
+    return np.floor(drawn + rng.random(size)) if law._discrete and (drawn % 1 > 0).any() else drawn
+
+
 def sample_between(
     law: Distribution,
     scope: Scope,

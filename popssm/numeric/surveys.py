@@ -28,8 +28,8 @@ def replicate_survey(
     """New values (draw, year, site or 1), blank where the real ones are."""
     values = problem.observed[survey]
     size = (draws, len(problem.years), 1, problem.n_sites)
-    drawn = densities.sample(survey.distribution, scope, rng, size)[:, :, 0, : values.shape[-1]]
-    return np.where(np.isnan(values), np.nan, drawn)
+    drawn = densities.sample_observed(survey.distribution, scope, rng, size)
+    return np.where(np.isnan(values), np.nan, drawn[:, :, 0, : values.shape[-1]])
 
 
 def estimated(earlier: Earlier, scope: Scope) -> Array:

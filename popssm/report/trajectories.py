@@ -116,7 +116,7 @@ def _surveys(fit: Fit) -> Iterator[Panel]:
     def draw(survey: Survey, site: int, axes: Axes) -> None:
         law, observed = survey.distribution, problem.observed[survey][:, site]
         if survey not in replicates:
-            replicates[survey] = densities.sample(law, scope, rng, size)
+            replicates[survey] = densities.sample_observed(law, scope, rng, size)
         logged = isinstance(law, LogNormal)
         centre = np.exp(scope(law._args[0])) if logged else scope(law._moments()[0])
         shown = law._stateful | ~np.isnan(observed)

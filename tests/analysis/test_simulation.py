@@ -251,3 +251,15 @@ def test_the_likelihood_of_simulated_marks_peaks_at_the_truth(kind):
             real.n[real.age == 0].sum(),
         )
         assert (found.fate == DEAD).any() == (marks.reporting is not None)
+
+
+def test_a_count_of_a_fractional_stage_is_whole_and_unbiased():
+    model = ps.Model(
+        ["n"],
+        initial=21,
+        processes=[ps.Survival({"n": 0.5}, stochastic=False)],
+        observations=[ps.Observe("seen", ps.Binomial(ps.N(), 0.6))],
+    )
+    seen = model.simulate({}, years=2, replicates=20_000, seed=1)["seen"].values[:, 1]
+    assert (seen % 1 == 0).all()
+    assert seen.mean() == pytest.approx(10.5 * 0.6, abs=4 * seen.std() / np.sqrt(len(seen)))
