@@ -17,6 +17,7 @@ from popssm.report.checks import goodness_of_fit
 from popssm.report.demography import demographic_analysis
 from popssm.report.diagram import life_cycle
 from popssm.report.document import Section
+from popssm.report.exact import exact_model
 from popssm.report.forecasts import outlook
 from popssm.report.html import write_html
 from popssm.report.identifiability import identifiability_section
@@ -184,6 +185,7 @@ SECTIONS: list[Callable[[Fit], Section | None]] = [
     prior_and_posterior,
     identifiability_section,
     goodness_of_fit,
+    exact_model,
     diagnostics,
     model,
     stan_program,
@@ -208,6 +210,7 @@ def report(
     parts = [overview(fit), *(section for section in own if not section.appendix)]
     parts += filter(None, (build(fit) for build in builders or SECTIONS))
     parts += (section for section in own if section.appendix)
+    opening = headline(fit)[0].upper() + headline(fit)[1:]
     write = write_markdown if path.suffix.lower() == ".md" else write_html
-    write(path, title or "Population model", subtitle or headline(fit).capitalize(), parts)
+    write(path, title or "Population model", subtitle or opening, parts)
     return path

@@ -15,6 +15,8 @@ if TYPE_CHECKING:
 
 _MOST_ROWS = 30
 _FORMATS = {"rhat": "{:.3f}", "ess_bulk": "{:,.0f}", "ess_tail": "{:,.0f}"}
+# Only the differences between these matter, however large they are.
+_FORMATS |= dict.fromkeys(["aic", "loglik", "elpd", "log_evidence"], "{:,.2f}")
 
 
 def number(value: float) -> str:
@@ -53,7 +55,8 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
 
 def headline(fit: "Fit") -> str:
     each, years = fit._draws // fit._chains, fit._problem.years
-    parts = ["prior only" if fit.details.get("prior_only") else f"{fit.method} method"]
+    method = {"pmmh": "particle MCMC", "corrected": "corrected Kalman"}.get(fit.method, fit.method)
+    parts = ["prior only" if fit.details.get("prior_only") else f"{method} method"]
     parts += [f"{fit.details['engine']} engine"] if fit.details.get("engine") else []
     chains = "1 chain" if fit._chains == 1 else f"{fit._chains} chains"
     parts += [f"{chains} of {each:,} draws" if fit._has_chains else f"{fit._draws:,} draws"]
