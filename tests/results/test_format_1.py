@@ -1,0 +1,50 @@
+"""Fits saved in format version 1 open, whole, in every release."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from results.format_1.models import MODELS
+
+import popssm as ps
+from popssm.report.exact import exact_model
+
+FOLDER = Path(__file__).with_name("format_1")
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_model_draws_and_data_are_as_they_were_saved(name, tmp_path):
+    fit = ps.load(FOLDER / f"{name}.nc")
+    assert fit.model == MODELS[name]
+    for part, table in [("summary", fit.summary()), ("states", fit.states())]:
+        saved = pd.read_csv(FOLDER / f"{name}_{part}.csv")
+        found = table.reset_index()[saved.columns]
+        pd.testing.assert_frame_equal(found, saved, check_dtype=False, rtol=1e-6)
+    likelihood = fit.to_arviz().log_likelihood
+    totals = {name: float(np.nansum(likelihood[name])) for name in likelihood.data_vars}
+    saved = pd.read_csv(FOLDER / f"{name}_log_likelihood.csv", index_col=0)["total"]
+    assert totals == pytest.approx(saved.to_dict())
+    fit.save(tmp_path / "again.nc")
+    assert ps.load(tmp_path / "again.nc").posterior.identical(fit.posterior)
+
+
+def test_a_stan_fit_keeps_its_program_and_its_sampler_statistics():
+    fit = ps.load(FOLDER / "latent.nc")
+    assert fit.method == "latent" and "binomial_step" in fit.stan_code
+    assert fit.details["seed"] == 1 and "diverging" in fit.to_arviz().sample_stats
+
+
+def test_a_corrected_fit_keeps_its_diagnostics():
+    correction = (fit := ps.load(FOLDER / "corrected.nc")).correction
+    assert f"Pareto k {correction.pareto_k:.2f}" in exact_model(fit)._repr_html_()
+    assert correction.pareto_k < 0.7 and set(correction.shifts.index) == {"φ", "p", "fecundity"}
+
+
+def test_a_particle_fit_still_takes_a_new_year():
+    fit = ps.load(FOLDER / "particle.nc")
+    assert f"{fit.particle_run.log_evidence:.2f}" in exact_model(fit)._repr_html_()
+    data = ps.Data(FOLDER / "counts.csv", rings=FOLDER / "rings.csv")
+    later = fit.update(data, seed=1)
+    assert later.posterior.year[-1] == fit.posterior.year[-1] + 1
+    assert -10 < later.particle_run.log_evidence - fit.particle_run.log_evidence < 0
