@@ -50,6 +50,8 @@ class Description(Node):
 
 
 def _limited(items: Any, most: int, what: str) -> list[Any]:
+    if isinstance(items, set | frozenset):
+        raise ModelError(f"{what}= needs a list. A set has another order in each run of Python.")
     given = list(items) if hasattr(items, "__iter__") and not isinstance(items, str) else [items]
     if len(given) > most:
         raise ModelError(f"The model has {len(given):,} {what}; the limit is {most:,}.")

@@ -10,7 +10,19 @@ from numpy.random import Generator
 
 from popssm.errors import ModelError
 from popssm.language.distribution import Distribution, Standardised, checked
-from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, Value, antilog, apply, exp
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Apply,
+    Const,
+    Expr,
+    N,
+    Value,
+    antilog,
+    apply,
+    exp,
+)
+from popssm.language.node import walk
 from popssm.language.operations import Array
 
 Size = tuple[int, ...]
@@ -329,6 +341,13 @@ class Binomial(Distribution):
 
     def __init__(self, n: Value, p: Value) -> None:
         self.n, self.p = self._take(n, p)
+        # A stage may hold a proportion, but then n is a number of trials from the data.
+        estimated = any(hasattr(node, "_bounds") for node in walk([self.n]))
+        fraction = isinstance(self.n, Const) and 0 < self.n.value < 1
+        if isinstance(self.p, N) and (estimated or fraction) and not self.n._stateful:
+            raise ModelError(
+                f"Binomial takes n and then p, unlike JAGS. Write Binomial({self.p!r}, {self.n!r})."
+            )
         self._support = ZERO, self.n
 
     def _moments(self) -> tuple[Expr, Expr]:

@@ -31,6 +31,7 @@ class Expr(Node):
 
     _dims: frozenset[str] = frozenset()  # any of year, site, pair, part
     _stateful = False  # whether it depends on abundance
+    __pandas_priority__ = 5000  # or pandas takes `column * expression` for its own arithmetic
 
     def named(self, name: str) -> "Expr":
         """Save this quantity in the results, and use its name in the Stan program."""
@@ -67,6 +68,11 @@ class Expr(Node):
         )
 
     __le__ = __gt__ = __ge__ = __lt__
+
+    def __xor__(self, other: Value) -> NoReturn:
+        raise TypeError("In Python a power is x ** y, not x ^ y.")
+
+    __rxor__ = __xor__
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> "Expr":
         """NumPy's arithmetic and functions build expressions too."""
@@ -234,6 +240,12 @@ def as_expr(value: Any, of: str = "An expression") -> Expr:
     if isinstance(value, tuple | list) and value:
         nested = isinstance(value[0], tuple | list | np.ndarray)
         return Apply("by_origin" if nested else "by_site", *(as_expr(item, of) for item in value))
+    if hasattr(value, "iloc"):
+        name = value.name if isinstance(getattr(value, "name", None), str) else "name"
+        raise ModelError(
+            f"{of} cannot hold a pandas {type(value).__name__}, as a model is free of data. Write "
+            f"ps.Column({name!r}), and give the table to ps.Data."
+        )
     hint = ""
     if isinstance(value, str):
         hint = f" For data use ps.Column({value!r}), and for abundance ps.N({value!r})."

@@ -7,11 +7,12 @@ import numpy as np
 from popssm.data import Series
 from popssm.errors import DataError
 from popssm.language.distribution import RULES
-from popssm.language.distributions import Beta, Gamma, InvGamma, LogNormal, Normal
+from popssm.language.distributions import Beta, Binomial, Gamma, InvGamma, LogNormal, Normal
 from popssm.language.expressions import Apply, Expr
 from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
+from popssm.numeric.ranges import value_range
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count
@@ -62,6 +63,9 @@ def check_survey(frame: Frame, survey: Survey, values: Array, series: Series) ->
     low, high = map(known, law._support)
     refuse(values < low, f"below the least that its {kind} allows. Correct it or leave it blank.")
     refuse(values > high, f"above the most that its {kind} allows. Correct it or leave it blank.")
+    if isinstance(law, Binomial) and not is_data(law.n):
+        most = np.max(value_range(law.n, scope)[1])
+        refuse(values > most, f"but its n ({law.n!r}) is at most {most:g}. Write Binomial(n, p).")
     if law._discrete:
         advice = "Use a Normal or LogNormal error for estimates and indices."
         refuse(values != np.rint(values), f"but a {kind} needs a whole number. {advice}")

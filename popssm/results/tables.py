@@ -49,7 +49,7 @@ def tidy(columns: Mapping[str, Array], coords: Coords) -> pd.DataFrame:
 
 def summed_dims(coords: Coords, total: str | Sequence[str] | None) -> list[str]:
     """The dimensions that a `total=` option names. Summing over absent sites is harmless."""
-    dims = [] if total is None else [total] if isinstance(total, str) else list(total)
+    dims = [] if total is None else list(total) if isinstance(total, tuple | list) else [total]
     for dim in dims:
         if dim not in ("stage", "site"):
             raise ModelError(unknown("value of total=", dim, ["stage", "site", ("stage", "site")]))

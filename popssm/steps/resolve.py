@@ -92,9 +92,11 @@ class Resolver:
 
         return rewrite(value, rule, stop=lambda node: isinstance(node, Take))
 
-    def _need_sites(self, what: str) -> tuple[str, ...]:
+    def _need_sites(self, what: str, hint: str = "") -> tuple[str, ...]:
         if self.sites is None:
-            raise ModelError(f"{what} is by site, but the model has none. Give it sites=[...].")
+            raise ModelError(
+                f"{what} is by site, but the model has none. Give it sites=[...].{hint}"
+            )
         return self.sites
 
     def _unknown(self, node: Unknown) -> Unknown:
@@ -123,7 +125,8 @@ class Resolver:
 
     def _operation(self, node: Apply) -> Expr:
         if node.op in ("by_site", "by_origin"):
-            sites = self._need_sites(f"The list {node!r}")
+            hint = " Values by year are a ps.Column, and values by stage are {stage: value}."
+            sites = self._need_sites(f"The list {node!r}", hint)
             if len(node.args) != len(sites):
                 raise ModelError(
                     f"The list {node!r} has {len(node.args)} entries; it needs one for each of "

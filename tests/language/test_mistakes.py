@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from steps.checks import positive, probability
 
@@ -47,6 +48,12 @@ MISTAKES = [
     (lambda: observing(count("egg")), ["Observe('count')", "'egg'", "'young', 'adult'"]),
     (lambda: model(initial={"egg": 1, ...: 2}), ["initial", "'egg'", "'young', 'adult'"]),
     (lambda: model(initial={"young": 1}), ["'adult'", "no initial state"]),
+    (lambda: ps.Binomial(p, ps.N("adult")), ["unlike JAGS", "Binomial(N('adult'), p)"]),
+    (lambda: ps.Binomial(0.8, ps.N()), ["unlike JAGS", "Binomial(N(), 0.8)"]),
+    (lambda: survival(p, sites={"north", "south"}), ["sites=", "A set"]),
+    (lambda: survival([0.5, 0.6, 0.7]), ["by site", "ps.Column", "{stage: value}"]),
+    (lambda: pd.Series([1.0, 2.0], name="frost") * p, ["pandas", "ps.Column('frost')"]),
+    (lambda: p + pd.Series([1.0, 2.0]), ["pandas", "ps.Column('name')"]),
     (lambda: survival(p, initial=-1), ["'young'", "negative"]),
     (lambda: model(initial=ps.Poisson(ps.N())), ["initial state", "ps.N"]),
     (lambda: model(ps.Birth({"adult": 1}, into="egg")), ["'egg'", "'young', 'adult'"]),
@@ -167,6 +174,7 @@ def test_models_and_their_parts_cannot_be_changed():
         (np.sin, "NumPy's sin cannot"),
         (lambda x: max(x, 0.5), "ps.maximum"),
         (lambda x: x > 100, "ps.step"),
+        (lambda x: x ^ 2, r"x \*\* y"),
     ],
 )
 def test_a_slip_of_python_names_its_remedy(slip, remedy):

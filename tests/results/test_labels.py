@@ -88,6 +88,8 @@ def test_states_that_do_not_exist_are_refused():
     fit = prior_fit(*birds())
     with pytest.raises(ps.ModelError, match="Unknown value of total= 'stages'"):
         fit.states(total="stages")
+    with pytest.raises(ps.ModelError, match="Unknown value of total= True"):
+        fit.states(total=True)
     with pytest.raises(ps.ModelError, match="Did you mean 'filtered'"):
         fit.states(kind="filter")
     with pytest.raises(ps.ModelError, match='"latent" fit has no filtered'):
