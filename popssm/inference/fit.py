@@ -119,9 +119,14 @@ def _fit_stan(
         sized = values or {"": np.zeros((count, 1, 1, 1))}
         states = draw_states(problem, sized, rng, independent=bool(independent_errors))
     if not prior_only:
+        from popssm.inference.cautions import far_from_counts, out_of_range
         from popssm.inference.small_counts import caution
 
-        details["cautions"] = [text for text in [caution(problem, states)] if text]
+        diverged = stats is not None and bool(stats["diverging"].any())
+        found = [out_of_range(problem, values, diverged)]
+        if method == "kalman":
+            found.append(far_from_counts(problem, values, bool(independent_errors)))
+        details["cautions"] = [text for text in [*found, caution(problem, states)] if text]
     return Fit._from_draws(
         model,
         problem,
