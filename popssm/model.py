@@ -161,9 +161,13 @@ class Model:
         Priors give only the bounds, and a place to begin. `starts` is a number of searches from
         points that `seed` scatters, or starting values such as {"phi": 0.5}, or a list of those.
         """
+        from popssm.inference.impossible import check_marks
         from popssm.inference.maximize import maximize
 
-        return maximize(self, data, engine, starts, seed, bool(independent_errors))
+        best = maximize(self, data, engine, starts, seed, bool(independent_errors))
+        if best.loglik == float("-inf"):
+            check_marks(self._problem(data))
+        return best
 
     def identifiability(self, data: "Data", *, seed: int | None = 0) -> "Identifiability":
         """Which parameters this pattern of data can estimate, and which are confounded.

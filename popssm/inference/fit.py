@@ -10,6 +10,7 @@ import numpy as np
 from popssm.data import Data
 from popssm.engines import Settings, get_engine
 from popssm.errors import DataError, ModelError, unknown
+from popssm.inference.impossible import check_marks
 from popssm.inference.sampling import read_states, read_values, run_nuts
 from popssm.limits import MAX_DRAW_BYTES
 from popssm.numeric.problem import Problem
@@ -58,6 +59,8 @@ def fit(
     for name in options.keys() - set(_STAN_OPTIONS):
         raise ModelError(unknown(f"option of method={method!r}", name, _STAN_OPTIONS))
     result = _fit_stan(model, problem, method, reason, engine, settings, **options)
+    if not result.details["prior_only"]:
+        check_marks(problem, result._scope(10))
     warn_if_unreliable(result)
     return result
 

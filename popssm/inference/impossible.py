@@ -1,16 +1,20 @@
-"""Finding out why a model gives its data no chance at any starting value."""
+"""Finding out why a model gives its data no chance at any value of the parameters."""
 
 import numpy as np
 
+from popssm.data.encounters import ALIVE, DEAD
+from popssm.errors import DataError
 from popssm.language.distribution import RULES, Distribution
 from popssm.language.node import Node
 from popssm.language.processes import PROBABILITY
 from popssm.numeric.likelihood import log_lik_by_data_set
+from popssm.numeric.marked import cohorts, marks_log_lik
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
 from popssm.numeric.surveys import survey_log_lik
+from popssm.steps.evidence import Marks
 from popssm.steps.flows import START
 from popssm.steps.ledger import title
 
@@ -61,3 +65,35 @@ def explain_failure(problem: Problem, rng: np.random.Generator) -> str:
                 "a rate fixed at 0 or 1 in a year in which the data contradict it."
             )
     return f"{opening} Try narrower priors, and compare model.simulate(None, ...) with the data."
+
+
+def check_marks(problem: Problem, scope: Scope | None = None) -> None:
+    """Refuse an encounter that has no chance in any draw of the scope, or else of the prior.
+
+    Stan floors a probability to keep its gradients finite, so it would fit the rest regardless.
+    """
+    if scope is None:
+        rng = np.random.default_rng(0)
+        values = draw_unknowns(problem, rng, _DRAWS)
+        scope = Scope(problem, values, trajectories(Scope(problem, values), rng, _DRAWS))
+    for marks in problem.cycle.marks:
+        if np.isfinite(marks_log_lik(problem, marks, scope)).any():
+            continue
+        for cohort in cohorts(problem, marks, scope):
+            never = (cohort.probabilities.reshape(-1, len(cohort.counts)) == 0).all(0)
+            for cell in np.flatnonzero(never & (cohort.counts > 0)):
+                fate, year, reached = cohort.outcomes[cell]
+                next_met = {
+                    ALIVE: f"next seen in {year}{_in_state(marks, reached)}",
+                    DEAD: f"found dead in {year}",
+                }.get(fate, "never met again")
+                raise DataError(
+                    f"In {marks.label!r}, the model gives no chance to an animal released in "
+                    f"{cohort.released}{_in_state(marks, cohort.state)} and {next_met}, but the "
+                    f"data have {cohort.counts[cell]:,}. Look for a rate fixed at 0 or 1"
+                    f"{', or a missing transition' if marks.states else ''}."
+                )
+
+
+def _in_state(marks: Marks, state: int) -> str:
+    return f" in state {marks.states[state]!r}" if marks.states else ""

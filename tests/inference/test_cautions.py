@@ -69,3 +69,22 @@ def test_a_count_above_all_that_n_can_be_is_refused():
 
 def test_a_stage_may_hold_the_probability_of_a_binomial():
     assert ps.Binomial(ps.Column("tested") + 1, ps.N()).p == ps.Binomial(50, ps.N()).p == ps.N()
+
+
+@pytest.mark.parametrize("run", [lambda m, d: m.fit(d, **QUICK), lambda m, d: m.maximize(d)])
+def test_a_move_that_the_model_forbids_is_refused_by_name(run):
+    table = pd.DataFrame({"history": ["AA0", "A00", "BA0", "B0B", "0AB"], "n": [9, 8, 7, 6, 2]})
+    moves = ps.Multistate(
+        "m", states="AB", survival=phi, detection=0.5, transition={"B": {"A": 0.3}}
+    )
+    words = "released in 2001 in state 'A' and next seen in 2002 in state 'B', but the data have 2"
+    with pytest.raises(ps.DataError, match=words):
+        run(ps.Model(observations=[moves]), ps.Data(m=ps.read_histories(table, first_year=2000)))
+
+
+def test_a_recapture_in_a_year_without_detection_is_refused():
+    table = pd.DataFrame({"history": ["110", "101", "100"], "n": [3, 8, 7]})
+    detection = 0.5 * ps.step(ps.Column("year") - 2002)
+    model = ps.Model(observations=[ps.Recaptures("m", survival=phi, detection=detection)])
+    with pytest.raises(ps.DataError, match="2000 and next seen in 2001, but the data have 3"):
+        model.fit(ps.Data(m=ps.read_histories(table, first_year=2000)), **QUICK)
