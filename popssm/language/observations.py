@@ -59,6 +59,11 @@ class Marked(Observation):
 
     def _rate(self, rate: Any, what: str) -> Any:
         if isinstance(rate, Mapping) and rate:
+            if any(key is ... or isinstance(key, tuple) for key in rate):
+                raise ModelError(
+                    f"In {self.name!r}, the {what} must name each group or state by itself, "
+                    "without tuples or `...`."
+                )
             return {
                 str(key): self._by_age(value, f"{what} of {key!r}") for key, value in rate.items()
             }

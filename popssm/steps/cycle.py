@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import permutations
 from typing import Any
 
 from popssm.errors import ModelError, listed, unknown
@@ -15,6 +16,7 @@ from popssm.language.processes import Take
 from popssm.steps.evidence import Earlier, Marks, Survey, groups_of
 from popssm.steps.flows import Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
 from popssm.steps.fuse import fused
+from popssm.steps.identity import check_stayers
 from popssm.steps.ledger import BY_YEAR_AND_SITE, Arrow, Ledger
 from popssm.steps.resolve import shaped_all
 
@@ -41,6 +43,7 @@ class LifeCycle:
         self.arrows: list[Arrow] = ledger.arrows
         _check_emptied(ledger)
         observed = [self._resolve(item, ledger) for item in description.observations]
+        check_stayers(description)
         ledger.resolver(
             description.derived, lambda n: ledger.abundance(n, ledger.census, "derived")
         )
@@ -169,13 +172,15 @@ def _check_names(description: Description) -> None:
             )
     processes = [process.name for process in description.processes if process.name]
     data_sets = [
-        (item.name, *sorted((getattr(item, "where", None) or {}).items()))
+        (item.name, set((getattr(item, "where", None) or {}).items()))
         for item in description.observations
     ]
     if twice := [name for name in processes if processes.count(name) > 1]:
         raise ModelError(f"Two processes are named {twice[0]!r}. Give them different names.")
-    if again := [key for key in data_sets if data_sets.count(key) > 1]:
-        raise ModelError(f"{again[0][0]!r} is observed twice, which would count its data twice.")
+    for (name, where), (other, narrower) in permutations(data_sets, 2):
+        if name == other and where <= narrower:
+            part = f" where {dict(sorted(narrower))}" if narrower else ""
+            raise ModelError(f"{name!r} is observed twice{part}, which would count its data twice.")
 
 
 def _check_emptied(ledger: Ledger) -> None:

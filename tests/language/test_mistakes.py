@@ -38,6 +38,16 @@ def count(*stages, **options):
     return ps.Observe("count", ps.Poisson(ps.N(*stages)), **options)
 
 
+def recaptures(**options):
+    return ps.Recaptures("m", survival=p, detection=p, **options)
+
+
+def moving(transition):
+    return observing(
+        ps.Multistate("m", states="AB", survival=p, detection=p, transition=transition)
+    )
+
+
 MISTAKES = [
     (lambda: model(ps.Survival({"adlut": p})), ["Survival", "'adlut'", "'young', 'adult'"]),
     (lambda: model(ps.Survival({"adlut": p}, name="winter")), ["'winter'", "mean 'adult'"]),
@@ -54,6 +64,13 @@ MISTAKES = [
     (lambda: survival([0.5, 0.6, 0.7]), ["by site", "ps.Column", "{stage: value}"]),
     (lambda: pd.Series([1.0, 2.0], name="frost") * p, ["pandas", "ps.Column('frost')"]),
     (lambda: p + pd.Series([1.0, 2.0]), ["pandas", "ps.Column('name')"]),
+    (
+        lambda: model(ps.Transition({"young": {"young": 0.2, "adult": 0.3}})),
+        ["staying", "'young'", "do not sum to 1"],
+    ),
+    (lambda: moving({"A": {"A": [1 - p, p], "B": p}}), ["staying", "'m'", "'A'"]),
+    (lambda: observing(recaptures(), recaptures(where={"sex": "m"})), ["twice", "'sex': 'm'"]),
+    (lambda: ps.Recaptures("m", survival={"f": p, ...: 0.5}, detection=p), ["each group"]),
     (lambda: survival(p, initial=-1), ["'young'", "negative"]),
     (lambda: model(initial=ps.Poisson(ps.N())), ["initial state", "ps.N"]),
     (lambda: model(ps.Birth({"adult": 1}, into="egg")), ["'egg'", "'young', 'adult'"]),
@@ -144,6 +161,11 @@ def test_the_error_names_the_fault(build, words):
     with pytest.raises(ps.ModelError) as caught:
         build()
     assert [word for word in words if word not in str(caught.value)] == [], str(caught.value)
+
+
+def test_a_chance_of_staying_may_be_given_if_it_is_the_rest():
+    built = model(ps.Transition({"young": {"young": 1 - p, "adult": p}}))
+    np.testing.assert_allclose(built.projection_matrix({"p": 0.3}), [[0.7, 0], [0.3, 1]])
 
 
 def test_equal_parameters_may_share_a_name():
