@@ -199,7 +199,7 @@ def _check_individuals(
     """Look for the ways in which a row for each animal would count some of them twice."""
     if frequency and cells.key(frequency.name) != "freq" and len(frequency.values) > 1:
         captures = np.array([symbol not in "0." for symbol in symbols])[marks].sum(axis=1)
-        if len(rows) >= 4 and (captures == table.numbers(frequency)[rows]).all():
+        if len(rows) >= 4 and (captures == table.counts(frequency)[rows]).all():
             raise DataError(
                 f"{table.source}: the column {frequency.name!r} is the number of captures in each "
                 "history. Remove it, or rename it 'freq' if it does count animals."

@@ -60,10 +60,23 @@ def _row_sites(table: Table, column: Column, sites: Sequence[str] | None) -> lis
     return [lookup[code] for code in column.codes]
 
 
+def _site_rows(table: Table, labels: Column, sites: Sequence[str] | None) -> Table:
+    """The table without the totals across sites, and without footnotes."""
+    if not sites:
+        return table
+    strange = np.array([cells.match(label, sites) is None for label in labels.values])
+    totals = np.array([cells.key(label).rstrip(":") in TOTAL_NAMES for label in labels.values])
+    alone = np.all([column.blank() for column in table.others(labels)], axis=0)
+    keep = ~(strange[labels.codes] & (totals[labels.codes] | alone))
+    return table.take(keep) if keep.any() else table
+
+
 def _entries(
     table: Table, name: str, sites: Sequence[str] | None, site: int | None = None
 ) -> Iterator[Entry]:
     """The cells of one column, at the sites of their rows or else at the one given."""
+    if labels := table.find(SITE_NAMES):
+        table = _site_rows(table, labels, sites)
     years: Sequence[int | None] = [None] * len(table)
     if dates := table.year_column():
         table, found = table.dated(dates)
@@ -145,10 +158,10 @@ def from_item(name: str, table: Table, sites: Sequence[str] | None) -> Series:
 
 def _item_entries(name: str, table: Table, sites: Sequence[str] | None) -> Iterator[Entry]:
     dates, labels = table.year_column(), table.find(SITE_NAMES)
-    if dates is None and (headings := table.year_headings()):
-        labels = labels or table.columns[0]
-        places = _row_sites(table, labels, sites)
-        for year, column in headings.items():
+    if dates is None and table.year_headings():
+        table = _site_rows(table, labels or table.columns[0], sites)
+        places = _row_sites(table, table.find(SITE_NAMES) or table.columns[0], sites)
+        for year, column in table.year_headings().items():
             for row, value in enumerate(table.numbers(column).tolist()):
                 yield Entry(year, places[row], value, table.place(row, column))
         return

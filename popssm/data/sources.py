@@ -112,6 +112,8 @@ def _sheet_rows(values: Any, formulas: Any) -> Iterator[grid.Row]:
                 texts.append(f"a formula that was never calculated, {formula.value}")
             elif type(cell.value) is int and re.fullmatch("0{2,}", cell.number_format or ""):
                 texts.append(str(cell.value).zfill(len(cell.number_format)))
+            elif type(cell.value) is float:  # a spreadsheet shows 15 digits, and hides the rest
+                texts.append(_exact(float(f"{cell.value:.15g}")))
             else:
                 texts.append(_exact(cell.value))
         yield number, texts

@@ -156,6 +156,7 @@ TYPED = [ROWS[0], *([float(cell) if cell else None for cell in row] for row in R
 BOOKS = {
     "numbers": [TYPED],
     "text": [ROWS],
+    "rounding in a formula": [[*TYPED[:3], [1997, 62.00000000000001, -2], TYPED[4]]],
     "title and margin": [[["Counts"], [], *([None, *row] for row in TYPED)]],
     "dates": [[ROWS[0], *([datetime.date(int(y), 6, 1), *rest] for y, *rest in TYPED[1:])]],
     "a sheet of notes": [[["Counted by boat"]], TYPED, []],

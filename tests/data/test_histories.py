@@ -211,3 +211,8 @@ def test_warnings(write):
         read(write("history,birds\n110,25\n101,7\n011,40\n"))
     with pytest.warns(PopssmWarning, match="If 'total' is the number of animals"):
         read(write("history,total\n110,25\n101,7\n"))
+
+
+def test_numbers_of_animals_with_a_thousands_separator(write):
+    found = read(write("history;n\n100;1.341\n010;2.152\n"))
+    assert sorted(found.n) == [1341, 2152]

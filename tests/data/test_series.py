@@ -31,6 +31,8 @@ def test_tables_are_joined_by_year_and_not_by_position(write):
         ("year,Île,north_sea,Total\n1995,2,1,3\n1996,4,NA,4\n", True),
         ("year,pups_Île,pups_north_sea\n1995,2,1\n1996,4,\n", False),
         ("site,1996,1995\nÎle,4,2\nnorth_sea,,1\n", True),
+        ("site,1996,1995\nÎle,4,2\nnorth_sea,,1\nTotal,4,3\nCounted from the air\n", True),
+        (LONG + "1995,Total,3\n1996,Total,4\n", False),
     ],
 )
 def test_sites_in_long_and_wide_form(write, text, named):
