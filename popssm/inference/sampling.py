@@ -48,6 +48,10 @@ def run_nuts(
     if start is None:
         raise EngineError(explain_failure(problem, rng))
 
+    if raise_delta and start.inv_metric.ndim == 1:
+        # Short steps cost a large model most, so it gets them only if its warm-up diverges.
+        settings = replace(settings, adapt_delta=min(settings.adapt_delta, 0.9))
+
     def sample(on: Engine, stage: Settings, points: Array) -> Draws:
         inits = [
             {_declared(program, unknown): value for unknown, value in layout.declared(point)}

@@ -77,6 +77,7 @@ class _Noise:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.sampled: list[Sampled] = []
+        self.chances: dict[Expr, str] = {}
         self.taken = {unknown.name for unknown in program.cycle.unknowns} | set(program.cycle.named)
 
     def value(self, flow: Flow) -> Expr:
@@ -94,13 +95,25 @@ class _Noise:
             raise ModelError(f"The df of {law!r} cannot depend on abundance.")
         z = self._new(flow, Normal(0, 1))
         if isinstance(law, Binomial):
-            return Call("binomial_step", law.n, law.p, z)
+            return self._binomial(flow, law, z)
         if isinstance(law, Poisson):
             return Call("poisson_step", law.mean, z)
         mean, variance = law._moments()
         if isinstance(law, Beta):
             return Call("binomial_step", law.a + law.b + 1, mean, z) / (law.a + law.b + 1)
         return Call("positive_step", mean, variance, z)
+
+    def _binomial(self, flow: Flow, law: Binomial, z: Expr) -> Expr:
+        """Half of a step's work depends on p alone, and is done once if the sites share it."""
+        p = law.p
+        if self.program.cycle.sites is None or "site" in p._dims or p._stateful:
+            return Call("binomial_step", law.n, p, z)
+        label = p.label if isinstance(p, Local) else flow.title
+        p = p.expr if isinstance(p, Local) and hasattr(p.expr, "name") else p
+        name = self.chances.setdefault(p, getattr(p, "name", label))
+        probit = Local(Call("probit", p), f"{name}_probit")
+        spread = Local(Call("probit_spread", p), f"{name}_spread")
+        return Call("shared_binomial_step", law.n, probit, spread, z)
 
     def _arrivals(self, flow: Flow, law: Scatter) -> Expr:
         """A multinomial is a set of Poissons rescaled to its total."""

@@ -133,8 +133,10 @@ class Printer:
         if isinstance(node, Call):
             args = [self._print(arg, view) for arg in node.args]
             shape = code.joint_shape(args)
-            function = node.function + "s" * (shape == PAIR)
-            return call(function, shape, *(code.spread(arg, shape, view.rows) for arg in args))
+            spread = [code.spread(arg, shape, view.rows) for arg in args]
+            if node.function == "shared_binomial_step":  # its second and third arguments are real
+                spread[1:3] = args[1:3]
+            return call(node.function + "s" * (shape == PAIR), shape, *spread)
         if isinstance(node, Apply) and node.op in ELEMENTWISE:
             args = [self._print(arg, view) for arg in node.args]
             return code.elementwise(node.op, args, view.rows)

@@ -11,7 +11,7 @@ from popssm.language.parameters import RandomWalk, Unknown
 from popssm.stan import assembly, code
 from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
 from popssm.stan.names import Names
-from popssm.stan.printer import STEPS, YEARS, Declaration, Printer, View, shared_terms
+from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate, Local
 
@@ -91,6 +91,8 @@ class Program:
         if node._stateful or {"year", "pair"} <= node._dims:
             return False
         if isinstance(node, Local):
+            if isinstance(node.expr, Call):
+                return not node._dims  # these functions take no vector of years
             return isinstance(node.expr, Apply) and node.expr not in self._variables
         if not isinstance(node, Apply) or is_op(node, "origin", "destination"):
             return isinstance(node, Named)

@@ -12,7 +12,7 @@ from popssm.steps.derivatives import jacobian
 from popssm.steps.flows import Scatter
 
 METHODS = ("auto", "kalman", "latent", "particle")
-_LARGEST_FILTER = 40  # the filter's cost grows with the cube of the states filtered together
+_LARGEST_FILTER = 24  # states filtered together; its cost grows with their cube
 _WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
 
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import popssm as ps
+from case_studies.seals.model import model as seals
 from popssm.inference import warmup
 from popssm.steps.method import choose_method
 
@@ -50,6 +51,7 @@ def counted(error, *processes, initial=None):
     [
         (counted(ps.Poisson(ps.N())), "kalman", "close to normal"),
         (counted(ps.LogNormal(ps.log(ps.N()), 1)), "latent", "'count' is LogNormal"),
+        (seals, "latent", "28 states"),
         (counted(ps.Poisson(ps.N()), initial=ps.LogNormal(4, 1)), "latent", "initial state"),
         (
             counted(ps.Poisson(ps.N()), ps.Dynamics("adult", ps.Gamma(3, scale=ps.N()))),

@@ -43,6 +43,9 @@ def binomial_step(n, p, z):
 
 STEPS = {
     "binomial_step": binomial_step,
+    "probit": special.ndtri,
+    "probit_spread": lambda p: p,  # Stan's is checked through the step's result
+    "shared_binomial_step": lambda n, h, p, z: binomial_step(n, p, z),
     "poisson_step": lambda mean, z: positive_step(mean, mean, z),
     "positive_step": positive_step,
 }
