@@ -6,3 +6,4 @@ MAX_SITES = 1_000
 MAX_EXPRESSION_DEPTH = 200
 MAX_LAG = 50
 MAX_DRAW_BYTES = 8 * 2**30
+LONGEST_GAP = 500  # years without a value; a longer one is a typing error

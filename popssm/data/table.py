@@ -13,12 +13,11 @@ import numpy as np
 
 from popssm.data import cells
 from popssm.errors import DataError, listed
-from popssm.limits import MAX_YEARS
+from popssm.limits import LONGEST_GAP, MAX_YEARS
 
 YEAR_NAMES = ("year", "years", "yr", "season", "date")
 SITE_NAMES = ("site", "sites")
 TOTAL_NAMES = ("total", "totals", "sum", "grand_total", "mean", "average")
-_LONGEST_GAP = 500
 _FAR = "lies far from the others. Correct it, and write every year with all four digits."
 
 
@@ -243,7 +242,7 @@ def _stray(years: Sequence[int]) -> int | None:
     if len(distinct) < 2:
         return None
     wraps = distinct[0] in (0, 1) and distinct[-1] in (98, 99)
-    if np.diff(distinct).max() < (30 if wraps else _LONGEST_GAP):
+    if np.diff(distinct).max() < (30 if wraps else LONGEST_GAP):
         return None
     return int(abs(np.array(years) - np.median(years)).argmax())
 

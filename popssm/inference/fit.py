@@ -3,6 +3,7 @@
 import secrets
 import sys
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,9 +11,9 @@ import numpy as np
 from popssm.data import Data
 from popssm.engines import Settings, get_engine
 from popssm.errors import DataError, ModelError, unknown
-from popssm.inference.impossible import check_marks
+from popssm.inference.impossible import check_marks, marks_need_states
 from popssm.inference.sampling import read_states, read_values, run_nuts
-from popssm.limits import MAX_DRAW_BYTES
+from popssm.limits import LONGEST_GAP, MAX_DRAW_BYTES
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
@@ -59,7 +60,7 @@ def fit(
     for name in options.keys() - set(_STAN_OPTIONS):
         raise ModelError(unknown(f"option of method={method!r}", name, _STAN_OPTIONS))
     result = _fit_stan(model, problem, method, reason, engine, settings, **options)
-    if not result.details["prior_only"]:
+    if not result.details["prior_only"] and marks_need_states(problem):
         check_marks(problem, result._scope(10))
     warn_if_unreliable(result)
     return result
@@ -144,6 +145,17 @@ def _fit_stan(
 
 
 def check_years(problem: Problem) -> None:
+    anchors = {problem.years[0], problem.years[-1]}
+    for values in problem.observed.values():
+        anchors.update(problem.years[~np.isnan(values).all(1)])
+    for found in problem.encounters.values():
+        anchors.update(range(found.first, found.last + 1))
+    for before, after in pairwise(sorted(anchors)):
+        if after - before >= LONGEST_GAP:
+            raise DataError(
+                f"Nothing is observed between {before} and {after}. Look for a mistyped year, in "
+                "the data or in start, end or first_year, and write each with all four digits."
+            )
     if problem.first == problem.last and problem.cycle.stages:
         year = problem.years[problem.first]
         raise DataError(

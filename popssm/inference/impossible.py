@@ -67,6 +67,10 @@ def explain_failure(problem: Problem, rng: np.random.Generator) -> str:
     return f"{opening} Try narrower priors, and compare model.simulate(None, ...) with the data."
 
 
+def marks_need_states(problem: Problem) -> bool:
+    return any(rate._stateful for marks in problem.cycle.marks for rate in marks.rates())
+
+
 def check_marks(problem: Problem, scope: Scope | None = None) -> None:
     """Refuse an encounter that has no chance in any draw of the scope, or else of the prior.
 

@@ -12,6 +12,7 @@ from popssm.data import Data
 from popssm.engines import Settings, get_engine
 from popssm.errors import EngineError, ModelError, PopssmWarning, listed
 from popssm.inference.boundaries import LEVEL, Edges, bounded_coordinates, settle
+from popssm.inference.cautions import far_from_counts, out_of_range
 from popssm.inference.fit import check_years
 from popssm.inference.impossible import explain_failure
 from popssm.inference.redundancy import is_effect, redundancy
@@ -76,7 +77,8 @@ def maximize(
     result = MaximumLikelihood(
         model, problem, summit, float(loglik[0]), n_params, likelihood.code, details
     )
-    details["cautions"] = cautions = _cautions(result, confounded)
+    doubts = [out_of_range(problem, values, False), far_from_counts(problem, values, independent)]
+    details["cautions"] = cautions = [*_cautions(result, confounded), *filter(None, doubts)]
     if cautions:
         warnings.warn(" ".join(cautions), PopssmWarning, stacklevel=3)
     return result

@@ -8,13 +8,14 @@ from tqdm.auto import tqdm
 
 from popssm.engines import Draws, Engine, Settings, get_engine
 from popssm.errors import EngineError
-from popssm.inference.impossible import explain_failure
+from popssm.inference.impossible import check_marks, explain_failure, marks_need_states
 from popssm.inference.starts import find_start, scale_parameters
 from popssm.inference.warmup import warm_up
 from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
@@ -47,7 +48,8 @@ def run_nuts(
     start = find_start(density, layout, held, settings.chains, rng)
     if start is None:
         raise EngineError(explain_failure(problem, rng))
-
+    if not prior_only and not marks_need_states(problem):
+        check_marks(problem, Scope(problem, layout.constrain(start.points)))
     if raise_delta and start.inv_metric.ndim == 1:
         # Short steps cost a large model most, so it gets them only if its warm-up diverges.
         settings = replace(settings, adapt_delta=min(settings.adapt_delta, 0.9))

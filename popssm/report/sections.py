@@ -207,6 +207,8 @@ def report(
             raise ModelError(f"sections= takes ps.Section objects, not {type(section).__name__}.")
     if (path := Path(path)).is_dir():
         raise ModelError(f"{path} is a folder. Name a file, such as {path / 'report.html'}.")
+    if path.suffix.lower() not in (".html", ".htm", ".md"):
+        raise ModelError(f"A report is written as .html or .md, so {path.name!r} will not do.")
     parts = [overview(fit), *(section for section in own if not section.appendix)]
     parts += filter(None, (build(fit) for build in builders or SECTIONS))
     parts += (section for section in own if section.appendix)

@@ -88,3 +88,15 @@ def test_a_recapture_in_a_year_without_detection_is_refused():
     model = ps.Model(observations=[ps.Recaptures("m", survival=phi, detection=detection)])
     with pytest.raises(ps.DataError, match="2000 and next seen in 2001, but the data have 3"):
         model.fit(ps.Data(m=ps.read_histories(table, first_year=2000)), **QUICK)
+
+
+def test_a_maximum_warns_of_counts_that_it_cannot_follow():
+    model = birds(births=0.1)
+    with pytest.warns(ps.PopssmWarning, match="cannot follow the counts"):
+        model.maximize(data(np.round(100 * 1.5 ** np.arange(10))), engine="embedded")
+
+
+@pytest.mark.parametrize("span", [{"start": 200}, {"end": 3999}])
+def test_a_mistyped_first_or_last_year_is_refused(span):
+    with pytest.raises(ps.DataError, match="Nothing is observed between"):
+        birds().fit(data(STEADY).replace(**span), **QUICK)

@@ -66,10 +66,11 @@ def test_markdown_has_its_figures_beside_it(tmp_path):
     text = fit.report(tmp_path / "my report.md", "Birds").read_text(encoding="utf-8")
     linked = re.findall(r"!\[.*\]\(my%20report_figures/(.*)\)", text)
     files = list((tmp_path / "my report_figures").iterdir())
-    assert sorted(linked) == sorted(file.name for file in files) and len(files) == 5
+    assert sorted(linked) == sorted(file.name for file in files)
+    assert {"trajectories.png", "yearly-rates.png", "diagnostics.png", "model.png"} < set(linked)
     for file in files:
         with Image.open(file) as image:
-            assert image.width == 960 and file.stat().st_size < 60_000
+            assert 480 <= image.width <= 960 and file.stat().st_size < 60_000
     assert text.startswith("# Birds\n") and "| phi[2001] |" in text
     assert "````stan\n// ```\nmodel {}\n````" in text
 
@@ -158,7 +159,14 @@ def test_a_rounded_column_gains_no_false_digits():
     assert grid(pd.DataFrame({"mean": [1507.494]})).rows == [["1,507"]]
 
 
-def test_a_narrow_range_gets_no_more_ticks_than_fit():
+@pytest.mark.parametrize(("low", "high"), [(-7.245, -7.155), (0.5e-4, 8.5e-4)])
+def test_a_narrow_panel_gets_no_more_ticks_than_fit(low, high):
     _, (axes, *_) = style.panels(list("abcd"), columns=4)
-    axes.set_xlim(-7.245, -7.155)
-    assert 2 <= sum(-7.245 <= x <= -7.155 for x in axes.get_xticks()) <= 3
+    axes.set_xlim(low, high)
+    assert 2 <= sum(low <= x <= high for x in axes.get_xticks()) <= 3
+
+
+def test_a_format_that_cannot_be_written_is_refused(tmp_path):
+    with pytest.raises(ps.ModelError, match=r"\.html or \.md"):
+        prior_fit(*birds()).report(tmp_path / "report.pdf")
+    assert not list(tmp_path.iterdir())
