@@ -46,7 +46,7 @@ def with_pandas(path: Path) -> None:
 
 
 def with_popssm(path: Path) -> None:
-    Data(birds=read_histories(path, first_year=FIRST_YEAR)).encounters("birds", "recaptures")
+    Data(birds=read_histories(path, first_year=FIRST_YEAR))._encounters("birds", "recaptures")
 
 
 def measure(read: Callable[[Path], None], path: Path) -> tuple[float, float]:

@@ -153,7 +153,7 @@ def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
-    return [to_json(model._description), data.to_json(), options]
+    return [to_json(model._description), data._to_json(), options]
 
 
 def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
@@ -165,7 +165,7 @@ def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
 def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> Task:
     def reopen(path: Path) -> Any:
         fit = load(path)
-        if fit.model != model or fit.data.to_json() != data.to_json():
+        if fit.model != model or fit.data._to_json() != data._to_json():
             raise DataError(f"{path} holds another fit.")
         return fit
 

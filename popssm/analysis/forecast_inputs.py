@@ -67,7 +67,7 @@ class Future:
             inputs |= read_inputs(cycle, data, self.years, [column])
             if column.name == "year":
                 notes["year"] = "goes on rising, so any trend continues"
-            elif data.series(column.name, cycle.sites).years is not None:
+            elif data._series(column.name, cycle.sites).years is not None:
                 history, steps = self._column(column.name), column not in cycle.at_census
                 inputs[column], note = self._filled(
                     column.name, inputs[column], history, column.lag, steps
@@ -109,7 +109,7 @@ class Future:
         return start
 
     def _column(self, name: str) -> Array:
-        series = self.problem.data.series(name, self.problem.cycle.sites)
+        series = self.problem.data._series(name, self.problem.cycle.sites)
         return on_years(series, self.past)[None, :, None, :]
 
     def _estimates(self, name: str) -> Array:

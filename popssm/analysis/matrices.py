@@ -171,7 +171,7 @@ def _is_data(node: Expr) -> bool:
 def _dated(column: Covariate, cycle: LifeCycle, data: Data | None) -> bool:
     if column.name == "year" or data is None:
         return column.name == "year"
-    return data.series(column.name, cycle.sites).years is not None
+    return data._series(column.name, cycle.sites).years is not None
 
 
 def _years(

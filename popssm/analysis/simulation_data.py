@@ -135,7 +135,7 @@ def _warn_of_feedback(problem: Problem) -> None:
 
 def _table(problem: Problem, survey: Survey, values: Array) -> Table:
     """A series on the rows of the real one, blank rows too, as they set the years of a fit."""
-    real = problem.data.series(survey.name, problem.cycle.sites)
+    real = problem.data._series(survey.name, problem.cycle.sites)
     table = pd.DataFrame(values, index=problem.years).reindex(real.years)
     columns = {"year": table.index.repeat(values.shape[1])}
     if real.by_site:

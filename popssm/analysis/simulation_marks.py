@@ -37,7 +37,7 @@ def simulate_marks(
             f"The groups of {name!r} were looked for in different years. To simulate them, give "
             "each as a data set of its own."
         )
-    groups = problem.data.groups(name)
+    groups = problem.data._groups(name)
     if math.prod(map(len, groups.values())) > _MOST_GROUPS:
         used = {column.casefold() for marks in sets for column in _where(problem, marks)}
         groups = {column: labels for column, labels in groups.items() if column.casefold() in used}
@@ -73,7 +73,7 @@ def _cells(
     for labels in product(*choices):
         cell = dict(zip(groups, labels, strict=True))
         try:
-            yield cell, problem.data.encounters(marks.name, marks.kind, cell, marks.states or None)
+            yield cell, problem.data._encounters(marks.name, marks.kind, cell, marks.states or None)
         except DataError:  # no animal has this combination
             continue
 

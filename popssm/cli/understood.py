@@ -25,7 +25,7 @@ def omissions(problem: Problem) -> Iterator[str]:
     """What was given, or expected, but plays no part in the fit."""
     cycle, data = problem.cycle, problem.data
     for survey, values in problem.observed.items():
-        series = data.series(survey.name, cycle.sites)
+        series = data._series(survey.name, cycle.sites)
         assert series.years is not None  # `align` refuses a survey without years
         given = set(series.years[~np.isnan(series.values).all(1)].tolist())
         if outside := given - set(problem.years[~np.isnan(values).all(1)].tolist()):
@@ -78,7 +78,7 @@ def _covariates(problem: Problem) -> Iterator[str]:
     """By the years of the file, whatever the lag, and only where the model uses them."""
     cycle = problem.cycle
     for name in dict.fromkeys(x.name for x in cycle.covariates if x.name != "year"):
-        series = problem.data.series(name, cycle.sites)
+        series = problem.data._series(name, cycle.sites)
         if series.years is None:
             table = pd.DataFrame(series.values, [name], cycle.sites if series.by_site else [""])
             yield f"Site covariate\n{_text(table)}"
@@ -112,7 +112,7 @@ def _marked(marks: Marks, found: Encounters) -> str:
 def _site_pairs(problem: Problem) -> Iterator[str]:
     sites = problem.cycle.sites or ()
     for name in dict.fromkeys(pairs.name for pairs in problem.cycle.site_pairs):
-        table = pd.DataFrame(problem.data.site_pairs(name, sites), sites, sites)
+        table = pd.DataFrame(problem.data._site_pairs(name, sites), sites, sites)
         yield f"Site pairs {name}, with a row for each origin\n{_text(table)}"
 
 

@@ -90,7 +90,7 @@ class Data:
             self._named | {name: _read(name, item) for name, item in named.items()},
         )
 
-    def series(self, name: str, sites: Sequence[str] | None = None) -> Series:
+    def _series(self, name: str, sites: Sequence[str] | None = None) -> Series:
         """A column or a named series, by year, by site or by both."""
         sites = list(sites) if sites else None
         exact = name not in self._named and any(name in table.names for table in self._tables)
@@ -104,11 +104,11 @@ class Data:
                 hint = f" {table.source} has a column per site: give it as {name}=..."
         raise DataError(unknown("column", name, self.names) + hint)
 
-    def site_pairs(self, name: str, sites: Sequence[str]) -> np.ndarray:
+    def _site_pairs(self, name: str, sites: Sequence[str]) -> np.ndarray:
         """A matrix with a row for each origin and a column for each destination."""
         return series.site_pairs(name, self._table(name, "a matrix of site pairs"), list(sites))
 
-    def encounters(
+    def _encounters(
         self,
         name: str,
         kind: str,
@@ -133,7 +133,7 @@ class Data:
                 )
             return from_marray(item, kind, codes)
 
-    def groups(self, name: str) -> dict[str, list[str]]:
+    def _groups(self, name: str) -> dict[str, list[str]]:
         """The group columns of marked-animal data, and the values in each."""
         item = self._marked(name)
         if isinstance(item, Table):
@@ -141,7 +141,7 @@ class Data:
         groups = item.groups if isinstance(item, Histories) else item.group or {}
         return {column: encounters.distinct_labels(labels) for column, labels in groups.items()}
 
-    def estimates(self, name: str, labels: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
+    def _estimates(self, name: str, labels: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of earlier estimates, in the order of `labels`."""
         item = self._item(name)
         if not isinstance(item, Estimated):
@@ -169,12 +169,12 @@ class Data:
         with _about(name):
             return table if is_marray(table) else histories.from_table(table, None)
 
-    def to_json(self) -> str:
+    def _to_json(self) -> str:
         """Everything, as plain text that `from_json` of any later release can read."""
         return storage.dumps((self._start, self._end, self._tables, self._named))
 
     @classmethod
-    def from_json(cls, text: str) -> "Data":
+    def _from_json(cls, text: str) -> "Data":
         return object.__new__(cls)._hold(*storage.loads(text))
 
     def __repr__(self) -> str:

@@ -65,8 +65,8 @@ def hoopoe(originals: Originals) -> Tables:
 
     # A bird marked as a nestling is an adult at every later release.
     data = Data(birds=read_histories(histories, first_year=first))
-    everyone = data.encounters("birds", "recaptures").marray("recaptures")
-    nestlings = data.encounters("birds", "recaptures", {"age": "juvenile"})
+    everyone = data._encounters("birds", "recaptures").marray("recaptures")
+    nestlings = data._encounters("birds", "recaptures", {"age": "juvenile"})
     juvenile = nestlings.take(nestlings.age == 0).marray("recaptures")
     adult = (everyone - juvenile).assign(release_year=everyone["release_year"])
 

@@ -37,10 +37,10 @@ def read_inputs(
         if covariate.name == "year":
             values = (years - float(covariate.lag))[:, None]
         else:
-            values = on_years(data.series(covariate.name, cycle.sites), years, covariate.lag)
+            values = on_years(data._series(covariate.name, cycle.sites), years, covariate.lag)
         inputs[covariate] = values[None, :, None, :]
     for pairs in filter(wanted.__contains__, cycle.site_pairs):
-        matrix = np.array(data.site_pairs(pairs.name, cycle.sites or ()))
+        matrix = np.array(data._site_pairs(pairs.name, cycle.sites or ()))
         # Staying is not a move, so the diagonal is unused; a zero there would spoil 1 / distance.
         away = matrix[~np.eye(len(matrix), dtype=bool)]
         np.fill_diagonal(matrix, away.mean() if away.size else 1)
@@ -88,7 +88,10 @@ def check_inputs(
         blank = np.isnan(inputs[covariate][0, :, 0]) & needs[covariate]
         if blank.any():
             position, site = np.argwhere(blank)[0]
-            series, year = data.series(covariate.name, cycle.sites), years[position] - covariate.lag
+            series, year = (
+                data._series(covariate.name, cycle.sites),
+                years[position] - covariate.lag,
+            )
             at = f" at {cycle.sites[site]!r}" if cycle.sites and series.by_site else ""
             raise DataError(
                 f"The covariate {covariate.name!r} has no value for {year}{at} "

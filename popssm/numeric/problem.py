@@ -44,7 +44,7 @@ def align(cycle: LifeCycle, data: Data) -> Problem:
     """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
     if not isinstance(data, Data):
         raise DataError(f"The data must be given as ps.Data(...), not as {type(data).__name__}.")
-    series = {survey: data.series(survey.name, cycle.sites) for survey in cycle.surveys}
+    series = {survey: data._series(survey.name, cycle.sites) for survey in cycle.surveys}
     spans: dict[Survey | Marks, tuple[int, int]] = {}
     for survey, found in series.items():
         if found.years is None:
@@ -76,7 +76,7 @@ def align(cycle: LifeCycle, data: Data) -> Problem:
                 f"{start}-{end}. Cover its years: Data(start={min(start, opens)}, "
                 f"end={max(end, closes)})."
             )
-    estimates = {e: data.estimates(e.name, [_label(x) for x in e.of]) for e in cycle.earlier}
+    estimates = {e: data._estimates(e.name, [_label(x) for x in e.of]) for e in cycle.earlier}
     problem = Problem(
         cycle, years, first, last, inputs, data, observed, encounters, estimates, needs
     )
@@ -152,7 +152,7 @@ def _window(
 
 def _through_blank_rows(cycle: LifeCycle, data: Data, end: int) -> int:
     """Blank rows after the last count ask for estimates, as far as the covariates go."""
-    rows = (data.series(survey.name, cycle.sites).years for survey in cycle.counts)
+    rows = (data._series(survey.name, cycle.sites).years for survey in cycle.counts)
     years = np.arange(end, max(int(years[-1]) for years in rows if years is not None))
     if len(years):
         inputs = read_inputs(cycle, data, years, find(Covariate, cycle.step.values()))
@@ -165,13 +165,13 @@ def _encounters(cycle: LifeCycle, marks: Marks, data: Data) -> Encounters:
     where = dict(marks.where)
     if marks.group is not None:
         where[group_column(cycle, marks, data)] = marks.group
-    return data.encounters(marks.name, marks.kind, where or None, marks.states or None)
+    return data._encounters(marks.name, marks.kind, where or None, marks.states or None)
 
 
 def group_column(cycle: LifeCycle, marks: Marks, data: Data) -> str:
     """The one column of the histories whose values are the groups that the rates name."""
     alike = (m for m in cycle.marks if (m.name, m.where) == (marks.name, marks.where))
-    groups, columns = [str(m.group) for m in alike], data.groups(marks.name)
+    groups, columns = [str(m.group) for m in alike], data._groups(marks.name)
     fitting = [
         column
         for column, labels in columns.items()

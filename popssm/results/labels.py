@@ -193,6 +193,7 @@ def _varies_by_year(frame: Frame, node: Expr) -> bool:
     if any(isinstance(x, Unknown | Count) and "year" in x._dims for x in walk([node])):
         return True
     return any(
-        column.name == "year" or frame.data.series(column.name, frame.cycle.sites).years is not None
+        column.name == "year"
+        or frame.data._series(column.name, frame.cycle.sites).years is not None
         for column in find(Covariate, [node])
     )

@@ -72,7 +72,7 @@ def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
 
 
 def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    texts = {"model": to_json(fit.model._description), "data": fit.data.to_json()}
+    texts = {"model": to_json(fit.model._description), "data": fit.data._to_json()}
     if fit.stan_code is not None:
         texts["stan_code"] = fit.stan_code
     keys = slot_keys(fit._problem.cycle)
@@ -164,7 +164,7 @@ def _read(file: h5netcdf.File) -> Fit:
 
     header = json.loads(text("header"))
     model = Model._from_description(from_json(text("model")))
-    problem = model._problem(Data.from_json(text("data")))
+    problem = model._problem(Data._from_json(text("data")))
     if problem.years.tolist() != header["years"]:
         raise ValueError("its data and its draws cover different years.")
     cycle = problem.cycle

@@ -218,7 +218,7 @@ class Exact(ps.Model):
     """Draws from the known posterior, with its spread multiplied and its mean moved on request."""
 
     def fit(self, data, *, seed, progress, spread=1.0, shift=0.0, fails=False):
-        y = data.series("y").values[:, 0]
+        y = data._series("y").values[:, 0]
         if fails and y.mean() > 0:
             raise ps.EngineError("It would not start.")
         mean, variance = mean_posterior(y)

@@ -27,7 +27,7 @@ Y = np.random.default_rng(3).normal(2, 1, 14)
 
 
 def changed(data, name, year, change):
-    found = data.series(name)
+    found = data._series(name)
     values = np.where(found.years == year, change(found.values[:, 0]), found.values[:, 0])
     return data.replace(**{name: series(values, found.years)})
 
@@ -97,14 +97,14 @@ def test_a_year_of_poor_recapture_is_flagged():
 
 def test_a_planted_conflict_is_flagged():
     # The marked adults survive at 0.75, but those that are counted survive at 0.55.
-    data = simulated(0).replace(adults=simulated(1, phi_a=0.75).encounters("adults", "recaptures"))
+    data = simulated(0).replace(adults=simulated(1, phi_a=0.75)._encounters("adults", "recaptures"))
     table = quietly(songbird(), data).conflict().flagged().set_index(["data_set", "quantity"])
     assert table.loc[("adults", "phi_a"), "z"] > 0
     assert table.loc[("adults", "phi_a"), "shared_with"] == "count, chicks"
 
 
 def test_counts_that_contradict_the_rates_are_a_conflict():
-    growing = simulated(1, phi_a=0.7).series("count")
+    growing = simulated(1, phi_a=0.7)._series("count")
     data = simulated(0).replace(count=series(growing.values[:, 0]))
     table = quietly(songbird(), data).conflict().flagged()
     assert (table.loc[table["quantity"].str.startswith("phi"), "z"] < 0).any()
@@ -119,7 +119,7 @@ def test_two_indices_that_drift_apart_are_a_conflict():
     )
     flat = series(np.full(len(YEARS), 500.0))
     data = model.simulate_data(like=ps.Data(a=flat, b=flat), seed=0)
-    drifting = data.series("b").values[:, 0] + 8 * (YEARS - YEARS.mean())
+    drifting = data._series("b").values[:, 0] + 8 * (YEARS - YEARS.mean())
     table = quietly(model, data.replace(b=series(drifting))).conflict().flagged()
     assert set(table["quantity"]) == {"trend in abundance"}
     assert np.sign(table.set_index("data_set")["z"]).to_dict() == {"a": -1, "b": 1}

@@ -261,7 +261,7 @@ def test_fits_of_different_data_are_refused(rainy):
         with pytest.raises(ps.DataError, match=f"'a' and 'b' were fitted to different data.*{why}"):
             ps.compare({"a": fit, "b": wrong})
     data = rainy[1]
-    swapped = data.replace(adults=data.encounters("chicks", "recaptures"))
+    swapped = data.replace(adults=data._encounters("chicks", "recaptures"))
     for second in (swapped, data.replace(start=2003)):
         fits = [from_values(songbird(), x, p=[0.5]) for x in (data, second)]
         with pytest.raises(ps.DataError, match=r"released in 2001|the value for 2001"):

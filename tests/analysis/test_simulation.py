@@ -126,25 +126,25 @@ def test_new_data_keep_the_gaps_and_covariates_and_know_their_truth():
     like = ps.Data(table(rain=[0.9, 0.8, 0.7]), count=counts)
     new = pickle.loads(pickle.dumps(model.simulate_data({"phi": 0.9, "f": 0.5}, like=like, seed=1)))
     truth = new.truth.N.sel(stage="a").values + 0 * counts[["n", "s"]].values
-    np.testing.assert_allclose(new.series("count", model.sites).values, truth, atol=1e-4)
+    np.testing.assert_allclose(new._series("count", model.sites).values, truth, atol=1e-4)
     assert (
         new.truth.year.values.tolist() == model._problem(new).years.tolist() == [*range(2001, 2005)]
     )
     assert new.params.to_dict() == {"phi": 0.9, "f": 0.5}
-    assert new.series("rain").values.ravel().tolist() == [0.9, 0.8, 0.7]
-    assert like.series("count", model.sites).values[0, 0] == 9
+    assert new._series("rain").values.ravel().tolist() == [0.9, 0.8, 0.7]
+    assert like._series("count", model.sites).values[0, 0] == 9
 
 
 def test_a_series_may_be_named_like_an_option_of_the_data():
     model = ps.Model(observations=[ps.Observe("end", ps.Normal(f, 1e-6))])
     data = model.simulate_data({"f": 3}, like=ps.Data(table(end=[1.0, 2.0])), seed=1)
-    np.testing.assert_allclose(data.series("end").values, 3, rtol=1e-4)
+    np.testing.assert_allclose(data._series("end").values, 3, rtol=1e-4)
 
 
 def test_a_simulated_count_below_zero_can_be_fitted_and_saved():
     model, like = build(), ps.Data(table(count=[5] * 20))
     new = model.simulate_data(PARAMS | {"sigma": 500}, like=like, seed=1)
-    (observed,) = model._problem(ps.Data.from_json(new.to_json())).observed.values()
+    (observed,) = model._problem(ps.Data._from_json(new._to_json())).observed.values()
     assert observed.min() < 0
 
 
@@ -152,8 +152,8 @@ def test_a_series_that_is_anothers_covariate_is_simulated_first():
     hatched = ps.Observe("hatched", ps.Binomial(ps.Column("eggs"), 1))
     model = ps.Model(observations=[hatched, ps.Observe("eggs", ps.Poisson(f))])
     new = model.simulate_data({"f": 30}, like=ps.Data(table(eggs=[2, 3], hatched=[2, 3])), seed=1)
-    assert new.series("eggs").values.min() > 3
-    assert np.array_equal(new.series("hatched").values, new.series("eggs").values)
+    assert new._series("eggs").values.min() > 3
+    assert np.array_equal(new._series("hatched").values, new._series("eggs").values)
 
 
 def test_new_estimates_scatter_about_the_truth_with_the_old_covariance():
@@ -163,7 +163,7 @@ def test_new_estimates_scatter_about_the_truth_with_the_old_covariance():
     )
     like = ps.Data(old=ps.read_estimates({"phi": 0.1, "f": 0.2}, cov=cov))
     news = [model.simulate_data({"phi": 0.6, "f": 2}, like=like, seed=seed) for seed in range(200)]
-    assert_moments([new.estimates("old", ["phi", "f"])[0] for new in news], [0.6, 2], cov)
+    assert_moments([new._estimates("old", ["phi", "f"])[0] for new in news], [0.6, 2], cov)
 
 
 def histories(**rows):
@@ -178,7 +178,7 @@ def assert_share(part, whole, chance):
 def test_recaptured_animals_are_released_again_but_for_the_share_lost():
     like = histories(history=["1100", "1100", "1011", "0100"], n=[1, 3, 1, 2], lost=[1, 0, 0, 0])
     model = ps.Model(observations=[ps.Recaptures("marks", survival=[0.3, phi], detection=0.5)])
-    new = model.simulate_data({"phi": 0.8}, like=like, seed=1).encounters("marks", "recaptures")
+    new = model.simulate_data({"phi": 0.8}, like=like, seed=1)._encounters("marks", "recaptures")
 
     def total(**wanted):
         return new.n[np.all([getattr(new, k) == v for k, v in wanted.items()], 0)].sum()
@@ -197,7 +197,7 @@ def test_an_m_array_keeps_its_newly_marked_animals(survival):
     like = pd.DataFrame(rows, columns=["release_year", "released", "2002", "2003", "never_seen"])
     model = ps.Model(observations=[ps.Recaptures("marks", survival=survival, detection=0.9)])
     new = model.simulate_data({"phi": 0.8}, like=ps.Data(marks=like), seed=1)
-    marray = new.encounters("marks", "recaptures").marray("recaptures")
+    marray = new._encounters("marks", "recaptures").marray("recaptures")
     assert marray["2002"][0] > 100
     assert marray.released.tolist() == [500, 50 + marray["2002"][0] if len(survival) == 1 else 70]
 
@@ -236,14 +236,14 @@ def test_the_likelihood_of_simulated_marks_peaks_at_the_truth(kind):
         histories(**rows, n=1),
         {"phi": 0.6, "p": 0.35},
     )
-    new = ps.Data.from_json(model.simulate_data(truth, like=like, seed=1).to_json())
+    new = ps.Data._from_json(model.simulate_data(truth, like=like, seed=1)._to_json())
     problem, h = model._problem(new), 1e-4
     for name, value in truth.items():
         scopes = (Scope(problem, arrays(**truth | {name: value + d})) for d in (-h, 0, h))
         low, middle, high = (log_lik_of_rates(problem, scope).item() for scope in scopes)
         score, information = (high - low) / (2 * h), (2 * middle - low - high) / h**2
         assert information > 1e4 and abs(score) < 4.5 * np.sqrt(information)
-    assert new.groups("marks") == like.groups("marks")
+    assert new._groups("marks") == like._groups("marks")
     for marks, found in problem.encounters.items():
         real = model._problem(like).encounters[marks]
         assert (found.unsampled, found.n[found.age == 0].sum()) == (

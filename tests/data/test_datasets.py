@@ -131,7 +131,7 @@ def test_the_lapwing_converter(write):
     assert tables["index"].values.tolist() == [[1965, 11.5], [1966, 12]]
     assert tables["frost_days"]["frost_days"].tolist() == [1963, 1964, 1965]
     assert tables["recoveries"].values.tolist()[1] == [1964, 10, 0, 3, 1, 6]
-    assert Data(rings=tables["recoveries"]).encounters("rings", "recoveries").last == 1966
+    assert Data(rings=tables["recoveries"])._encounters("rings", "recoveries").last == 1966
 
 
 def test_the_hoopoe_converter_ages_its_nestlings(monkeypatch):

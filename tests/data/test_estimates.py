@@ -24,7 +24,7 @@ OUT = """\
 
 
 def select(item, labels=NAMES):
-    return Data(earlier=item).estimates("earlier", labels)
+    return Data(earlier=item)._estimates("earlier", labels)
 
 
 def assert_moments(item, cov=COV):

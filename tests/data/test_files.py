@@ -19,9 +19,9 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 
 def assert_clean(source):
     data = Data(source)
-    assert_array_equal(data.series("count").years, [1995, 1996, 1997, 1998])
-    assert_array_equal(data.series("count").values[:, 0], [1160, np.nan, 62, 1816984])
-    assert_array_equal(data.series("rain").values[:, 0], [0.5, 1.25, -2, 3.75])
+    assert_array_equal(data._series("count").years, [1995, 1996, 1997, 1998])
+    assert_array_equal(data._series("count").values[:, 0], [1160, np.nan, 62, 1816984])
+    assert_array_equal(data._series("rain").values[:, 0], [0.5, 1.25, -2, 3.75])
 
 
 def joined(separator, cell="{}", end="\n", blank=""):
@@ -138,7 +138,7 @@ def test_spellings_of_years(write, spelling):
     ],
 )
 def test_neighbours_settle_what_a_cell_means(write, text, values):
-    assert Data(write(text)).series("count").values[:, 0].tolist() == values
+    assert Data(write(text))._series("count").values[:, 0].tolist() == values
 
 
 def workbook(*sheets):
@@ -172,7 +172,7 @@ def test_a_stored_decimal_is_never_thousands(write):
     rows = [["year", "count", "rain"], [1995, 1.234, "0,5"], [1996, "NA", "1,5"]]
     frame = pd.DataFrame(rows[1:], columns=rows[0])
     for source in (write(workbook(rows), "field.xlsx"), frame):
-        assert Data(source).series("count").values[0, 0] == 1.234
+        assert Data(source)._series("count").values[0, 0] == 1.234
 
 
 FRAMES = {
@@ -236,7 +236,7 @@ REFUSALS = {
 def test_refusals_name_the_file_and_the_cause(write, fault):
     content, message = REFUSALS[fault]
     with pytest.raises(DataError, match=message) as error:
-        Data(write(content)).series("count")
+        Data(write(content))._series("count")
     assert "field.csv" in str(error.value)
 
 

@@ -18,7 +18,7 @@ EXPECTED = {
 
 def read(source, kind="recaptures", **options):
     data = Data(birds=read_histories(source, first_year=2000))
-    return data.encounters("birds", kind, **options)
+    return data._encounters("birds", kind, **options)
 
 
 def entries(found):
@@ -55,7 +55,7 @@ def test_forms(write, form):
 
 def test_columns_of_years_need_no_reader(write):
     data = Data(birds=write(FORMS["a column per year"]))
-    assert entries(data.encounters("birds", "recaptures")) == EXPECTED
+    assert entries(data._encounters("birds", "recaptures")) == EXPECTED
 
 
 def test_leading_zeros_in_workbooks_and_frames(write, tmp_path):
@@ -77,14 +77,14 @@ def test_the_first_year_must_be_given(write):
     with pytest.raises(DataError, match="first_year must be a year"):
         read_histories(path, first_year=19995)
     data = Data(birds=read_item(f"{path}@2000"))
-    assert entries(data.encounters("birds", "recaptures")) == EXPECTED
+    assert entries(data._encounters("birds", "recaptures")) == EXPECTED
 
 
 def test_spellings_of_a_group_are_one_group(write):
     rows = "history,age\n110,Adult\n101,adult\n100,adult\n"
     data = Data(birds=read_histories(write(rows), first_year=2000))
-    assert data.groups("birds") == {"age": ["adult"]}
-    assert data.encounters("birds", "recaptures", {"age": "adult"}).n.sum() == 4
+    assert data._groups("birds") == {"age": ["adult"]}
+    assert data._encounters("birds", "recaptures", {"age": "adult"}).n.sum() == 4
 
 
 @pytest.mark.parametrize("slip", ["adult.", "adlt", ""])
@@ -101,13 +101,13 @@ def test_groups_in_another_code_page(write):
 
 def test_groups(write):
     data = Data(birds=read_histories(write(CLEAN), first_year=2000))
-    assert data.groups("birds") == {"sex": ["f", "m"]}
-    males = data.encounters("birds", "recaptures", {"Sex": "M"})
+    assert data._groups("birds") == {"sex": ["f", "m"]}
+    males = data._encounters("birds", "recaptures", {"Sex": "M"})
     assert entries(males) == {(2000, 0, ALIVE, 2003): 1}
     with pytest.raises(DataError, match="Unknown sex 'x'"):
-        data.encounters("birds", "recaptures", {"sex": "x"})
+        data._encounters("birds", "recaptures", {"sex": "x"})
     with pytest.raises(DataError, match="Unknown group column 'age'"):
-        data.encounters("birds", "recaptures", {"age": 1})
+        data._encounters("birds", "recaptures", {"age": 1})
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ def marray(write):
 
     def marray(text, kind="recaptures", where=None, states=None, **options):
         data = Data(birds=read_inp(write(text, "birds.inp"), first_year=2000, **options))
-        return data.encounters("birds", kind, where, states).marray(kind, states).values.tolist()
+        return data._encounters("birds", kind, where, states).marray(kind, states).values.tolist()
 
     return marray
 
@@ -52,7 +52,7 @@ def test_negative_frequencies_are_losses_on_capture(marray):
 
 def test_dots_are_years_without_effort(write):
     data = Data(birds=read_item(f"{write('1.1 2;1.0 1;', 'birds.inp')}@2000"))
-    assert data.encounters("birds", "recaptures").unsampled == {2001}
+    assert data._encounters("birds", "recaptures").unsampled == {2001}
 
 
 def test_individual_covariates(marray):

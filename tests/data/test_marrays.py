@@ -17,7 +17,7 @@ RECOVERIES = "ringing_year,ringed,2000,2001,never_recovered\n2000,50,3,1,46\n200
 
 
 def read(source, kind="recaptures", states=None):
-    return Data(rings=source).encounters("rings", kind, states=states)
+    return Data(rings=source)._encounters("rings", kind, states=states)
 
 
 def as_csv(encounters, kind="recaptures", states=None):
@@ -149,7 +149,7 @@ def test_the_wrong_kind_of_marray(write):
     with pytest.raises(DataError, match="found between t and t"):
         read(FRAME, "recoveries")
     with pytest.raises(DataError, match="has no groups"):
-        Data(rings=FRAME).encounters("rings", "recaptures", {"sex": "f"})
+        Data(rings=FRAME)._encounters("rings", "recaptures", {"sex": "f"})
 
 
 def test_a_count_cannot_be_a_decimal_so_its_mark_groups_thousands(write):

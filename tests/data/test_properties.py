@@ -68,7 +68,7 @@ def test_tables(path, values, places, style, separator, encoding, title, blank, 
     header, text = ["Year", "n", "x", "y"], io.StringIO()
     csv.writer(text, delimiter=separator, quoting=quoting).writerows([header, *rows])
     path.write_bytes((title + text.getvalue()).encode(encoding))
-    series = Data(path).series("n")
+    series = Data(path)._series("n")
     assert series.years.tolist() == sorted(values)
     assert_array_equal(series.values[:, 0], [values[year] for year in sorted(values)])
 
@@ -96,8 +96,8 @@ def by_hand(rows):
 
 
 def marray(item):
-    data = Data.from_json(Data(birds=item).to_json())
-    return data.encounters("birds", "recaptures").marray("recaptures").values.tolist()
+    data = Data._from_json(Data(birds=item)._to_json())
+    return data._encounters("birds", "recaptures").marray("recaptures").values.tolist()
 
 
 @seeded
@@ -132,9 +132,9 @@ HEADERS = ["", "year,n\n", "year n\n", "history,n\n", "year,released,2001\n", "2
 def test_any_text_is_read_or_refused_in_words(path, header, fragments):
     path.write_bytes((header + "".join(fragments)).encode())
     with contextlib.suppress(DataError):
-        assert not np.isinf(Data(path).series("n").values).any()
+        assert not np.isinf(Data(path)._series("n").values).any()
     for reader in (read_histories, read_inp, lambda path, first_year: path):
         with contextlib.suppress(DataError):
-            found = Data(x=reader(path, first_year=2000)).encounters("x", "recaptures")
+            found = Data(x=reader(path, first_year=2000))._encounters("x", "recaptures")
             assert (found.n > 0).all()
             assert (found.released <= found.year).all()

@@ -7,7 +7,7 @@ from popssm import Data, PopssmWarning, read_histories, read_inp
 
 
 def marray(item, kind="recaptures", where=None):
-    return Data(birds=item).encounters("birds", kind, where).marray(kind)
+    return Data(birds=item)._encounters("birds", kind, where).marray(kind)
 
 
 def test_every_series(shared):
@@ -16,7 +16,7 @@ def test_every_series(shared):
     assert len(frames) >= 10
     for path, frame in frames.items():
         for name in frame.columns[1:]:
-            series = Data(path).series(name)
+            series = Data(path)._series(name)
             assert_array_equal(series.years, frame["year"])
             assert_allclose(series.values[:, 0], frame[name], rtol=1e-14)
 
@@ -25,11 +25,11 @@ def test_every_series(shared):
 def test_histories_give_the_published_marrays(shared, study, first_year):
     folder = shared / "data" / study
     data = Data(birds=read_histories(folder / "capture_histories.csv", first_year=first_year))
-    young = data.encounters("birds", "recaptures", {"age": "juvenile"})
+    young = data._encounters("birds", "recaptures", {"age": "juvenile"})
     juvenile, adult = (marray(folder / f"marray_{age}.csv") for age in ("juvenile", "adult"))
     assert_frame_equal(juvenile, pd.read_csv(folder / "marray_juvenile.csv"))
     assert_frame_equal(young.take(young.age == 0).marray("recaptures"), juvenile)
-    everyone = data.encounters("birds", "recaptures").marray("recaptures")
+    everyone = data._encounters("birds", "recaptures").marray("recaptures")
     assert_frame_equal(everyone.iloc[:, 1:], (juvenile + adult).iloc[:, 1:])
 
 
@@ -58,7 +58,7 @@ def test_mark_input(shared):
     records = [line.split() for line in (folder / "geese.inp").read_text().splitlines()]
     moved = sum(int(words[1]) for words in records if words and words[0].startswith("12"))
     geese = Data(geese=read_inp(folder / "geese.inp", first_year=1984))
-    table = geese.encounters("geese", "multistate", states=["1", "2", "3"]).marray("multistate")
+    table = geese._encounters("geese", "multistate", states=["1", "2", "3"]).marray("multistate")
     assert table["1985:2"][0] == moved > 0
 
 
@@ -66,6 +66,6 @@ def test_mark_input(shared):
 def test_mark_output(shared, suffix):
     reference = pd.read_csv(shared / "reference/dipper_mark_covariance.csv")
     data = Data(dipper=shared / f"data/mark/dipper_phidot_pdot.{suffix}")
-    mean, cov = data.estimates("dipper", reference["parameter"].tolist())
+    mean, cov = data._estimates("dipper", reference["parameter"].tolist())
     assert_allclose(mean, reference["estimate"], rtol=1e-12)
     assert_allclose(cov, reference[["cov_1", "cov_2"]], rtol=1e-12)

@@ -15,10 +15,10 @@ def test_tables_are_joined_by_year_and_not_by_position(write):
     counts = write("year,count\n1999,3\n1995,1\n")
     data = Data(counts, pd.DataFrame({"year": [1996, 1990], "count": [2, 0], "rain": [7, 8]}))
     assert data.names == ("count", "rain")
-    assert_array_equal(data.series("count").years, [1990, 1995, 1996, 1999])
-    assert_array_equal(data.series("count").values, [[0], [1], [2], [3]])
-    assert_array_equal(data.series("rain").values, [[8], [7]])
-    assert data.series("count").where(1995) == f"{counts}, row 3, column 'count'"
+    assert_array_equal(data._series("count").years, [1990, 1995, 1996, 1999])
+    assert_array_equal(data._series("count").values, [[0], [1], [2], [3]])
+    assert_array_equal(data._series("rain").values, [[8], [7]])
+    assert data._series("count").where(1995) == f"{counts}, row 3, column 'count'"
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,7 @@ def test_tables_are_joined_by_year_and_not_by_position(write):
 )
 def test_sites_in_long_and_wide_form(write, text, named):
     data = Data(pups=write(text)) if named else Data(write(text))
-    pups = data.series("pups", SITES)
+    pups = data._series("pups", SITES)
     assert pups.by_site
     assert_array_equal(pups.years, [1995, 1996])
     assert_array_equal(pups.values, [[1, 2], [np.nan, 4]])
@@ -54,22 +54,22 @@ def test_sites_in_long_and_wide_form(write, text, named):
 )
 def test_names_in_other_code_pages(write, page, name, sites):
     text = f"year,site,{name}\n1995,{sites[1]},2\n1995,{sites[0]},1\n"
-    assert Data(write(text.encode(page))).series(name, sites).values.tolist() == [[1, 2]]
+    assert Data(write(text.encode(page)))._series(name, sites).values.tolist() == [[1, 2]]
 
 
 def test_a_stray_byte_does_not_garble_the_rest(write):
     rows = "".join(f"{year},Île,1\n" for year in range(1990, 2000))
     path = write(f"year,site,pups\n{rows}".encode() + "2000,Île,2\n".encode("cp1252"))
-    assert Data(path).series("pups", SITES).values[:, 1].tolist() == [1] * 10 + [2]
+    assert Data(path)._series("pups", SITES).values[:, 1].tolist() == [1] * 10 + [2]
 
 
 def test_covariates_of_sites_or_of_years_alone(write):
     rain = pd.Series({1995: 0.5, 1996: 2})
     data = Data(write("site,area\nÎle,3\nnorth_sea,9\n"), rain=rain)
-    assert data.series("area", SITES).years is None
-    assert_array_equal(data.series("area", SITES).values, [[9, 3]])
-    assert not data.series("rain", SITES).by_site
-    assert_array_equal(data.series("rain", SITES).values, [[0.5], [2]])
+    assert data._series("area", SITES).years is None
+    assert_array_equal(data._series("area", SITES).values, [[9, 3]])
+    assert not data._series("rain", SITES).by_site
+    assert_array_equal(data._series("rain", SITES).values, [[0.5], [2]])
 
 
 @pytest.mark.parametrize(
@@ -85,16 +85,16 @@ def test_covariates_of_sites_or_of_years_alone(write):
 )
 def test_sites_that_do_not_fit(write, text, sites, message):
     with pytest.raises(DataError, match=message):
-        Data(pups=write(text)).series("pups", sites)
+        Data(pups=write(text))._series("pups", sites)
 
 
 def test_unknown_names_get_a_hint(write):
     with pytest.raises(DataError, match="Did you mean 'pups'"):
-        Data(write(LONG)).series("pup", SITES)
+        Data(write(LONG))._series("pup", SITES)
     with pytest.raises(DataError, match="a column per site: give it as pups="):
-        Data(write(WIDE)).series("pups", SITES)
+        Data(write(WIDE))._series("pups", SITES)
     with pytest.raises(DataError, match="Unknown data set 'rings'"):
-        Data(write(WIDE)).encounters("rings", "recoveries")
+        Data(write(WIDE))._encounters("rings", "recoveries")
 
 
 @pytest.mark.parametrize(
@@ -106,7 +106,7 @@ def test_unknown_names_get_a_hint(write):
     ],
 )
 def test_site_pairs(write, text, matrix):
-    assert_array_equal(Data(distance=write(text)).site_pairs("distance", ["a", "b"]), matrix)
+    assert_array_equal(Data(distance=write(text))._site_pairs("distance", ["a", "b"]), matrix)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +119,7 @@ def test_site_pairs(write, text, matrix):
 )
 def test_site_pairs_refused(write, text, message):
     with pytest.raises(DataError, match=message):
-        Data(distance=write(text)).site_pairs("distance", ["a", "b", "c"])
+        Data(distance=write(text))._site_pairs("distance", ["a", "b", "c"])
 
 
 def test_data_are_a_snapshot(write):
@@ -127,11 +127,11 @@ def test_data_are_a_snapshot(write):
     data = Data(frame, path, start=1994)
     frame.loc[0, "count"] = 9
     path.unlink()
-    data.series("count").values[:] = 9
+    data._series("count").values[:] = 9
     other = data.replace(end=2000, count=pd.Series({1995: 5}))
-    assert [data.series(name).values.item() for name in ("count", "rain")] == [1, 2]
+    assert [data._series(name).values.item() for name in ("count", "rain")] == [1, 2]
     assert (data.start, data.end, other.start, other.end) == (1994, None, 1994, 2000)
-    assert other.series("count").values.item() == 5
+    assert other._series("count").values.item() == 5
 
 
 @pytest.mark.parametrize(
@@ -150,6 +150,6 @@ def test_start_and_end(options, message):
 
 def test_the_limit_on_years():
     frame = pd.DataFrame({"year": range(MAX_YEARS + 1), "count": 1})
-    assert len(Data(frame[1:]).series("count").years) == MAX_YEARS
+    assert len(Data(frame[1:])._series("count").years) == MAX_YEARS
     with pytest.raises(DataError, match=f"at most {MAX_YEARS} years"):
         Data(frame)

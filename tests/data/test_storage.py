@@ -22,12 +22,12 @@ VERSION_1 = """{"format":"popssm-data","version":1,"start":1994,"end":null,
 
 
 def test_version_1():
-    data = Data.from_json(VERSION_1)
+    data = Data._from_json(VERSION_1)
     assert (data.start, data.end) == (1994, None)
-    assert_array_equal(data.series("count").values, [[1160.5], [np.nan]])
-    assert data.encounters("birds", "recaptures", {"sex": "m"}).n.tolist() == [3]
-    assert data.encounters("rings", "recoveries").n.tolist() == [4]
-    assert [part.item() for part in data.estimates("earlier", ["phi"])] == [0.5, 0.01]
+    assert_array_equal(data._series("count").values, [[1160.5], [np.nan]])
+    assert data._encounters("birds", "recaptures", {"sex": "m"}).n.tolist() == [3]
+    assert data._encounters("rings", "recoveries").n.tolist() == [4]
+    assert [part.item() for part in data._estimates("earlier", ["phi"])] == [0.5, 0.01]
 
 
 def test_round_trip(write):
@@ -41,18 +41,18 @@ def test_round_trip(write):
         marray=write("year,released,1996,1997\n1995,9,1,2\n1996,8,,3\n"),
         earlier=read_estimates({"a": 1 / 3, "b": np.nan}, se=[0.1, np.nan]),
     )
-    data = data.replace(ready=data.encounters("strings", "recaptures"))
-    copy = Data.from_json(data.to_json())
-    assert copy.to_json() == data.to_json()
+    data = data.replace(ready=data._encounters("strings", "recaptures"))
+    copy = Data._from_json(data._to_json())
+    assert copy._to_json() == data._to_json()
     assert (copy.start, copy.end, copy.names, repr(copy)) == (1990, 2000, data.names, repr(data))
-    assert_array_equal(copy.series("count").values, [[1160.5], [np.nan]])
-    assert copy.series("count").where(1997) == data.series("count").where(1997)
-    assert copy.groups("strings") == {"sex": ["♀", "♂"]}
-    assert copy.estimates("earlier", ["a"])[0] == 1 / 3
+    assert_array_equal(copy._series("count").values, [[1160.5], [np.nan]])
+    assert copy._series("count").where(1997) == data._series("count").where(1997)
+    assert copy._groups("strings") == {"sex": ["♀", "♂"]}
+    assert copy._estimates("earlier", ["a"])[0] == 1 / 3
     kinds = {"pairs": "live_dead", "matrix": "recoveries"}
     for name in ("strings", "pairs", "matrix", "marray", "ready"):
         kind = kinds.get(name, "recaptures")
-        assert_frame_equal(*(each.encounters(name, kind).marray(kind) for each in (data, copy)))
+        assert_frame_equal(*(each._encounters(name, kind).marray(kind) for each in (data, copy)))
 
 
 @pytest.mark.parametrize(
@@ -69,9 +69,9 @@ def test_round_trip(write):
 )
 def test_damaged_text(text):
     with pytest.raises(DataError, match="damaged"):
-        Data.from_json(text)
+        Data._from_json(text)
 
 
 def test_a_newer_format():
     with pytest.raises(DataError, match="Upgrade popssm"):
-        Data.from_json(json.dumps({"format": "popssm-data", "version": 2}))
+        Data._from_json(json.dumps({"format": "popssm-data", "version": 2}))

@@ -32,7 +32,6 @@ OWNERS = {
     "section": ps.Section,
 }
 INTERNAL = {
-    "data": {"series", "site_pairs", "encounters", "groups", "estimates", "to_json", "from_json"},
     "fits": {"get", "items", "keys", "values"},  # those of any mapping
 }
 

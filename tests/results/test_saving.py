@@ -33,7 +33,7 @@ def test_a_fit_is_whole_after_loading(build, tmp_path):
     fit.save(path := tmp_path / "a folder" / "é.nc")
     back = ps.load(str(path))
     assert (back.model, back.method, back.stan_code) == (fit.model, fit.method, fit.stan_code)
-    assert back.details == fit.details and back.data.to_json() == fit.data.to_json()
+    assert back.details == fit.details and back.data._to_json() == fit.data._to_json()
     assert back.posterior.identical(fit.posterior) and back.summary().equals(fit.summary())
     assert back._extras["odd/one"].identical(extra)
     for part in ("_values", "_states", "_sample_stats"):
