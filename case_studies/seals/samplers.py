@@ -14,7 +14,7 @@ from .model import model
 
 RUNS = 5  # of each sampler, as in the paper
 _MCMC = {"chains": 1, "draws": 200, "warmup": 150}
-_SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02, "batches": 1}
+_SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02}
 
 
 def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "ps.Section":

@@ -114,7 +114,8 @@ class Sparse(MaxNLocator):
     def tick_values(self, vmin: float, vmax: float) -> Any:
         ticks = np.asarray(super().tick_values(vmin, vmax))
         inside = ticks[(ticks >= min(vmin, vmax)) & (ticks <= max(vmin, vmax))]
-        return inside[::2] if len(inside) > self.most + 1 else ticks
+        long = self.most <= 3 and any(len(Compact()(x)) > 3 for x in inside)
+        return inside[::2] if len(inside) > self.most + (not long) else ticks
 
 
 class Compact(Formatter):
