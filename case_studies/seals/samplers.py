@@ -14,7 +14,8 @@ from .model import model
 
 RUNS = 5  # of each sampler, as in the paper
 _MCMC = {"chains": 1, "draws": 200, "warmup": 150}
-_SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02}
+_SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02, "threads": 1}
+_LARGEST_BATCH = 30_000  # particles; small batches waste time, and large ones memory
 
 
 def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "ps.Section":
@@ -35,10 +36,8 @@ def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "p
     mcmc, mcmc_seconds = runs(count, method=fit.method, **_MCMC)
     particles = options.effort(10_000)
     for _ in range(0 if options.quick else 2):  # twice, as part of the cost is fixed
-        particles = max(
-            200, round(particles * mcmc_seconds / runs(1, **_SIS, particles=particles)[1])
-        )
-    sis, sis_seconds = runs(count, **_SIS, particles=particles)
+        particles = max(200, round(particles * mcmc_seconds / runs(1, **_sis(particles))[1]))
+    sis, sis_seconds = runs(count, **_sis(particles))
 
     long_run = fit.summary().loc[rows]
     samplers = {"MCMC": mcmc, "SIS": sis}
@@ -63,6 +62,10 @@ def compare_samplers(fit: "ps.Fit", rows: Sequence[str], options: Options) -> "p
             "follows the clock, so this table changes from one run of the study to the next."
         ),
     )
+
+
+def _sis(particles: int) -> dict[str, Any]:
+    return _SIS | {"particles": particles, "batches": -(-particles // _LARGEST_BATCH)}
 
 
 def _cpu_seconds() -> float:
