@@ -10,11 +10,11 @@ from case_studies.seals.model import SITES, load_data, model, with_distances
 
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 def test_posterior(real_data):
-    """A quarter of the default draws, for speed. benchmarks/ has the full run, with its R-hat."""
-    fit = model.fit(load_data(), engine="embedded", chains=1, seed=1)
+    fit = model.fit(load_data(), engine="embedded", seed=1)
     summary = fit.summary()
     assert study.beyond_published(summary).abs().max() < 0.5
-    assert summary["ess_bulk"].min() >= 400 / 4
+    assert summary["rhat"].max() <= 1.01
+    assert summary["ess_bulk"].min() >= 400
     assert fit._sample_stats["diverging"].mean() < 0.005
 
 
@@ -31,7 +31,8 @@ def test_both_models_level_off_at_the_same_pups(crowded_mothers):
 
     The rival closes only 1% of its distance from there each year, hence the long run.
     """
-    params = study.published()["mcmc_mean"]
+    params = study.published()["mcmc_mean"].copy()
+    params["gamma_dd"] = 1e-9  # or chance differences draw females from large regions to small
     alpha, phi_j, phi_ad = params[["alpha", "phi_j", "phi_ad"]]
     crowding = alpha * phi_j * phi_ad**5 / (2 * (1 - phi_ad))
     pups = (crowding - 1) / params[[f"beta[{site}]" for site in SITES]].to_numpy()
