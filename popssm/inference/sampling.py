@@ -20,6 +20,9 @@ from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
 
+# Shares of draws that a short warm-up can miss, and that shorter steps usually cure.
+_FEW_DIVERGENCES = (0.004, 0.05)
+
 
 @dataclass(frozen=True)
 class Run:
@@ -75,7 +78,12 @@ def run_nuts(
             final, points, spent = warm_up(
                 run, density, settings, start.points, start.inv_metric, raise_delta, bar.update
             )
-    return Run(sample(engine, final, points), spent, final.adapt_delta)
+    draws = sample(engine, final, points)
+    few = _FEW_DIVERGENCES[0] < draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
+    if raise_delta and few and final.adapt_delta < 0.99:
+        final = replace(final, adapt_delta=min(round(1 - (1 - final.adapt_delta) / 5, 3), 0.99))
+        draws = sample(engine, final, points)
+    return Run(draws, spent, final.adapt_delta)
 
 
 def _declared(program: Program, unknown: Unknown) -> str:

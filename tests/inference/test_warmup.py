@@ -3,6 +3,7 @@ import pytest
 
 import popssm as ps
 from case_studies.seals.model import model as seals
+from popssm.engines import get_engine
 from popssm.inference import warmup
 from popssm.steps.method import choose_method
 
@@ -73,3 +74,29 @@ def counted(error, *processes, initial=None):
 def test_auto_gives_its_reason(model, method, reason):
     chosen, why = choose_method(model._cycle, "auto")
     assert chosen == method and reason in why
+
+
+@pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
+@pytest.mark.parametrize(
+    ("planted", "given", "deltas"),
+    [(0, None, [0.95]), (10, None, [0.95, 0.99]), (10, 0.95, [0.95]), (200, None, [0.95])],
+)
+def test_a_sample_with_a_few_divergences_is_drawn_again(monkeypatch, planted, given, deltas):
+    kind, seen = type(get_engine("embedded")), []
+    sample = kind.sample
+
+    def diverging_at_first(self, code, data, settings):
+        draws = sample(self, code, data, settings)
+        if settings.draws == 1001:
+            draws.stats["diverging"][0, : 0 if seen else planted] = True
+            seen.append(settings.adapt_delta)
+        return draws
+
+    monkeypatch.setattr(kind, "sample", diverging_at_first)
+    survival = ps.Survival({"adult": ps.Param("s", ps.Beta(60, 40))})
+    model = ps.Model(["adult"], initial=1000, processes=[survival])
+    options = {"engine": "embedded", "chains": 1, "draws": 1001, "seed": 1, "adapt_delta": given}
+    fit = model.fit(ps.Data(start=0, end=1), "latent", **options)
+    assert seen == deltas
+    assert fit.details["adapt_delta"] == deltas[-1]
+    assert fit._sample_stats["diverging"].sum() == (planted if len(deltas) == 1 else 0)
