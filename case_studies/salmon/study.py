@@ -50,7 +50,7 @@ def run(options: Options) -> Study:
 
     stan = fit_both("by Stan", adapt_delta=0.99)  # the default leaves a few divergences
     papers = fit_both(
-        "by the paper's method", **particles(400_000), algorithm="auxiliary", smoothing=0.1
+        "by the paper's method", **particles(200_000), algorithm="auxiliary", smoothing=0.1
     )
     exact = fit_both("for its evidence", **particles(150_000))
     earlier = fit_both("without the year 2000", data=until_1999, **particles(100_000))
