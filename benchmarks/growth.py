@@ -14,6 +14,7 @@ from typing import Any
 from benchmarks.measure import MEGABYTE, cold, table
 
 BASE = {"years": 40, "sites": 8, "animals": 10_000}
+_SECONDS = 8
 
 
 def _case(years: int, sites: int, animals: int) -> tuple[Any, Any]:
@@ -59,12 +60,13 @@ def gradient(method: str, years: int, sites: int, animals: int) -> dict[str, flo
     model, data = _case(years, sites, animals)
     problem, program = model._problem(data), model._program(method, False)
     centre, _ = prior_centre(Layout(problem, program.parameters), np.random.default_rng(1))
-    engine, points = get_engine("embedded"), np.tile(centre, (30, 1))
+    engine, points = get_engine("embedded"), np.tile(centre, (10, 1))
     values = program.data(problem, prior_only=False, generate=False)
     before = _resident()
     density = engine.density(program.code, values)
-    times = []
-    for _ in range(7):
+    # Other work on the host evicts the shared cache for seconds at a time, so watch for longer.
+    times, end = [], time.monotonic() + _SECONDS
+    while time.monotonic() < end:
         start = time.process_time()
         heights, _ = density(points)
         times.append((time.process_time() - start) / len(points))
