@@ -99,10 +99,15 @@ def with_jags(name: str, folder: str) -> dict[str, float]:
     return _figures(draws, cpu)
 
 
-def _engines() -> list[str]:
+def engines_found() -> dict[str, float]:
     from popssm.engines import get_engine
 
-    return list(dict.fromkeys(["embedded", get_engine("auto").name]))
+    return {"cmdstan": get_engine("auto").name == "cmdstan"}
+
+
+def _engines() -> list[str]:
+    # Asked of another process: a child inherits its parent's peak, so the parent must stay small.
+    return ["embedded", "cmdstan"] if cold(engines_found)["cmdstan"] else ["embedded"]
 
 
 def _repeated(repeats: int, function: Any, name: str, engine: str, *more: str) -> dict[str, float]:
