@@ -20,8 +20,8 @@ from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
 
-# Shares of draws that a short warm-up can miss, and that shorter steps usually cure.
-_FEW_DIVERGENCES = (0.004, 0.05)
+# Shares of draws that shorter steps usually cure. Fewer are not worth a second run.
+_FEW_DIVERGENCES = (0.005, 0.05)
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def run_nuts(
                 run, density, settings, start.points, start.inv_metric, raise_delta, bar.update
             )
     draws = sample(engine, final, points)
-    few = _FEW_DIVERGENCES[0] < draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
+    few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
     if raise_delta and few and final.adapt_delta < 0.99:
         final = replace(final, adapt_delta=min(round(1 - (1 - final.adapt_delta) / 5, 3), 0.99))
         draws = sample(engine, final, points)
