@@ -114,8 +114,8 @@ def estimates(stan: Fits, papers: Fits) -> "ps.Section":
         table.insert(2, "paper's method", papers[name].summary()["mean"])
         caption = (
             f"The {name} model. The first two columns are from Stan. The third is the mean by "
-            f"an auxiliary particle filter with {papers[name].particle_run.particles:,} particles "
-            "and kernel smoothing, as in the paper. Differences are in published SDs."
+            "the paper's auxiliary particle filter with kernel smoothing, here of "
+            f"{papers[name].particle_run.particles:,} particles. Differences are in published SDs."
         )
         section.table(table, caption=caption)
     return section
