@@ -8,6 +8,39 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--cmdstan",
+        action="store_true",
+        help="run only the tests that need CmdStan, and count a skipped one as a failure",
+    )
+
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("cmdstan"):
+        return
+    config.hook.pytest_deselected(items=[item for item in items if not _needs_cmdstan(item)])
+    items[:] = filter(_needs_cmdstan, items)
+    for item in items:
+        # These run the same few programs. On one worker, each is compiled once.
+        if item.path.parent.name == "engines" and "compiles_afresh" not in item.keywords:
+            item.add_marker(pytest.mark.xdist_group("engines"))
+
+
+def _needs_cmdstan(item):
+    params = item.callspec.params if hasattr(item, "callspec") else {}
+    return "cmdstan" in item.fixturenames or params.get("engine") == "cmdstan"
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    report = yield
+    if report.skipped and item.config.getoption("cmdstan"):
+        report.outcome, report.longrepr = "failed", f"--cmdstan allows no skips. {report.longrepr}"
+    return report
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of third-party data and reference results that lies beside the checkout."""

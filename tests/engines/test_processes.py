@@ -46,6 +46,7 @@ def start_a_long_run(python, engine, **environment):
     return process
 
 
+@pytest.mark.compiles_afresh
 def test_two_processes_fill_an_empty_cache_under_a_path_with_spaces(cmdstan, python, tmp_path):
     cache, temporary = tmp_path / "a cache", tmp_path / "a tmp"
     temporary.mkdir()
@@ -75,6 +76,7 @@ def test_ctrl_c_while_sampling(engine, python, awkward, tmp_path):
 
 
 @posix
+@pytest.mark.compiles_afresh
 def test_ctrl_c_while_compiling(cmdstan, python, tmp_path):
     process = python("get_engine('cmdstan').density(CODE, DATA)", POPSSM_CACHE=str(tmp_path))
     wait_for(lambda: len(descendants(process)) > 1, process)
