@@ -15,7 +15,7 @@ import pandas as pd
 
 import popssm as ps
 from case_studies.seals.model import AGES, SITES, model
-from popssm._files import bundled
+from popssm.files import bundled
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
 from popssm.results.fit import Fit

@@ -11,15 +11,17 @@ from popssm.errors import EngineError as EngineError
 from popssm.errors import ModelError as ModelError
 from popssm.errors import PopssmError as PopssmError
 from popssm.errors import PopssmWarning as PopssmWarning
+from popssm.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from popssm.analysis.batch import fit_many as fit_many
-    from popssm.analysis.calibration import calibrate as calibrate
-    from popssm.analysis.compare import compare as compare
-    from popssm.data import Data as Data
-    from popssm.data import read_estimates as read_estimates
-    from popssm.data import read_histories as read_histories
-    from popssm.data import read_inp as read_inp
+    from popssm.batch.calibration import calibrate as calibrate
+    from popssm.batch.fits import fit_many as fit_many
+    from popssm.comparison.compare import compare as compare
+    from popssm.data.data import Data as Data
+    from popssm.data.estimates import read_estimates as read_estimates
+    from popssm.data.histories import read_histories as read_histories
+    from popssm.data.inp import read_inp as read_inp
+    from popssm.document.section import Section as Section
     from popssm.language.distributions import Beta as Beta
     from popssm.language.distributions import Binomial as Binomial
     from popssm.language.distributions import Dirichlet as Dirichlet
@@ -66,16 +68,13 @@ if TYPE_CHECKING:
     from popssm.language.processes import Survival as Survival
     from popssm.language.processes import Transition as Transition
     from popssm.model import Model as Model
-    from popssm.report.document import Section as Section
     from popssm.results.fit import Fit as Fit
     from popssm.results.storage import load as load
 
-__version__ = "0.1.0"
-
 _EXPORTS: dict[str, str] = {
-    "analysis.batch": "fit_many",
-    "analysis.calibration": "calibrate",
-    "analysis.compare": "compare",
+    "batch.fits": "fit_many",
+    "batch.calibration": "calibrate",
+    "comparison.compare": "compare",
     "data": "Data read_estimates read_histories read_inp",
     "language.distributions": (
         "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "
@@ -91,7 +90,7 @@ _EXPORTS: dict[str, str] = {
         "Recruitment SexAssignment Survival Transition"
     ),
     "model": "Model",
-    "report.document": "Section",
+    "document.section": "Section",
     "results.fit": "Fit",
     "results.storage": "load",
 }

@@ -6,24 +6,24 @@ Each method hands over to a later layer, imported only then, so that writing Sta
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from popssm.language.description import Description
 from popssm.language.expressions import Expr
 from popssm.language.observations import Observation
 from popssm.language.processes import Process
 from popssm.steps.cycle import LifeCycle
+from popssm.steps.description import Description
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from popssm.analysis.identifiability import Identifiability
-    from popssm.analysis.predictive import Check
-    from popssm.analysis.simulation_data import SimulatedData
-    from popssm.data import Data
+    from popssm.checks.identifiability import Identifiability
+    from popssm.checks.predictive import Check
+    from popssm.data.data import Data
     from popssm.numeric.problem import Problem
     from popssm.results.fit import Fit
     from popssm.results.maximum import MaximumLikelihood
+    from popssm.simulation.data import SimulatedData
     from popssm.stan.program import Program
 
 
@@ -162,7 +162,7 @@ class Model:
         points that `seed` scatters, or starting values such as {"phi": 0.5}, or a list of those.
         """
         from popssm.inference.impossible import check_marks
-        from popssm.inference.maximize import maximize
+        from popssm.inference.maximum.search import maximize
 
         best = maximize(self, data, engine, starts, seed, bool(independent_errors))
         if best.loglik == float("-inf"):
@@ -174,7 +174,7 @@ class Model:
 
         It needs no fit: it takes the rank of a derivative matrix at points that `seed` picks.
         """
-        from popssm.analysis.identifiability import identifiability
+        from popssm.checks.identifiability import identifiability
 
         return identifiability(self._problem(data), seed)
 
@@ -192,7 +192,7 @@ class Model:
         Its exponential is unbiased. Yearly unknowns that `params` leaves out are integrated over.
         Impossible data give minus infinity, with a warning that names the year.
         """
-        from popssm.inference.particle_loglik import particle_loglik
+        from popssm.inference.particle.loglik import particle_loglik
 
         problem = self._problem(data)
         return particle_loglik(problem, params, particles=particles, seed=seed, threads=threads)
@@ -201,7 +201,7 @@ class Model:
         self, data: "Data", *, draws: int = 1000, level: float = 0.05, seed: int | None = 0
     ) -> "Check":
         """Prior predictive checks: whether the priors could have given data like these."""
-        from popssm.analysis.predictive import check_priors
+        from popssm.checks.predictive import check_priors
 
         return check_priors(self._problem(data), draws, level, seed)
 
@@ -228,7 +228,7 @@ class Model:
         censuses or a range of years, by default those of `data`, which supplies the covariates.
         `replicates` adds a leading dimension.
         """
-        from popssm.analysis.simulation import simulate
+        from popssm.simulation.simulate import simulate
 
         return simulate(self._cycle, params, years, seed, data, replicates)
 
@@ -239,7 +239,7 @@ class Model:
 
         The result is a `Data` that also holds the `truth` and the `params` behind it.
         """
-        from popssm.analysis.simulation_data import simulate_data
+        from popssm.simulation.data import simulate_data
 
         return simulate_data(self._problem(like), params, seed)
 
@@ -256,7 +256,7 @@ class Model:
         With sites, the stages of each site lie together. Rates that depend on abundance are taken
         at `abundance`, and those that vary by year in `year`. Random effects default to zero.
         """
-        from popssm.analysis.matrices import projection_matrix
+        from popssm.demography.matrices import projection_matrix
 
         return projection_matrix(self._cycle, params, abundance, year, data)
 

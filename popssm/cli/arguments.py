@@ -3,8 +3,8 @@
 import argparse
 from collections.abc import Sequence
 
-from popssm import __version__
 from popssm.cli.studies import case_studies
+from popssm.version import __version__
 
 _ITEMS = (
     "TABLE is joined on year, and on site if it has one. NAME=FILE is an item that the model calls "

@@ -7,14 +7,14 @@ from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from popssm._files import user_path
 from popssm.cli.inputs import load_data, load_model, split_items
 from popssm.cli.outputs import FILES, check_targets, write_results
 from popssm.cli.studies import case_studies
 from popssm.errors import PopssmError
+from popssm.files import user_path
 
 if TYPE_CHECKING:
-    from popssm.report.document import Section
+    from popssm.document.section import Section
     from popssm.results.fit import Fit
 
 _SETTINGS = ("chains", "draws", "warmup", "max_treedepth", "particles", "adapt_delta", "seed")

@@ -9,12 +9,12 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
-from popssm._files import user_path
 from popssm.errors import DataError, ModelError, PopssmError, listed
+from popssm.files import user_path
 from popssm.model import Model
 
 if TYPE_CHECKING:
-    from popssm.data import Data
+    from popssm.data.data import Data
 
 _PACKAGE = "_popssm_model_folder"
 
@@ -95,7 +95,7 @@ def split_items(items: Sequence[str]) -> tuple[list[str], dict[str, str]]:
 
 
 def load_data(items: Sequence[str], start: int | None, end: int | None) -> "Data":
-    from popssm.data import Data, read_item
+    from popssm.data.data import Data, read_item
 
     tables, named = split_items(items)
     for table in tables:

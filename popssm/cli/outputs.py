@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from popssm.errors import PopssmError
 
 if TYPE_CHECKING:
-    from popssm.report.document import Section
+    from popssm.document.section import Section
     from popssm.results.fit import Fit
 
 FILES = ("report.html", "summary.csv", "model.stan", "fit.nc")

@@ -4,7 +4,7 @@ import sys
 from importlib import util
 from types import ModuleType
 
-from popssm._files import bundled
+from popssm.files import bundled
 
 _NAME = "popssm.case_studies"
 

@@ -12,12 +12,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from popssm._files import user_path
 from popssm.data import text
 from popssm.data.histories import MAX_GROUPS, Histories, characters
 from popssm.data.sources import as_text
 from popssm.data.table import check_span, checked_year, distinct_rows
 from popssm.errors import DataError, PopssmWarning, listed
+from popssm.files import user_path
 
 _Record = tuple[int, list[str]]
 _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)

@@ -12,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 
-from popssm._files import user_path
 from popssm.data import text
 from popssm.errors import DataError, PopssmWarning
+from popssm.files import user_path
 
 _HEADINGS = {"beta": "Link Function Parameters of", "real": "Real Function Parameters of"}
 _FIGURE = r"\s*(-?\d*\.\d+(?:E?[+-]\d+(?![.\d]))?|\*{5,}|NaN)"

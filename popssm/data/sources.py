@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from popssm._files import user_path
 from popssm.data import cells, grid, text
 from popssm.data.table import Column, Table
 from popssm.errors import DataError, listed
+from popssm.files import user_path
 
 TableSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame | pd.Series
 

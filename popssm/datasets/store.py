@@ -10,9 +10,9 @@ from pathlib import Path
 
 import platformdirs
 
-from popssm._files import replacing
 from popssm.datasets.studies import Original, Study
 from popssm.errors import DataError
+from popssm.files import replacing
 
 HOST = "https://raw.githubusercontent.com"
 

@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popssm.data import Data, read_histories
+from popssm.data.data import Data
+from popssm.data.histories import read_histories
 
 Originals = Mapping[str, Path]
 Tables = dict[str, pd.DataFrame]

@@ -18,10 +18,10 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from popssm._files import replacing
 from popssm.engines.installation import EXE, Installation, cache_folder
 from popssm.engines.processes import run_cmdstanpy, scratch
 from popssm.errors import EngineError, PopssmWarning
+from popssm.files import replacing
 
 # popssm adds no options of its own (docs/engines.md says why), but make reads these.
 _MAKE_VARIABLES = ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS", "MAKEFLAGS", "O", "STANCFLAGS")

@@ -9,9 +9,9 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from popssm import __version__
 from popssm.engines.protocol import Simplex
 from popssm.errors import EngineError
+from popssm.version import __version__
 
 HOW_TO_ADD = """To add CmdStan, do one of these:
   conda install -c conda-forge cmdstan    (brings its own compiler)

@@ -14,7 +14,7 @@ from popssm.language.expressions import Expr
 from popssm.language.node import find
 from popssm.language.parameters import Param, Unknown
 from popssm.language.processes import AMOUNT, PROBABILITY
-from popssm.numeric.kalman import kalman_filter
+from popssm.numeric.kalman.filtering import kalman_filter
 from popssm.numeric.problem import Problem
 from popssm.numeric.ranges import value_range
 from popssm.numeric.scope import Scope, Values

@@ -14,7 +14,7 @@ import numpy as np
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import LogNormal
 from popssm.language.operations import Array
-from popssm.numeric.kalman import kalman_filter
+from popssm.numeric.kalman.filtering import kalman_filter
 from popssm.numeric.marked import cohorts
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values

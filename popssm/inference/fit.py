@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm.data import Data
+from popssm.data.data import Data
 from popssm.engines import Settings, get_engine
 from popssm.errors import DataError, ModelError, unknown
 from popssm.inference.impossible import check_marks, marks_need_states
-from popssm.inference.sampling import read_states, read_values, run_nuts
+from popssm.inference.stan.sampling import read_states, read_values, run_nuts
 from popssm.limits import LONGEST_GAP, MAX_DRAW_BYTES
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
@@ -47,26 +47,26 @@ def fit(
         method = "kalman"
     method, reason = choose_method(model._cycle, method)
     seed = secrets.randbits(31) if seed is None else seed
-    progress = _watched() if progress is None else bool(progress)
+    progress = watched() if progress is None else bool(progress)
     settings = Settings(chains=chains, draws=draws, warmup=warmup, seed=seed, progress=progress)
     problem = model._problem(data)
     check_size(problem, settings.chains * settings.draws)
     if method == "particle":
-        from popssm.inference.particle import fit_particles
+        from popssm.inference.particle.fit import fit_particles
 
         return fit_particles(
             model, problem, draws=chains * draws, seed=seed, progress=progress, **options
         )
     for name in options.keys() - set(_STAN_OPTIONS):
         raise ModelError(unknown(f"option of method={method!r}", name, _STAN_OPTIONS))
-    result = _fit_stan(model, problem, method, reason, engine, settings, **options)
+    result = fit_stan(model, problem, method, reason, engine, settings, **options)
     if not result.details["prior_only"] and marks_need_states(problem):
         check_marks(problem, result._scope(10))
     warn_if_unreliable(result)
     return result
 
 
-def _fit_stan(
+def fit_stan(
     model: "Model",
     problem: Problem,
     method: str,
@@ -117,7 +117,7 @@ def _fit_stan(
     elif prior_only or not cycle.stages:
         states = trajectories(Scope(problem, values), rng, count)
     else:
-        from popssm.numeric.kalman import draw_states
+        from popssm.numeric.kalman.filtering import draw_states
 
         # With no parameters, a placeholder tells the smoother how many draws are wanted.
         sized = values or {"": np.zeros((count, 1, 1, 1))}
@@ -175,6 +175,6 @@ def check_size(problem: Problem, draws: int) -> None:
         )
 
 
-def _watched() -> bool:
+def watched() -> bool:
     """Whether a person is likely to see progress bars."""
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

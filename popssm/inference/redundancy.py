@@ -16,8 +16,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
 from popssm.errors import ModelError
-from popssm.inference.boundaries import bounded_coordinates
 from popssm.inference.cells import cells
+from popssm.inference.maximum.boundaries import bounded_coordinates
 from popssm.inference.starts import prior_centre
 from popssm.language.node import find
 from popssm.language.operations import Array

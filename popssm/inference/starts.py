@@ -18,7 +18,7 @@ from popssm.numeric.transforms import Layout
 
 LARGEST_DENSE = 200  # parameters; past this a dense metric costs more than it saves
 _CLIMBS = 3
-_SAME_HEIGHT = 8.0  # modes within this log density of the best also get chains
+_NEAR_BEST = 8.0  # modes within this log density of the best also get chains
 
 
 @dataclass(frozen=True)
@@ -57,17 +57,17 @@ def find_start(
     centre, spread = prior_centre(layout, rng)
     for count in (40, 1000):
         points = candidates(centre, spread, rng, count)
-        heights = _heights(density, points)
-        if np.isfinite(heights).any():
+        log_densities = _log_densities(density, points)
+        if np.isfinite(log_densities).any():
             break
     else:
         return None
-    best = [i for i in np.argsort(-heights)[: _CLIMBS - 1] if np.isfinite(heights[i])]
-    best += [0] * bool(np.isfinite(heights[0]) and 0 not in best)
+    best = [i for i in np.argsort(-log_densities)[: _CLIMBS - 1] if np.isfinite(log_densities[i])]
+    best += [0] * bool(np.isfinite(log_densities[0]) and 0 not in best)
     modes = np.array([climb(density, points[i], spread, ~held) for i in best])
-    heights = _heights(density, modes)
-    order = np.argsort(-heights)
-    modes = modes[order[heights[order] > heights.max() - _SAME_HEIGHT]]
+    log_densities = _log_densities(density, modes)
+    order = np.argsort(-log_densities)
+    modes = modes[order[log_densities[order] > log_densities.max() - _NEAR_BEST]]
     inv_metric = _laplace(density, modes[0], spread, held)
     starts = [_near(density, modes[i % len(modes)], inv_metric, rng) for i in range(chains)]
     return Start(np.array(starts), inv_metric)
@@ -95,9 +95,9 @@ def scale_parameters(layout: Layout, laws: list[Distribution]) -> np.ndarray:
     return mask
 
 
-def _heights(density: Density, points: Array) -> Array:
-    heights, slopes = density(points)
-    return np.where(np.isfinite(slopes).all(1), heights, -np.inf)
+def _log_densities(density: Density, points: Array) -> Array:
+    log_densities, slopes = density(points)
+    return np.where(np.isfinite(slopes).all(1), log_densities, -np.inf)
 
 
 def climb(
@@ -111,23 +111,23 @@ def climb(
     def descent(x: Array, scale: Array) -> tuple[float, Array]:
         trial = point.copy()
         trial[free] += scale * x
-        (height,), (slope,) = density(trial[None])
-        if not (np.isfinite(height) and np.isfinite(slope).all()):
+        (log_density,), (slope,) = density(trial[None])
+        if not (np.isfinite(log_density) and np.isfinite(slope).all()):
             return 1e6, np.zeros_like(x)
         # On a log scale when far off, since an exploding population gives densities like -1e50.
-        excess = (level - height) / width
+        excess = (level - log_density) / width
         return width * np.arcsinh(excess), -scale * slope[free] / np.hypot(1, excess)
 
     for _ in range(rounds if free.any() else 0):
-        height = density(point[None])[0][0]
-        level, width = (0.0 if height < -1e6 else height), 1e3
+        log_density = density(point[None])[0][0]
+        level, width = (0.0 if log_density < -1e6 else log_density), 1e3
         scale = _widths(density, point, spread)[free]
-        if height < -1e6:
-            scale = np.minimum(scale * np.sqrt(-height / width), spread[free])
+        if log_density < -1e6:
+            scale = np.minimum(scale * np.sqrt(-log_density / width), spread[free])
         options = {"maxiter": 150, "ftol": 1e-7}
         found = minimize(descent, 0 * scale, (scale,), "L-BFGS-B", jac=True, options=options)
         point[free] += scale * found.x
-        if density(point[None])[0][0] - height < 0.5:
+        if density(point[None])[0][0] - log_density < 0.5:
             break
     return point
 
@@ -167,5 +167,5 @@ def _near(density: Density, mode: Array, inv_metric: Array, rng: np.random.Gener
         np.linalg.cholesky(inv_metric) @ noise if inv_metric.ndim == 2 else noise * inv_metric**0.5
     )
     points = mode + np.append(1.5 * 0.6 ** np.arange(12), 0)[:, None] * shift
-    heights = _heights(density, points)
-    return points[np.argmax(heights >= heights[-1] - 2 * len(mode) - 10)]
+    log_densities = _log_densities(density, points)
+    return points[np.argmax(log_densities >= log_densities[-1] - 2 * len(mode) - 10)]

@@ -34,7 +34,7 @@ def _special() -> Any:
     return import_module("scipy.special")  # slow to import, and not needed to write Stan
 
 
-def _normal_log_density(x: Array, mean: Any, sd: Any) -> Array:
+def normal_log_density(x: Array, mean: Any, sd: Any) -> Array:
     return -0.5 * np.square((x - mean) / sd) - (np.log(sd) + _LOG_ROOT_2PI)
 
 
@@ -57,7 +57,7 @@ class Normal(Distribution):
         return args[0] + args[1] * rng.standard_normal(size)
 
     def _log_density(self, x: Array, *args: Any) -> Array:
-        return _normal_log_density(x, *args)
+        return normal_log_density(x, *args)
 
     def _scipy(self, stats: Any, *args: Any) -> Any:
         return stats.norm(*args)
@@ -85,7 +85,7 @@ class HalfNormal(Distribution):
         return args[0] * np.abs(rng.standard_normal(size))
 
     def _log_density(self, x: Array, *args: Any) -> Array:
-        return _normal_log_density(x, 0, *args) + math.log(2)
+        return normal_log_density(x, 0, *args) + math.log(2)
 
     def _scipy(self, stats: Any, *args: Any) -> Any:
         return stats.halfnorm(0, *args)
@@ -111,7 +111,7 @@ class LogNormal(Distribution):
         return np.exp(args[0] + args[1] * rng.standard_normal(size))
 
     def _log_density(self, x: Array, *args: Any) -> Array:
-        return _normal_log_density(np.log(x), *args) - np.log(x)
+        return normal_log_density(np.log(x), *args) - np.log(x)
 
     def _scipy(self, stats: Any, *args: Any) -> Any:
         return stats.lognorm(args[1], scale=np.exp(args[0]))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from popssm.data import Data, Series
+from popssm.data.data import Data
+from popssm.data.series import Series
 from popssm.errors import DataError
 from popssm.language.expressions import Apply, Expr, Pick
 from popssm.language.node import Node, find, walk

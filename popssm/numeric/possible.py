@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.data import Series
+from popssm.data.series import Series
 from popssm.errors import DataError
 from popssm.language.distribution import RULES
 from popssm.language.distributions import Beta, Binomial, Gamma, InvGamma, LogNormal, Normal

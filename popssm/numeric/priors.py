@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.language.distributions import _normal_log_density
+from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, RandomEffect, RandomWalk, Unknown
 from popssm.numeric import densities
@@ -85,7 +85,7 @@ def log_prior(unknown: Unknown, scope: Scope) -> Array:
     with np.errstate(all="ignore"):
         if isinstance(unknown, Effect):
             residual, sd = effect_residuals(unknown, scope)
-            density = np.where(sd == 0, 0, _normal_log_density(residual, 0, sd))
+            density = np.where(sd == 0, 0, normal_log_density(residual, 0, sd))
         else:
             prior = unknown.prior  # type: ignore[attr-defined]
             density = densities.log_density(prior, value, scope)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from popssm.data import Data, Encounters
-from popssm.data.encounters import same_label
+from popssm.data.data import Data
+from popssm.data.encounters import Encounters, same_label
 from popssm.errors import DataError, listed
 from popssm.language.expressions import Expr, Named, Pick
 from popssm.language.node import Node, find
@@ -65,7 +65,7 @@ def align(cycle: LifeCycle, data: Data) -> Problem:
     uses = [*population_uses(cycle, len(years), first, last), *_marks_uses(encounters, years)]
     uses += [(survey.distribution, ~np.isnan(values)) for survey, values in observed.items()]
     uses += [(x, np.ones((1, 1), bool)) for earlier in cycle.earlier for x in earlier.of]
-    needs = spread_needs(uses, years, first, len(cycle.sites or "-"))
+    needs = spread_needs(uses, years, first, cycle.n_sites)
     inputs = read_inputs(cycle, data, years)
     check_inputs(cycle, data, years, inputs, needs)
     for marks, marked in encounters.items():

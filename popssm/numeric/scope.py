@@ -36,7 +36,7 @@ class Frame:
 
     @property
     def n_sites(self) -> int:
-        return len(self.cycle.sites or "-")
+        return self.cycle.n_sites
 
     def shape(self, node: Expr) -> tuple[int, int, int]:
         """The lengths of a quantity's last three axes."""

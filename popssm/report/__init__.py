@@ -1,1 +1,1 @@
-"""Reports: a small document model, its HTML and Markdown forms, and the plots of a fit."""
+"""The report of a fit, gathered from the sections of each analysis."""

@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch
 
-from popssm.analysis.diagram import Graph, Link, graph
-from popssm.report import style
-from popssm.report.document import Section
+from popssm.document import style
+from popssm.document.section import Section
+from popssm.report.graph import Graph, Link, graph
 from popssm.steps.cycle import LifeCycle
 
 if TYPE_CHECKING:

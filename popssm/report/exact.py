@@ -1,6 +1,6 @@
 """The section of a report on how a fit of the exact model went: a particle run, or a correction."""
 
-from popssm.report.document import Section
+from popssm.document.section import Section
 from popssm.results.display import detailed_rows
 from popssm.results.fit import Fit
 

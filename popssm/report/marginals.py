@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from popssm.document import style
+from popssm.document.section import Section
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import draw_unknowns, log_prior
 from popssm.numeric.scope import Scope
-from popssm.report import style
-from popssm.report.document import Section
 from popssm.report.trajectories import MOST_PANELS
 from popssm.results.fit import Fit
 from popssm.results.labels import Quantity

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from popssm.analysis.identifiability import identifiability
+from popssm.checks.identifiability import identifiability
+from popssm.checks.plots import goodness_of_fit
+from popssm.demography.plots import demographic_analysis
+from popssm.document.section import Section
 from popssm.errors import PopssmError
+from popssm.forecast.plots import outlook
 from popssm.report import sections as shared
-from popssm.report.checks import goodness_of_fit
-from popssm.report.demography import demographic_analysis
-from popssm.report.document import Section
-from popssm.report.forecasts import outlook
 from popssm.report.trajectories import trajectories, yearly_rates
 from popssm.results.fit import Fit
 from popssm.results.maximum import MaximumLikelihood

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from popssm.checks.identifiability_plots import identifiability_section
+from popssm.checks.plots import goodness_of_fit
 from popssm.data.encounters import NEVER
+from popssm.demography.plots import demographic_analysis
+from popssm.document.html import write_html
+from popssm.document.markdown import write_markdown
+from popssm.document.section import Section
 from popssm.errors import ModelError
+from popssm.forecast.plots import outlook
 from popssm.language.expressions import Named
 from popssm.language.node import Node, walk
 from popssm.language.parameters import Param, Unknown
-from popssm.report.checks import goodness_of_fit
-from popssm.report.demography import demographic_analysis
 from popssm.report.diagram import life_cycle
-from popssm.report.document import Section
 from popssm.report.exact import exact_model
-from popssm.report.forecasts import outlook
-from popssm.report.html import write_html
-from popssm.report.identifiability import identifiability_section
 from popssm.report.marginals import prior_and_posterior, traces
-from popssm.report.markdown import write_markdown
 from popssm.report.trajectories import trajectories, yearly_rates
 from popssm.results.diagnostics import divergences, problems
 from popssm.results.display import cell, detailed_rows, headline

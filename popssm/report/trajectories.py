@@ -10,13 +10,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from popssm.document import style
+from popssm.document.section import Section
 from popssm.errors import ModelError
 from popssm.language.distributions import LogNormal
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.numeric import densities
-from popssm.report import style
-from popssm.report.document import Section
 from popssm.results.fit import Fit
 from popssm.results.labels import count_draws, flat_label
 from popssm.steps.evidence import Survey

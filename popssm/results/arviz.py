@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm import __version__
 from popssm.language.operations import Array
+from popssm.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr

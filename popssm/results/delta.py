@@ -8,7 +8,7 @@ from scipy.special import expit
 
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
-from popssm.numeric.kalman import draw_states, smoothed
+from popssm.numeric.kalman.filtering import draw_states, smoothed
 from popssm.numeric.problem import Problem
 from popssm.numeric.ranges import value_range
 from popssm.numeric.scope import Scope
@@ -21,7 +21,7 @@ _STATE_DRAWS = 2000
 
 
 @dataclass(frozen=True, eq=False)
-class Summit:
+class Maximum:
     """A maximum on the unconstrained scale, and the moves away from it, a row each."""
 
     layout: Layout
@@ -40,11 +40,11 @@ class Delta:
     Its `status` is "estimated", "boundary", "flat" or "no data"; only the first has an error.
     """
 
-    def __init__(self, problem: Problem, summit: Summit, independent: bool) -> None:
-        self._labels, self._summit, self._independent = Labels(problem), summit, independent
+    def __init__(self, problem: Problem, maximum: Maximum, independent: bool) -> None:
+        self._labels, self._maximum, self._independent = Labels(problem), maximum, independent
         self._problem, quantities = problem, self._labels.quantities.values()
         self._stateful = any(q.node._stateful for q in quantities)
-        centre = self._at(summit.point[None])[0]
+        centre = self._at(maximum.point[None])[0]
         kept = ~np.isnan(centre)
         rows = [(label, q) for q in quantities for label in q.labels]
         rows = [row for row, keep in zip(rows, kept, strict=True) if keep]
@@ -53,19 +53,19 @@ class Delta:
         self.parameters = {label for label, q in rows if isinstance(q.node, Unknown)}
 
         def slopes(moves: Array) -> Array:
-            ahead, behind = (self._at(summit.point + x * moves)[:, kept] for x in (_STEP, -_STEP))
+            ahead, behind = (self._at(maximum.point + x * moves)[:, kept] for x in (_STEP, -_STEP))
             return (ahead - behind) / (2 * _STEP)
 
         def shifts(moves: Array) -> Array:
-            return self._at(summit.point + moves)[:, kept] - centre[kept]
+            return self._at(maximum.point + moves)[:, kept] - centre[kept]
 
-        self.root = np.vstack([slopes(summit.axes), self._state_noise(len(centre))[:, kept]])
+        self.root = np.vstack([slopes(maximum.axes), self._state_noise(len(centre))[:, kept]])
         se = np.sqrt(np.square(self.root).sum(0))
         self.status = np.full(len(se), "estimated", dtype=object)
         for status, changes in [
-            ("flat", slopes(summit.flat)),
-            ("boundary", shifts(summit.outward)),
-            ("no data", slopes(np.eye(summit.layout.size)[~summit.free])),
+            ("flat", slopes(maximum.flat)),
+            ("boundary", shifts(maximum.outward)),
+            ("no data", slopes(np.eye(maximum.layout.size)[~maximum.free])),
         ]:
             self.status[(np.abs(changes) > _MOVED * se).any(0)] = status
         self.low, self.high = (limits[kept] for limits in self._limits())
@@ -80,7 +80,7 @@ class Delta:
 
     def _limits(self) -> Array:
         """The least and the greatest value of every number."""
-        scope = Scope(self._problem, self._summit.layout.constrain(self._summit.point[None]))
+        scope = Scope(self._problem, self._maximum.layout.constrain(self._maximum.point[None]))
         limits = [
             [
                 np.broadcast_to(_cut(x, q.shape), (1, *q.shape)).ravel()
@@ -94,7 +94,7 @@ class Delta:
         """Every number at each point, with abundance at its smoothed mean."""
         if not len(points):
             return np.empty((0, sum(len(q.labels) for q in self._labels.quantities.values())))
-        values, states = self._summit.layout.constrain(points), None
+        values, states = self._maximum.layout.constrain(points), None
         if self._stateful:
             states = smoothed(self._problem, values, independent=self._independent).mean
         return _joined(self._labels.arrays(values, states))
@@ -103,7 +103,7 @@ class Delta:
         """Rows that add the doubt about abundance to the quantities that depend on it."""
         if not self._stateful:
             return np.empty((0, columns))
-        values = self._summit.layout.constrain(np.tile(self._summit.point, (_STATE_DRAWS, 1)))
+        values = self._maximum.layout.constrain(np.tile(self._maximum.point, (_STATE_DRAWS, 1)))
         rng = np.random.default_rng(0)
         states = draw_states(self._problem, values, rng, independent=self._independent)
         draws = _joined(self._labels.arrays(values, states))

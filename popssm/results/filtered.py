@@ -8,9 +8,9 @@ import pandas as pd
 
 from popssm.errors import ModelError
 from popssm.language.operations import Array
-from popssm.numeric.kalman import kalman_filter
-from popssm.numeric.kalman_matrices import Layout, times
-from popssm.numeric.kalman_pass import forward
+from popssm.numeric.kalman.filtering import kalman_filter
+from popssm.numeric.kalman.forward import forward
+from popssm.numeric.kalman.matrices import StateLayout, times
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import paths
 from popssm.results.labels import count_draws
@@ -49,7 +49,7 @@ def _filtered_draws(fit: "Fit") -> Array:
     draws, parts = count_draws(values, fit._scope(_MOST_DRAWS).known), []
     for start in range(0, draws, _CHUNK):
         own = {name: x[start : start + _CHUNK] if len(x) > 1 else x for name, x in values.items()}
-        layout = Layout(form, min(_CHUNK, draws - start), problem.n_sites)
+        layout = StateLayout(form, min(_CHUNK, draws - start), problem.n_sites)
         with np.errstate(all="ignore"):
             yearly = [
                 layout.states(census.mean + _noise(census.covariance, rng))

@@ -25,18 +25,18 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from popssm.analysis.conflict import Conflict
-    from popssm.analysis.demography_result import Demography
-    from popssm.analysis.forecast_result import Forecast
-    from popssm.analysis.identifiability_posterior import Correlations, Overlap
-    from popssm.analysis.predictive import Check
-    from popssm.analysis.residuals import Residuals
-    from popssm.analysis.sensitivity import PriorSensitivity, Reweighting
-    from popssm.data import Data
-    from popssm.inference.correct import Correction
-    from popssm.inference.particle_results import ParticleRun
+    from popssm.checks.conflict import Conflict
+    from popssm.checks.overlap import Correlations, Overlap
+    from popssm.checks.predictive import Check
+    from popssm.checks.residuals import Residuals
+    from popssm.checks.sensitivity import PriorSensitivity, Reweighting
+    from popssm.data.data import Data
+    from popssm.demography.result import Demography
+    from popssm.document.section import Section
+    from popssm.forecast.result import Forecast
+    from popssm.inference.particle.correct import Correction
+    from popssm.inference.particle.results import ParticleRun
     from popssm.model import Model
-    from popssm.report.document import Section
 
 # Methods whose draws are in no meaningful order.
 _RESAMPLED = ("particle", "corrected", "maximum likelihood")
@@ -132,7 +132,7 @@ class Fit:
 
         `level` is the chance that anything is flagged in a sound model.
         """
-        from popssm.analysis.predictive import check_fit
+        from popssm.checks.predictive import check_fit
 
         return check_fit(self, draws, level, seed)
 
@@ -143,37 +143,37 @@ class Fit:
 
         `filter` predicts the counts: "kalman", "particle", or "auto" for the one that suits.
         """
-        from popssm.analysis.residuals import residuals
+        from popssm.checks.residuals import residuals
 
         return residuals(self, filter, level, seed)
 
     def conflict(self, *, level: float = 0.05) -> "Conflict":
         """Whether any data set disagrees with the rest about a quantity that they share."""
-        from popssm.analysis.conflict import conflict
+        from popssm.checks.conflict import conflict
 
         return conflict(self, level)
 
     def prior_overlap(self, *, threshold: float = 0.35) -> "Overlap":
         """The area that each parameter's prior and posterior share, flagged above `threshold`."""
-        from popssm.analysis.identifiability_posterior import prior_overlap
+        from popssm.checks.overlap import prior_overlap
 
         return prior_overlap(self, threshold)
 
     def correlations(self, *, pairs: int = 10, threshold: float = 0.8) -> "Correlations":
         """The `pairs` of parameters with the strongest rank correlations."""
-        from popssm.analysis.identifiability_posterior import correlations
+        from popssm.checks.overlap import correlations
 
         return correlations(self, pairs, threshold)
 
     def prior_sensitivity(self, *, threshold: float = 0.1) -> "PriorSensitivity":
         """How each posterior would move if the priors had more weight, without refitting."""
-        from popssm.analysis.sensitivity import prior_sensitivity
+        from popssm.checks.sensitivity import prior_sensitivity
 
         return prior_sensitivity(self, threshold)
 
     def reweight(self, priors: Mapping[str, Any], *, threshold: float = 0.25) -> "Reweighting":
         """The posterior under other `priors`, such as {"phi": ps.Beta(2, 2)}, without refitting."""
-        from popssm.analysis.sensitivity import reweight
+        from popssm.checks.sensitivity import reweight
 
         return reweight(self, priors, threshold)
 
@@ -230,7 +230,7 @@ class Fit:
         are resampled from the years `past`, by default those of the fit, as are the yearly
         parameters named in `resample`.
         """
-        from popssm.analysis.forecast import forecast
+        from popssm.forecast.run import forecast
 
         return forecast(
             self, years, scenarios=scenarios, past=past, resample=resample, draws=draws, seed=seed
@@ -243,7 +243,7 @@ class Fit:
 
         Realised growth counts the animals in `stages`, by default all. It uses at most `draws`.
         """
-        from popssm.analysis.demography import demography
+        from popssm.demography.analysis import demography
 
         return demography(self, stages=stages, draws=draws, seed=seed)
 
@@ -273,7 +273,7 @@ class Fit:
         Metropolis-Hastings, and takes `chains`, `draws` and `warmup`. "auto" is the first for a
         Kalman fit and the second for a latent one. The result's `correction` says how it went.
         """
-        from popssm.inference.correct import correct
+        from popssm.inference.particle.correct import correct
 
         return correct(
             self,
@@ -288,14 +288,14 @@ class Fit:
     @property
     def correction(self) -> "Correction":
         """For the result of `correct`: its diagnostics, and how far each parameter moved."""
-        from popssm.inference.correct import correction
+        from popssm.inference.particle.correct import correction
 
         return correction(self)
 
     @property
     def particle_run(self) -> "ParticleRun":
         """For a particle fit: evidence, filtered means, depletion and Monte Carlo errors."""
-        from popssm.inference.particle_results import particle_run
+        from popssm.inference.particle.results import particle_run
 
         return particle_run(self)
 
@@ -308,7 +308,7 @@ class Fit:
         progress: bool | None = None,
     ) -> "Fit":
         """A particle fit carried on through later years. `data` holds the old years and the new."""
-        from popssm.inference.particle_update import update
+        from popssm.inference.particle.update import update
 
         return update(self, data, seed=seed, threads=threads, progress=progress)
 

@@ -14,13 +14,13 @@ import pandas as pd
 from popssm.engines import Settings
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
-from popssm.numeric.kalman import draw_states, kalman_log_lik
+from popssm.numeric.kalman.filtering import draw_states, kalman_log_lik
 from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
-from popssm.results.delta import Delta, Summit
+from popssm.results.delta import Delta, Maximum
 from popssm.results.display import formatted
 from popssm.results.fit import Fit
 from popssm.results.moments import normal_states
@@ -28,14 +28,14 @@ from popssm.results.moments import normal_states
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from popssm.analysis.conflict import Conflict
-    from popssm.analysis.demography_result import Demography
-    from popssm.analysis.forecast_result import Forecast
-    from popssm.analysis.predictive import Check
-    from popssm.analysis.residuals import Residuals
-    from popssm.data import Data
+    from popssm.checks.conflict import Conflict
+    from popssm.checks.predictive import Check
+    from popssm.checks.residuals import Residuals
+    from popssm.data.data import Data
+    from popssm.demography.result import Demography
+    from popssm.document.section import Section
+    from popssm.forecast.result import Forecast
     from popssm.model import Model
-    from popssm.report.document import Section
 
 _MOST_ROWS = 30
 _FORECAST_DRAWS = 4000
@@ -53,13 +53,13 @@ class MaximumLikelihood:
         self,
         model: "Model",
         problem: Problem,
-        summit: Summit,
+        maximum: Maximum,
         loglik: float,
         n_params: int,
         stan_code: str,
         details: dict[str, Any],
     ) -> None:
-        self.model, self._problem, self._summit = model, problem, summit
+        self.model, self._problem, self._maximum = model, problem, maximum
         self.loglik, self.n_params = loglik, n_params
         self.stan_code, self.details = stan_code, details
 
@@ -95,7 +95,7 @@ class MaximumLikelihood:
         They suit skewed likelihoods and estimates on a boundary. `name` is that of a parameter or
         a named expression, or a label such as "phi[1983]".
         """
-        from popssm.inference.profile import profile
+        from popssm.inference.maximum.profile import profile
 
         return profile(self, name, level)
 
@@ -170,7 +170,7 @@ class MaximumLikelihood:
         """
         settings = Settings(draws=draws, seed=0 if seed is None else seed)
         rng = np.random.default_rng(None if seed is None else [settings.seed, 2])
-        points, log_weights = np.empty((0, self._summit.layout.size)), np.empty(0)
+        points, log_weights = np.empty((0, self._maximum.layout.size)), np.empty(0)
         for batch in range(1, _MOST_BATCHES + 1):
             more, own = self._proposals(settings.draws, rng)
             points, log_weights = np.vstack([points, more]), np.append(log_weights, own)
@@ -183,20 +183,20 @@ class MaximumLikelihood:
             )
         # The highest after Gumbel noise are a weighted sample without replacement.
         picked = np.argsort(-log_weights - rng.gumbel(size=len(points)))[: settings.draws]
-        values, states = self._summit.layout.constrain(points[np.sort(picked)]), None
+        values, states = self._maximum.layout.constrain(points[np.sort(picked)]), None
         if self.model.stages:
             states = draw_states(self._problem, values, rng, independent=self._independent)
         return self._fit(values, states, "maximum likelihood")
 
     def _proposals(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """The normal draws at which the data are possible, and their log weights."""
-        summit, problem = self._summit, self._problem
-        noise = rng.standard_normal((count, len(summit.axes)))
-        points = summit.point + noise @ summit.axes
-        if not summit.free.all():
-            prior = summit.layout.unconstrain(draw_unknowns(problem, rng, count))
-            points = np.where(summit.free, points, prior)
-        values = summit.layout.constrain(points)
+        maximum, problem = self._maximum, self._problem
+        noise = rng.standard_normal((count, len(maximum.axes)))
+        points = maximum.point + noise @ maximum.axes
+        if not maximum.free.all():
+            prior = maximum.layout.unconstrain(draw_unknowns(problem, rng, count))
+            points = np.where(maximum.free, points, prior)
+        values = maximum.layout.constrain(points)
         log_lik = log_lik_of_rates(problem, Scope(problem, values)) + np.zeros(count)
         if self.model.stages:
             log_lik += kalman_log_lik(problem, values, independent=self._independent)
@@ -218,7 +218,7 @@ class MaximumLikelihood:
     @property
     def _values(self) -> dict[str, Array]:
         """The estimates, as one draw."""
-        return self._summit.layout.constrain(self._summit.point[None])
+        return self._maximum.layout.constrain(self._maximum.point[None])
 
     @property
     def _independent(self) -> bool:
@@ -226,7 +226,7 @@ class MaximumLikelihood:
 
     @cached_property
     def _delta(self) -> Delta:
-        return Delta(self._problem, self._summit, self._independent)
+        return Delta(self._problem, self._maximum, self._independent)
 
     @property
     def _yearly(self) -> np.ndarray:
@@ -258,10 +258,10 @@ class MaximumLikelihood:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {k: v for k, v in vars(self).items() if k not in ("_delta", "_problem")}
-        summit = {k: v for k, v in vars(self._summit).items() if k != "layout"}
-        return state | {"data": self.data, "_summit": summit}
+        maximum = {k: v for k, v in vars(self._maximum).items() if k != "layout"}
+        return state | {"data": self.data, "_maximum": maximum}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
         self._problem = self.model._problem(vars(self).pop("data"))
-        self._summit = Summit(Layout(self._problem), **state["_summit"])
+        self._maximum = Maximum(Layout(self._problem), **state["_maximum"])

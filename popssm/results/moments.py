@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from popssm.numeric.kalman_matrices import Layout
-from popssm.numeric.kalman_pass import forward
+from popssm.numeric.kalman.forward import forward
+from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.kalman.smoothing import smoothed_covariances, smoothed_means
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
-from popssm.numeric.smoothing import smoothed_covariances, smoothed_means
 from popssm.results.labels import Labels
 from popssm.results.tables import QUANTILES, describe_normal, summed_dims, tidy
 from popssm.steps.linear import gaussian_form
@@ -26,7 +26,7 @@ def normal_states(
     cycle, coords = problem.cycle, Labels(problem).abundance_coords
     dims = summed_dims(coords, total)
     form = gaussian_form(cycle, independent=independent)
-    layout = Layout(form, 1, problem.n_sites)
+    layout = StateLayout(form, 1, problem.n_sites)
     with np.errstate(all="ignore"):
         record = list(forward(problem, form, layout, Scope(problem, values)))
     means = smoothed_means(record) if smoothed else [census.mean for census in record]

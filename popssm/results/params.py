@@ -43,7 +43,7 @@ def to_values(frame: Frame, params: Any) -> dict[str, Array]:
         if key in places:
             quantity, position = places[key]
             value = values.setdefault(quantity.name, np.full((1, *quantity.shape), np.nan))
-            value.flat[position] = _filled(given, {}, key)
+            value.flat[position] = filled(given, {}, key)
         elif not any(str(key).startswith(f"{name}[") for name in frame.cycle.named):
             owners = [q for name, q in unknowns.items() if str(key).startswith(f"{name}[")]
             choices = owners[0].labels if owners else list(unknowns)
@@ -79,7 +79,7 @@ def _whole(frame: Frame, quantity: Quantity, given: Any) -> Array:
         # A list may cover only the years in which the model uses it, or only the steps.
         spans += [frame.years[_needed(frame, quantity)].tolist()]
         spans += [] if quantity.node in frame.cycle.at_census else [frame.years[:-1].tolist()]
-    return _filled(given, quantity.coords, quantity.name, spans).reshape(1, *quantity.shape)
+    return filled(given, quantity.coords, quantity.name, spans).reshape(1, *quantity.shape)
 
 
 def _is_list(given: Any) -> bool:
@@ -88,7 +88,7 @@ def _is_list(given: Any) -> bool:
     )
 
 
-def _filled(
+def filled(
     given: Any, coords: Mapping[str, Sequence[Any]], of: str, spans: Sequence[Sequence[int]] = ()
 ) -> Array:
     """An array along `coords`. What is given is repeated along any that it does not mention.
@@ -110,13 +110,13 @@ def _filled(
         dim, items = _by_position(given, coords, of, spans)
     positions = {str(key): position for position, key in enumerate(coords[dim])}
     rest = {other: keys for other, keys in coords.items() if other != dim}
-    filled = np.full(shape, np.nan)
-    along = np.moveaxis(filled, list(coords).index(dim), 0)
+    laid = np.full(shape, np.nan)
+    along = np.moveaxis(laid, list(coords).index(dim), 0)
     for key, item in items.items():
         if str(key) not in positions:
             raise ModelError(f"{of!r}: " + unknown(dim.rpartition("_")[2], key, coords[dim]))
-        along[positions[str(key)]] = _filled(item, rest, of, spans)
-    return filled
+        along[positions[str(key)]] = filled(item, rest, of, spans)
+    return laid
 
 
 def _by_position(

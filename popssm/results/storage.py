@@ -24,17 +24,17 @@ from typing import TYPE_CHECKING, Any
 import h5netcdf
 import numpy as np
 
-from popssm import __version__
-from popssm._files import replacing
-from popssm.data import Data
+from popssm.data.data import Data
 from popssm.errors import DataError
-from popssm.language.description import from_json, to_json
+from popssm.files import replacing
 from popssm.language.node import Node, find
 from popssm.limits import MAX_DRAW_BYTES
 from popssm.model import Model
 from popssm.results.fit import Fit
 from popssm.steps.cycle import LifeCycle
+from popssm.steps.description import from_json, to_json
 from popssm.steps.flows import Carried, Count, State
+from popssm.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popssm._files import replacing
 from popssm.errors import ModelError, unknown
+from popssm.files import replacing
 from popssm.language.operations import Array
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}

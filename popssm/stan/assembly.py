@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import jinja2
 
-from popssm._files import bundled
+from popssm.files import bundled
 from popssm.stan.names import comment
 
 if TYPE_CHECKING:

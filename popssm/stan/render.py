@@ -21,7 +21,7 @@ def render(cycle: LifeCycle, method: str, independent: bool = False) -> Program:
     program = Program(cycle, method)
     add_unknowns(program)
     if method == "kalman" and cycle.stages:
-        from popssm.stan.kalman import add_kalman
+        from popssm.stan.kalman.filtering import add_kalman
 
         add_kalman(program, independent)
     elif cycle.stages:

@@ -6,13 +6,13 @@ from itertools import permutations
 from typing import Any
 
 from popssm.errors import ModelError, listed, unknown
-from popssm.language.description import Description
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import ZERO, Expr, Named, SitePairs
 from popssm.language.node import Node, find, nodes_in, rewrite, walk
 from popssm.language.observations import Estimates, Marked, Observation, Observe
 from popssm.language.parameters import Unknown
 from popssm.language.processes import Take
+from popssm.steps.description import Description
 from popssm.steps.evidence import Earlier, Marks, Survey, groups_of
 from popssm.steps.flows import Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
 from popssm.steps.fuse import fused
@@ -34,6 +34,7 @@ class LifeCycle:
         _check_names(description)
         self.description = description
         self.stages, self.sites = description.stages, description.sites
+        self.n_sites = len(self.sites) if self.sites else 1
         self.processes = description.processes
         if not self.stages and not description.observations:
             raise ModelError("The model is empty: give it stages, or observations, or both.")

@@ -26,7 +26,7 @@ from popssm.language.expressions import (
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally, flows_in
 
 
-class Slope(NamedTuple):
+class JacobianBlock(NamedTuple):
     """How a quantity at each site moves with an input at each site.
 
     As a matrix it is diag(`own`) + `cross`, with the quantity's site as the origin and the
@@ -36,31 +36,33 @@ class Slope(NamedTuple):
     own: Expr = ZERO
     cross: Expr = ZERO
 
-    def plus(self, other: "Slope") -> "Slope":
-        return Slope(_sum(self.own, other.own), _sum(self.cross, other.cross))
+    def plus(self, other: "JacobianBlock") -> "JacobianBlock":
+        return JacobianBlock(_sum(self.own, other.own), _sum(self.cross, other.cross))
 
-    def times(self, factor: Expr) -> "Slope":
+    def times(self, factor: Expr) -> "JacobianBlock":
         def rows(a: Expr, b: Expr) -> Expr:
             return (a.origin if "site" in a._dims else a) * b
 
-        return Slope(_product(factor, self.own), _product(factor, self.cross, rows))
+        return JacobianBlock(_product(factor, self.own), _product(factor, self.cross, rows))
 
-    def after(self, matrix: Expr) -> "Slope":
+    def after(self, matrix: Expr) -> "JacobianBlock":
         """The slope of a matrix times the quantity."""
         direct = _product(matrix, self.own, lambda a, b: a * b.destination)
-        return Slope(ZERO, _sum(direct, _product(matrix, self.cross, partial(apply, "matmul"))))
+        return JacobianBlock(
+            ZERO, _sum(direct, _product(matrix, self.cross, partial(apply, "matmul")))
+        )
 
-    def dot(self, other: "Slope") -> "Slope":
+    def dot(self, other: "JacobianBlock") -> "JacobianBlock":
         """The matrix product."""
         return other.times(self.own).plus(other.after(self.cross))
 
-    def transposed(self) -> "Slope":
+    def transposed(self) -> "JacobianBlock":
         if is_op(self.cross, "transpose"):
-            return Slope(self.own, *self.cross.args)  # type: ignore[attr-defined]
-        return Slope(self.own, apply("transpose", self.cross))
+            return JacobianBlock(self.own, *self.cross.args)  # type: ignore[attr-defined]
+        return JacobianBlock(self.own, apply("transpose", self.cross))
 
-    def diagonal(self) -> "Slope":
-        return Slope(self.own + apply("row_sums", apply("diagonal", 1) * self.cross))
+    def diagonal(self) -> "JacobianBlock":
+        return JacobianBlock(self.own + apply("row_sums", apply("diagonal", 1) * self.cross))
 
 
 # Each gives the partial derivatives of y = op(a, b).
@@ -91,7 +93,7 @@ def jacobian(
     inputs: Iterable[Count],
     sites: Sequence[str] | None,
     hold_rates: bool = False,
-) -> list[dict[Count, Slope]]:
+) -> list[dict[Count, JacobianBlock]]:
     """For each output, its slope in every input that moves it.
 
     With `hold_rates`, rates per animal keep their values, as in a projection matrix.
@@ -105,18 +107,24 @@ def jacobian(
 class _Slopes:
     def __init__(self, inputs: frozenset[Count], sites: Sequence[str], hold_rates: bool) -> None:
         self.inputs, self.sites, self.hold_rates = inputs, list(sites), hold_rates
-        self.known: dict[Expr, dict[Count, Slope]] = {}
+        self.known: dict[Expr, dict[Count, JacobianBlock]] = {}
 
-    def of(self, node: Expr) -> dict[Count, Slope]:
+    def of(self, node: Expr) -> dict[Count, JacobianBlock]:
         if node not in self.known:
-            total = {node: Slope(ONE)} if isinstance(node, Count) and node in self.inputs else {}
+            total = (
+                {node: JacobianBlock(ONE)}
+                if isinstance(node, Count) and node in self.inputs
+                else {}
+            )
             for part, chain in self._links(node):
                 for source, slope in self.of(part).items():
-                    total[source] = total.get(source, Slope()).plus(chain(slope))
-            self.known[node] = {key: slope for key, slope in total.items() if slope != Slope()}
+                    total[source] = total.get(source, JacobianBlock()).plus(chain(slope))
+            self.known[node] = {
+                key: slope for key, slope in total.items() if slope != JacobianBlock()
+            }
         return self.known[node]
 
-    def _links(self, node: Expr) -> list[tuple[Expr, Callable[[Slope], Slope]]]:
+    def _links(self, node: Expr) -> list[tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]]:
         """The parts of a node, each with the way that its slope carries over."""
         if isinstance(node, Pick | Collapse) and node._stateful:
             site = self.sites.index(str(node.key)) if isinstance(node, Pick) else 0
@@ -143,7 +151,7 @@ class _Slopes:
             return [pair for pair in zip(node.args, partials, strict=True) if pair[0]._stateful]
         return []
 
-    def _sums(self, node: Apply) -> list[tuple[Expr, Callable[[Slope], Slope]]]:
+    def _sums(self, node: Apply) -> list[tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]]:
         """A row or column sum of a matrix whose entries depend on their origin and destination."""
         kept = "origin" if node.op == "row_sums" else "destination"
         links = []
@@ -194,9 +202,9 @@ def _product(a: Expr, b: Expr, multiply: Callable[[Expr, Expr], Expr] = operator
     return multiply(a, b) if first == second else -multiply(a, b)
 
 
-def _scaled(factor: Expr) -> Callable[[Slope], Slope]:
+def _scaled(factor: Expr) -> Callable[[JacobianBlock], JacobianBlock]:
     return lambda slope: slope.times(factor)
 
 
-def _through(matrix: Expr) -> Callable[[Slope], Slope]:
+def _through(matrix: Expr) -> Callable[[JacobianBlock], JacobianBlock]:
     return lambda slope: slope.after(matrix)

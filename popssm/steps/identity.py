@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from popssm.errors import ModelError
-from popssm.language.description import Description
 from popssm.language.expressions import Apply, Const, Expr, Named, Pick
 from popssm.language.node import walk
 from popssm.language.observations import Multistate
 from popssm.language.operations import ELEMENTWISE, OPERATIONS
 from popssm.language.processes import Transition
+from popssm.steps.description import Description
 from popssm.steps.flows import Local
 
 _TRIALS = 4

@@ -9,11 +9,11 @@ from itertools import count
 from typing import Any
 
 from popssm.errors import ModelError, unknown
-from popssm.language.description import Description
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import ONE, ZERO, Const, Expr, N, apply, maximum, minimum
 from popssm.language.processes import Process, Take
+from popssm.steps.description import Description
 from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally
 from popssm.steps.identity import sums_to_one
 from popssm.steps.resolve import Resolver, by_pair, shaped, shaped_all

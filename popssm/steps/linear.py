@@ -17,14 +17,14 @@ from popssm.language.distributions import LogNormal
 from popssm.language.expressions import ZERO, Expr, is_op, maximum
 from popssm.language.node import Node, walk
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.derivatives import Slope, jacobian
+from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count, Flow, Scatter, flows_in
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
-Row = Mapping[Count, Slope]
+Row = Mapping[Count, JacobianBlock]
 Limits = tuple[tuple[Expr, str], ...]  # quantities free of abundance, with the rule each must keep
 
 _RATE_RULES = {
@@ -40,13 +40,13 @@ class Step:
     mean: Mapping[Count, Expr]
     slopes: Mapping[Count, Row]  # A
     spread: Mapping[Count, Row]  # G
-    noise: Mapping[Flow, Slope]  # V
+    noise: Mapping[Flow, JacobianBlock]  # V
     independent: bool  # whether only the diagonal of Q is kept
     limits: Limits
 
-    def covariance(self, a: Count, b: Count) -> Slope:
+    def covariance(self, a: Count, b: Count) -> JacobianBlock:
         """The block of Q for two slots."""
-        total = Slope()
+        total = JacobianBlock()
         if a == b or not self.independent:
             for flow, variance in self.noise.items():
                 if flow in self.spread[a] and flow in self.spread[b]:
@@ -100,7 +100,7 @@ class GaussianForm:
     @property
     def joint(self) -> bool:
         """Whether sites interact, so that they cannot be filtered apart."""
-        rows: list[Mapping[Count, Slope] | Mapping[Flow, Slope]] = [self.step.noise]
+        rows: list[Mapping[Count, JacobianBlock] | Mapping[Flow, JacobianBlock]] = [self.step.noise]
         rows += [*self.step.slopes.values(), *self.step.spread.values()]
         rows += [measurement.slopes for measurement in self.measurements]
         return any(slope.cross != ZERO for row in rows for slope in row.values())
@@ -152,7 +152,7 @@ def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> St
     outputs = list(mean.values())
     laws = {f: f.law for f in flows_in(outputs) if isinstance(f.law, Distribution)}
     noise = {flow: _noise(law) for flow, law in laws.items()}
-    noise = {flow: variance for flow, variance in noise.items() if variance != Slope()}
+    noise = {flow: variance for flow, variance in noise.items() if variance != JacobianBlock()}
     slopes = dict(zip(mean, jacobian(outputs, mean, cycle.sites), strict=True))
     spread = dict(zip(mean, jacobian(outputs, noise, cycle.sites), strict=True))
     used = set(walk(outputs))
@@ -164,10 +164,10 @@ def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> St
     return Step(mean, slopes, spread, noise, independent, _limits(laws.values(), rates))
 
 
-def _noise(law: Distribution) -> Slope:
+def _noise(law: Distribution) -> JacobianBlock:
     if isinstance(law, Scatter):
-        return Slope(cross=Scatter(maximum(law.n, 0), law.p, law.pooled)._moments()[1])
-    return Slope(_clamped(law._moments()[1]))
+        return JacobianBlock(cross=Scatter(maximum(law.n, 0), law.p, law.pooled)._moments()[1])
+    return JacobianBlock(_clamped(law._moments()[1]))
 
 
 def _clamped(variance: Expr) -> Expr:

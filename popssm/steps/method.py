@@ -58,7 +58,7 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     curved = any(part._stateful for slope in slopes for part in slope)
     if curved and not all(law._discrete for law in noise):
         yield "the model is nonlinear, and its process noise may be large"
-    together = len(cycle.sites or "-") if any(slope.cross != ZERO for slope in slopes) else 1
+    together = cycle.n_sites if any(slope.cross != ZERO for slope in slopes) else 1
     if len(cycle.step) * together > _LARGEST_FILTER:
         yield f"{len(cycle.step) * together} states would have to be filtered together"
 

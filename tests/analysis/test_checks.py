@@ -18,7 +18,7 @@ from analysis.checked import (
 from scipy import stats
 
 import popssm as ps
-from popssm.analysis.one_step import encounters_by_year
+from popssm.checks.one_step import encounters_by_year
 from popssm.numeric.marked import marks_log_lik
 
 RARE = 0.001  # the chance that a sound check fails one of the statistical assertions below

@@ -18,11 +18,11 @@ from analysis.checked import (
 from scipy import stats
 
 import popssm as ps
-from popssm.analysis.future import before
-from popssm.analysis.loo import counts_left_out
-from popssm.analysis.one_step import encounters_by_year
-from popssm.analysis.ranking import stacking
-from popssm.numeric.kalman import kalman_log_lik
+from popssm.checks.one_step import encounters_by_year
+from popssm.comparison.future import before
+from popssm.comparison.loo import counts_left_out
+from popssm.comparison.ranking import stacking
+from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.marked import marks_log_lik
 
 Y = np.random.default_rng(3).normal(1, 1, 14)

@@ -4,8 +4,8 @@ from analysis.known_fits import known_fit, yearly
 from steps.checks import positive, probability
 
 import popssm as ps
-from popssm.analysis.demography import eigen_analysis
-from popssm.report.parts import svg
+from popssm.demography.analysis import eigen_analysis
+from popssm.document.parts import svg
 
 s0, s1, f = probability("s0"), probability("s1"), positive("f")
 

@@ -6,8 +6,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from steps.checks import positive, probability
 
 import popssm as ps
-from popssm.analysis.diagram import graph
-from popssm.report.parts import svg
+from popssm.document.parts import svg
+from popssm.report.graph import graph
 
 phi0, phi1, pi = map(probability, ("phi0", "phi1", "pi"))
 

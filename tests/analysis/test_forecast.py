@@ -9,8 +9,8 @@ from scipy import stats
 from steps.checks import assert_mean, assert_moments, positive, probability
 
 import popssm as ps
-from popssm.analysis.forecast_pool import pool
-from popssm.report.parts import svg
+from popssm.document.parts import svg
+from popssm.forecast.pool import pool
 
 phi, rain = probability("phi"), ps.Column("rain")
 MANY = 20_000

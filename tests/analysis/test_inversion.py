@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import stats
 
-from popssm.analysis.inversion import binomial_quantile, poisson_quantile
+from popssm.forecast.inversion import binomial_quantile, poisson_quantile
 
 SIZE = 100_000
 

@@ -11,7 +11,7 @@ from popssm.engines import get_engine
 
 @pytest.fixture(autouse=True)
 def in_the_example(tmp_path, monkeypatch):
-    for module in ("fit", "maximize"):  # so that no C++ is compiled
+    for module in ("fit", "maximum.search"):  # so that no C++ is compiled
         monkeypatch.setattr(
             f"popssm.inference.{module}.get_engine", lambda _: get_engine("embedded")
         )

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from popssm import Data, DataError, PopssmWarning, read_histories
-from popssm.data import read_item
+from popssm.data.data import read_item
 
 NEVER, ALIVE, DEAD = 0, 1, 2
 CLEAN = "history,sex,n\n0110,f,2\n1001,m,1\n0010,f,1\n"

@@ -1,7 +1,7 @@
 import pytest
 
 from popssm import Data, DataError, PopssmWarning, read_inp
-from popssm.data import read_item
+from popssm.data.data import read_item
 
 pytestmark = pytest.mark.filterwarnings("error::popssm.PopssmWarning")
 MATRIX = "recovery matrix group=1;\n03 01 00;\n   02 04;\n50 40;\n"

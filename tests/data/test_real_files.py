@@ -11,14 +11,22 @@ def marray(item, kind="recaptures", where=None):
 
 
 def test_every_series(shared):
+    """Tables with a row for each year, or for each year and site."""
     frames = {path: pd.read_csv(path) for path in shared.glob("data/*/*.csv")}
-    frames = {path: frame for path, frame in frames.items() if "year" in frame}
-    assert len(frames) >= 10
+    read = 0
     for path, frame in frames.items():
-        for name in frame.columns[1:]:
-            series = Data(path)._series(name)
-            assert_array_equal(series.years, frame["year"])
-            assert_allclose(series.values[:, 0], frame[name], rtol=1e-14)
+        keys = [key for key in ("year", "site") if key in frame]
+        if "year" not in keys or frame.duplicated(keys).any():
+            continue
+        read += 1
+        sites = sorted(set(frame["site"])) if "site" in keys else None
+        numbers = frame.set_index(keys).select_dtypes("number")
+        for name in numbers:
+            expected = numbers[name].unstack("site") if sites else numbers[[name]]
+            series = Data(path)._series(name, sites and [str(site) for site in sites])
+            assert_array_equal(series.years, expected.index)
+            assert_allclose(series.values, expected, rtol=1e-14)
+    assert read >= 10
 
 
 @pytest.mark.parametrize(("study", "first_year"), [("hoopoe", 2002), ("woodchat", 1964)])

@@ -7,11 +7,11 @@ import pytest
 from docs.manual import read
 
 import popssm as ps
-from popssm.analysis.batch import Fits
-from popssm.analysis.compare import Comparison
-from popssm.analysis.demography_result import Demography
-from popssm.analysis.forecast_result import Forecast
-from popssm.analysis.predictive import Check
+from popssm.batch.fits import Fits
+from popssm.checks.predictive import Check
+from popssm.comparison.compare import Comparison
+from popssm.demography.result import Demography
+from popssm.forecast.result import Forecast
 from popssm.language.expressions import Expr
 from popssm.results.maximum import MaximumLikelihood
 

@@ -4,7 +4,7 @@ import pytest
 import popssm as ps
 from case_studies.seals.model import model as seals
 from popssm.engines import get_engine
-from popssm.inference import warmup
+from popssm.inference.stan import warmup
 from popssm.steps.method import choose_method
 
 

@@ -6,7 +6,7 @@ from kalman.populations import birds, gompertz, point, simulated, with_counts
 from scipy import stats
 
 import popssm as ps
-from popssm.numeric.kalman import draw_states, kalman_filter, kalman_log_lik, smoothed
+from popssm.numeric.kalman.filtering import draw_states, kalman_filter, kalman_log_lik, smoothed
 from popssm.numeric.priors import draw_unknowns
 
 N, anything = ps.N(), ps.Normal(0, 10)
@@ -155,7 +155,7 @@ def test_chunks_change_nothing(monkeypatch):
     problem = simulated(birds())
     values = draw_unknowns(problem, np.random.default_rng(0), 7) | point(spread=0.1)
     whole = kalman_filter(problem, values)
-    monkeypatch.setattr("popssm.numeric.kalman._CHUNK_BYTES", 5000)
+    monkeypatch.setattr("popssm.numeric.kalman.filtering._CHUNK_BYTES", 5000)
     parts = kalman_filter(problem, values)
     assert parts.log_lik == pytest.approx(whole.log_lik)
     for slot, mean in whole.filtered.mean.items():

@@ -5,10 +5,10 @@ import pytest
 from kalman.populations import SITES, birds, colonies, deer
 
 import popssm as ps
-from popssm.numeric.kalman_matrices import Layout
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulate import advance, begin
+from popssm.numeric.transforms import Layout
 from popssm.steps.linear import gaussian_form
 
 size = ps.N("adult")

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from kalman.gaussian import YEARS, random_model
 
-from popssm.numeric import kalman
-from popssm.numeric.kalman import draw_states, kalman_filter, kalman_log_lik, smoothed
-from popssm.numeric.kalman_matrices import Layout
-from popssm.numeric.kalman_pass import forward
+from popssm.numeric.kalman import filtering as kalman
+from popssm.numeric.kalman.filtering import draw_states, kalman_filter, kalman_log_lik, smoothed
+from popssm.numeric.kalman.forward import forward
+from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.kalman.smoothing import smoothed_covariances
 from popssm.numeric.scope import Scope
-from popssm.numeric.smoothing import smoothed_covariances
 from popssm.steps.linear import gaussian_form
 
 SHAPES = [(1, 0, False), (2, 0, False), (3, 0, False), (2, 2, False), (2, 3, True), (1, 2, True)]
@@ -69,7 +69,7 @@ def test_smoothed_covariances_between_stages_and_sites():
     joint = random_model(4, n_stages=2, n_sites=3, mixing=True)
     problem = joint.model._problem(joint.data)
     form = gaussian_form(problem.cycle)
-    record = list(forward(problem, form, Layout(form, 1, 3), Scope(problem, {})))
+    record = list(forward(problem, form, StateLayout(form, 1, 3), Scope(problem, {})))
     for t, found in enumerate(smoothed_covariances(record)):
         _, covariance = joint.given(np.array([rows[t] for rows in joint.states.values()]))
         assert found[0, 0, :6, :6] == pytest.approx(covariance, abs=1e-8)

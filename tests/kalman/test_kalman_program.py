@@ -21,7 +21,7 @@ from kalman.populations import (
 
 import popssm as ps
 from popssm.engines import get_engine
-from popssm.numeric.kalman import kalman_log_lik
+from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Scope

@@ -7,7 +7,7 @@ from particle import tiny_population as tiny
 
 import popssm as ps
 from benchmarks import woodchat
-from popssm.inference import pmmh
+from popssm.inference.particle import pmmh
 from popssm.inference.small_counts import caution
 
 TRUTH = tiny.Truth()

@@ -5,7 +5,7 @@ from particle import tiny_population as tiny
 from scipy import special, stats
 
 import popssm as ps
-from popssm.numeric.particles import founders
+from popssm.numeric.particles import initial
 
 pytestmark = pytest.mark.filterwarnings("error")
 TRUTH = tiny.Truth()
@@ -73,7 +73,7 @@ def test_the_reported_errors_match_the_spread_between_runs():
 @pytest.mark.parametrize("tempered", [False, True])
 def test_data_far_sharper_than_the_prior_do_not_deplete_the_particles(tempered, monkeypatch):
     """Three rates, each known to 1% of its prior, would leave one particle in 100,000."""
-    monkeypatch.setattr(founders, "_GOOD_PROPOSAL", float(tempered))
+    monkeypatch.setattr(initial, "_GOOD_PROPOSAL", float(tempered))
     a, b = ps.Param("a", ps.Normal(0, 10)), ps.Param("b", ps.Gamma(2, rate=0.1))
     model = tiny.model(
         tiny.PHI,

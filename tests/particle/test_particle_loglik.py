@@ -5,7 +5,7 @@ from particle import tiny_population as tiny
 from scipy import stats
 
 import popssm as ps
-from popssm.numeric.kalman import kalman_log_lik
+from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.particles.likelihood import enough_particles, estimate
 
 

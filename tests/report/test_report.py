@@ -12,10 +12,11 @@ from results.prior_fits import ODD_NAMES, YEARS, birds, islands, oddly_named, pr
 from scipy import stats
 
 import popssm as ps
-from popssm.report import sections, style
+from popssm.document import style
+from popssm.document.markdown import literal
+from popssm.document.parts import grid
+from popssm.report import sections
 from popssm.report.marginals import prior_density, smoothed_density
-from popssm.report.markdown import literal
-from popssm.report.parts import grid
 
 
 @pytest.fixture(autouse=True)

@@ -8,11 +8,11 @@ from scipy import special
 from stan.life_cycles import random_case
 
 from popssm.engines import Settings, get_engine
-from popssm.inference.sampling import _declared, read_states, read_values
+from popssm.inference.stan.sampling import _declared, read_states, read_values
 from popssm.inference.starts import prior_centre
-from popssm.numeric import kalman_matrices
-from popssm.numeric.kalman import kalman_log_lik
-from popssm.numeric.kalman_pass import forward
+from popssm.numeric.kalman import matrices as kalman_matrices
+from popssm.numeric.kalman.filtering import kalman_log_lik
+from popssm.numeric.kalman.forward import forward
 from popssm.numeric.likelihood import log_lik_by_data_set, log_lik_of_rates
 from popssm.numeric.priors import log_prior
 from popssm.numeric.scope import Scope
@@ -156,7 +156,7 @@ def test_the_kalman_density_is_that_of_numpy(seed):
 
 def goes_negative(problem, values, draws):
     form = gaussian_form(problem.cycle, pruned=True)
-    layout = kalman_matrices.Layout(form, draws, problem.n_sites)
+    layout = kalman_matrices.StateLayout(form, draws, problem.n_sites)
     with np.errstate(all="ignore"):
         record = forward(problem, form, layout, Scope(problem, values)) if form.slots else []
         return np.any([(census.mean < 0).any((1, 2)) for census in record], axis=0)

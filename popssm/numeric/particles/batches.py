@@ -65,7 +65,7 @@ def _note(batch: Batch, year: int, rng: np.random.Generator) -> None:
     weights, batch.log_evidence[year] = normalised(swarm.log_weights[0])
     alive = swarm.log_weights[0] > -np.inf
     batch.effective[year] = effective_size(weights)
-    batch.ancestors[year] = distinct(swarm.founders[alive])
+    batch.ancestors[year] = distinct(swarm.ancestors[alive])
     if problem.first <= year <= problem.last:
         chosen = rng.permutation(choose(rng, weights, len(batch.sample)))
         living = slice(None) if alive.all() else alive
@@ -98,26 +98,26 @@ def _oversampled(
     cutoff = float(np.quantile(possible, share))
     passing = np.exp(np.minimum(log_weights - cutoff, 0)).mean()
     rounds = min(round(1 / passing), _MOST_ROUNDS)
-    parts, weights, founders, span = [], [], [], 0
+    parts, weights, ancestors, span = [], [], [], 0
     for _ in range(rounds):
         swarm = source(rng)
         # New particles are unrelated from round to round, but those of a saved fit come again.
         apart = 0 if swarm.year >= 0 else span
-        span += int(swarm.founders.max()) + 1
+        span += int(swarm.ancestors.max()) + 1
         next(year for year in method.years(swarm, rng) if year == pilot.year)
         kept, raised = rejection_control(rng, swarm.log_weights[0], cutoff)
         parts.append(swarm.paths(kept))
         weights.append(raised)
-        founders.append(swarm.founders[kept] + apart)
+        ancestors.append(swarm.ancestors[kept] + apart)
     raised = np.concatenate(weights)
     if len(raised) < 2:
         return pilot
     raised += np.log(len(raised) / (rounds * len(log_weights)))
-    families = np.concatenate(founders)
+    families = np.concatenate(ancestors)
     order = np.argsort(families, kind="stable")  # see `distinct`
     paths = Paths.joined(parts).take(order)
     swarm = Swarm.resumed(pilot.problem, pilot.plan, paths, raised[order], pilot.year)
-    swarm.founders = families[order]
+    swarm.ancestors = families[order]
     return swarm
 
 
@@ -134,7 +134,7 @@ class Pool:
     paths: Paths = field(init=False)
     filtered: Array = field(init=False)
     batch: np.ndarray = field(init=False)  # where each path came from
-    founder: np.ndarray = field(init=False)  # its ancestor within that batch
+    ancestor: np.ndarray = field(init=False)  # its ancestor within that batch
     rows: dict[str, list[Array]] = field(default_factory=dict)  # a row for each batch
 
     def table(self, name: str) -> Array:
@@ -149,7 +149,7 @@ class Pool:
     def add(self, batch: Batch, rng: np.random.Generator) -> None:
         swarm, number = batch.swarm, len(self.rows.get("log_evidence", ()))
         weights, log_evidence = normalised(swarm.log_weights[0])
-        families = np.bincount(np.unique(swarm.founders, return_inverse=True)[1], weights)
+        families = np.bincount(np.unique(swarm.ancestors, return_inverse=True)[1], weights)
         for name, row in {
             "log_evidence": log_evidence,
             "effective_ancestors": effective_size(families.astype(float)),
@@ -162,12 +162,12 @@ class Pool:
         if not number:
             self.paths = swarm.paths(np.zeros(self.size, int))
             self.filtered = batch.sample
-            self.batch, self.founder = np.zeros((2, self.size), int)
+            self.batch, self.ancestor = np.zeros((2, self.size), int)
         places = _places(rng, self.size, self.table("log_evidence"))
         chosen = choose(rng, weights, len(places))
         for kept, new in zip(self.paths.arrays(), swarm.paths(chosen).arrays(), strict=True):
             kept[places] = new
-        self.batch[places], self.founder[places] = number, swarm.founders[chosen]
+        self.batch[places], self.ancestor[places] = number, swarm.ancestors[chosen]
         for year, so_far in enumerate(self.table("yearly_log_evidence").T):
             if not np.isnan(so_far).any():
                 places = _places(rng, len(self.filtered), so_far)

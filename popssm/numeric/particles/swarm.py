@@ -62,7 +62,7 @@ class Swarm:
         self.log_weights = log_weights
         self.year = -1  # the position of the last census reached
         self.states: dict[Count, Array] = {}
-        self.founders = np.arange(log_weights.size)  # whom each particle descends from
+        self.ancestors = np.arange(log_weights.size)  # whom each particle descends from
         self.lost = np.full(len(log_weights), -1)  # the year in which no particle had any weight
         self._scope = Scope(problem, self.held)  # kept for as long as `held` is the same
         self._yearly: dict[int, dict[str, Array]] = {}
@@ -148,7 +148,7 @@ class Swarm:
             self.log_weights = self.log_weights - log_tilt.ravel()[parents].reshape(shape)
         if self._history is not None:
             self._history.append(parents)
-            self.founders = self.founders[parents]
+            self.ancestors = self.ancestors[parents]
         return parents
 
     def _lineage(self, particles: np.ndarray) -> Iterator[tuple[Record, np.ndarray]]:

@@ -1,1 +1,0 @@
-"""What can be learnt from a model or a fit: simulations, matrices, forecasts and checks."""

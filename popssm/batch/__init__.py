@@ -1,0 +1,1 @@
+"""Many fits at once: sets of models, and calibration by simulation."""

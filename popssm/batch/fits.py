@@ -1,0 +1,176 @@
+"""`fit_many`: sets of models, refits and simulation studies, in parallel and resumable."""
+
+import os
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from popssm.batch.files import load_json, restored_maximum, save_maximum
+from popssm.batch.tasks import Outcome, Task, run_tasks
+from popssm.checks.fitted import doubts
+from popssm.data.data import Data
+from popssm.errors import DataError, ModelError, unknown
+from popssm.model import Model
+from popssm.results.fit import Fit
+from popssm.results.storage import load
+from popssm.steps.description import to_json
+from popssm.steps.method import METHODS
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from popssm.document.section import Section
+
+
+class Fits(Mapping[Any, Any]):
+    """The fits that succeeded, by name. `failures` says why each of the others did not."""
+
+    def __init__(self, outcomes: Mapping[Hashable, Outcome]) -> None:
+        self._outcomes = outcomes
+        self._fits = {name: x.value for name, x in outcomes.items() if x.status != "failed"}
+        self.failures = {name: x.value for name, x in outcomes.items() if x.status == "failed"}
+
+    def __getitem__(self, name: Any) -> Any:
+        if name in self.failures:
+            raise KeyError(f"The fit {name!r} failed. {self.failures[name]}")
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def table(self) -> pd.DataFrame:
+        """Whether each fit was done, reused or failed, its time, and anything wrong with it."""
+        rows = [
+            (name, x.status, x.seconds, self.failures.get(name) or doubts(x.value))
+            for name, x in self._outcomes.items()
+        ]
+        return pd.DataFrame(rows, columns=["fit", "status", "seconds", "message"]).set_index("fit")
+
+    def summary(self) -> pd.DataFrame:
+        """All the fits' estimates in one long table, with the columns `fit` and `parameter`."""
+        tables = []
+        for name, fit in self.items():
+            table = fit.summary() if isinstance(fit, Fit) else fit.estimates
+            tables.append(table.rename_axis("parameter").reset_index())
+            tables[-1].insert(0, "fit", [name] * len(table))
+        if not tables:
+            return pd.DataFrame(columns=["fit", "parameter"])
+        return pd.concat(tables, ignore_index=True)
+
+    def plot(self, parameters: Sequence[str] | None = None) -> "Figure":
+        """Each fit's estimate and 95% interval, for some parameters or for the first twelve."""
+        from popssm.batch.plots import estimates_plot
+
+        return estimates_plot(self.summary(), parameters)
+
+    def section(self, parameters: Sequence[str] | None = None) -> "Section":
+        """The table and the plot as a part of a report."""
+        from popssm.document.section import Section
+
+        section = Section("Fits", self.table())
+        if len(self):
+            section.figure(self.plot(parameters), caption="Each fit's estimates.")
+        return section
+
+    def __repr__(self) -> str:
+        return f"<Fits: {len(self):,} succeeded, {len(self.failures):,} failed>"
+
+    def _repr_html_(self) -> str:
+        return self.table().to_html(max_rows=40, float_format="{:.1f}".format, na_rep="")
+
+
+def fit_many(
+    models: Any,
+    data: Any = None,
+    *,
+    folder: str | os.PathLike[str] | None = None,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> Fits:
+    """Fit many models, or one model to many data sets.
+
+    `models` and `data` are each a single one, or several in a list or by name. In place of a model
+    may stand `(model, data)`, `(model, options)` or `(model, data, options)`. `options` go to
+    `Model.fit`, or with `method="maximize"` to `Model.maximize`.
+
+    The fits run in `workers` local processes, or on a `concurrent.futures` executor or a Dask
+    client. With a `folder`, each is saved as it finishes, and a rerun makes only those that are
+    missing or whose model, data or options have changed.
+    """
+    tasks = [_task(name, *job) for name, job in _jobs(models, data, options)]
+    run = run_tasks(tasks, executor=executor, workers=workers, folder=folder, progress=progress)
+    return Fits(run)
+
+
+def _named(items: Any, what: str) -> dict[Hashable, Any]:
+    if isinstance(items, str) or not hasattr(items, "__iter__") or hasattr(items, "columns"):
+        raise ModelError(
+            f"Give one ps.{what}, or several in a list or a dict, not a {type(items).__name__}."
+        )
+    named = dict(items) if isinstance(items, Mapping) else dict(enumerate(items))
+    if not named:
+        raise ModelError(f"There is nothing to fit: no {what.lower()} was given.")
+    return named
+
+
+def _jobs(models: Any, data: Any, options: dict[str, Any]) -> Iterator[tuple[Hashable, Any]]:
+    several = data is not None and not isinstance(data, Data)
+    sets = _named(data, "Data") if several else {"fit": data}
+    if isinstance(models, Model):
+        jobs = {name: (models, one) for name, one in sets.items()}
+    elif several:
+        jobs = {(a, b): (x, y) for a, x in _named(models, "Model").items() for b, y in sets.items()}
+    else:
+        jobs = {name: (job, data) for name, job in _named(models, "Model").items()}
+    for name, (job, own) in jobs.items():
+        parts: list[Any] = list(job) if isinstance(job, tuple | list) and job else [job]
+        model, *rest = parts
+        chosen = options | (dict(rest.pop()) if rest and isinstance(rest[-1], Mapping) else {})
+        if not isinstance(model, Model) or len(rest) + bool(rest and several) > 1:
+            raise ModelError(
+                f"{name!r} must be a Model, or (model, data), (model, options) or "
+                "(model, data, options), with its data given only once."
+            )
+        if not isinstance(own := rest[0] if rest else own, Data):
+            raise DataError(f"{name!r} needs its data as ps.Data(...), not {type(own).__name__}.")
+        yield name, (model, own, checked_options(chosen))
+
+
+def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """In a fixed order, and without what has no bearing on the result."""
+    methods = (*METHODS, "maximize")
+    if options.get("method", "auto") not in methods:
+        raise ModelError(unknown("method", options["method"], methods))
+    return {name: options[name] for name in sorted(options) if name != "progress"}
+
+
+def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
+    return [to_json(model._description), data._to_json(), options]
+
+
+def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
+    if options.get("method") == "maximize":
+        return model.maximize(data, **{k: x for k, x in options.items() if k != "method"})
+    return model.fit(data, **options, progress=False)
+
+
+def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> Task:
+    def reopen(path: Path) -> Any:
+        fit = load(path)
+        if fit.model != model or fit.data._to_json() != data._to_json():
+            raise DataError(f"{path} holds another fit.")
+        return fit
+
+    work, request = partial(fit_one, model, data, options), identity(model, data, options)
+    if options.get("method") == "maximize":
+        restore = partial(load_json, partial(restored_maximum, model, data))
+        return Task(name, work, request, ".json", save_maximum, restore)
+    return Task(name, work, request, ".nc", Fit.save, reopen)

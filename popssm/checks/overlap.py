@@ -1,0 +1,179 @@
+"""After fitting: how little each posterior differs from its prior, and which move together."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.ndimage import gaussian_filter1d
+
+from popssm.checks.findings import Findings, checked_level
+from popssm.errors import ModelError, listed
+from popssm.language.node import find
+from popssm.language.operations import Array
+from popssm.language.parameters import Param, Unknown
+from popssm.numeric.priors import bounds, draw_unknowns
+from popssm.numeric.scope import Scope
+from popssm.results.fit import Fit
+from popssm.results.labels import Quantity
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FEWEST_DRAWS = 25
+_PRIOR_DRAWS, _KNOTS, _BINS = 20_000, 50, 400
+
+
+class Element(NamedTuple):
+    """One number of a parameter."""
+
+    label: str
+    quantity: Quantity
+    position: int
+    draws: Array
+
+
+def elements(fit: Fit) -> list[Element]:
+    """Every number of every `Param` that the model uses. Random effects are left out."""
+    if fit.method == "maximum likelihood" or fit._draws < _FEWEST_DRAWS:
+        raise ModelError(f"This needs at least {_FEWEST_DRAWS} draws from a posterior.")
+    found, scope = [], fit._scope()
+    for quantity in fit._labels.quantities.values():
+        if isinstance(quantity.node, Param):
+            columns = quantity.draws(scope, fit._draws).reshape(fit._draws, -1).T
+            found += [
+                Element(label, quantity, position, draws)
+                for position, (label, draws) in enumerate(
+                    zip(quantity.labels, columns, strict=True)
+                )
+                if np.ptp(draws) > 0
+            ]
+    if not found:
+        raise ModelError("This fit has no parameter whose draws vary.")
+    return found
+
+
+class Overlap(Findings):
+    """For each parameter, the area that its prior and posterior densities share."""
+
+    _title = "Overlap with the priors"
+    _caption = "The area under both densities."
+
+    def __init__(self, table: pd.DataFrame, threshold: float) -> None:
+        super().__init__(table)
+        self.threshold = threshold
+
+    def plot(self) -> "Figure":
+        """The largest overlaps."""
+        from popssm.checks.identifiability_plots import plot_overlap
+
+        return plot_overlap(self)
+
+    def _headline(self) -> str:
+        if not len(names := self.flagged().index):
+            return f"No posterior overlaps its prior by more than {self.threshold:.0%}."
+        return (
+            f"Prior and posterior overlap by more than {self.threshold:.0%} for "
+            f"{listed(names, 8)}: the data add little to these priors."
+        )
+
+
+def prior_overlap(fit: Fit, threshold: float) -> Overlap:
+    threshold = checked_level(threshold, "threshold=")
+    found = elements(fit)
+    overlap = [_shared_area(levels) for levels in _prior_levels(fit, found)]
+    table = pd.DataFrame({"overlap": overlap}, pd.Index([x.label for x in found], name="parameter"))
+    return Overlap(table.assign(flagged=table["overlap"] > threshold), threshold)
+
+
+def _prior_levels(fit: Fit, found: list[Element]) -> Iterator[Array]:
+    """The prior's distribution function at each draw. No such change of scale alters an overlap."""
+    problem, simulated = fit._problem, dict[str, Array]()
+    for _, quantity, position, draws in found:
+        param: Param = quantity.node  # type: ignore[assignment]
+        unknowns = find(Unknown, [param])
+        if len(unknowns) == 1 and param._parts == 1:
+            scope = Scope(problem, {})
+            *args, low, high = (
+                np.broadcast_to(x, (1, *problem.shape(param))).flat[position]
+                for x in [*scope.arguments(param.prior), *bounds(param, scope)]
+            )
+            law = param.prior._scipy(stats, *args)
+            tail = law.cdf if law.cdf(low) < 0.5 else law.sf
+            yield (tail(draws) - tail(low)) / (tail(high) - tail(low))
+            continue
+        if param.name not in simulated:
+            rng, levels = np.random.default_rng(0), stats.norm.cdf(np.linspace(-3.5, 3.5, _KNOTS))
+            values = draw_unknowns(problem, rng, _PRIOR_DRAWS, unknowns=unknowns)[param.name]
+            simulated = {param.name: np.nanquantile(values.reshape(_PRIOR_DRAWS, -1), levels, 0)}
+        yield np.interp(draws, simulated[param.name][:, position], levels, 0, 1)
+
+
+def _shared_area(levels: Array) -> float:
+    """On the scale where the prior is standard normal, by a kernel estimate of the posterior."""
+    z = stats.norm.ppf(np.clip(levels, 1e-15, 1 - 1e-15))
+    spread = min(z.std(), stats.iqr(z) / 1.35 or np.inf)
+    if not spread > 1e-12:
+        return 0.0
+    width = spread * len(z) ** -0.2
+    z = z.mean() + (z - z.mean()) / np.hypot(1, width / z.std())  # undoes the kernel's widening
+    counts, edges = np.histogram(z, _BINS, (z.min() - 4 * width, z.max() + 4 * width))
+    posterior = gaussian_filter1d(counts / len(z), width / (edges[1] - edges[0]), mode="constant")
+    return float(np.minimum(posterior, np.diff(stats.norm.cdf(edges))).sum())
+
+
+class Correlations(Findings):
+    """The pairs of parameters with the strongest rank correlations in the posterior."""
+
+    _title = "Posterior correlations"
+    _caption = (
+        "Draws of the pairs with the strongest rank correlations. Each title names its vertical "
+        "axis."
+    )
+
+    def __init__(self, table: pd.DataFrame, draws: dict[str, Array], threshold: float) -> None:
+        super().__init__(table)
+        self._draws, self.threshold = draws, threshold
+
+    def plot(self) -> "Figure":
+        """The draws of the strongest pairs."""
+        from popssm.checks.identifiability_plots import plot_correlations
+
+        return plot_correlations(self)
+
+    def _headline(self) -> str:
+        if self._table.empty:
+            return "There is no pair of parameters."
+        first, second, value, flagged = self._table.iloc[0]
+        text = f"The strongest correlation is {value:.2f}, between {first!r} and {second!r}."
+        return text + " The data say far more about such a pair than about either." * bool(flagged)
+
+
+def correlations(fit: Fit, pairs: int, threshold: float) -> Correlations:
+    if not isinstance(pairs, Integral) or pairs < 1:
+        raise ModelError(f"pairs= must be a whole number of at least 1, not {pairs!r}.")
+    threshold, found = checked_level(threshold, "threshold="), elements(fit)
+    matrix = np.atleast_2d(np.corrcoef(stats.rankdata([x.draws for x in found], axis=1)))
+    # The parts of one simplex are correlated by definition.
+    _, owners = np.unique([_whole(x) for x in found], return_inverse=True)
+    first, second = np.nonzero(np.triu(owners[:, None] != owners))
+    order = np.argsort(-np.abs(matrix[first, second]), kind="stable")[:pairs]
+    first, second = first[order], second[order]
+    table = pd.DataFrame(
+        {
+            "first": [found[i].label for i in first],
+            "second": [found[i].label for i in second],
+            "correlation": matrix[first, second],
+            "flagged": np.abs(matrix[first, second]) > threshold,
+        }
+    )
+    return Correlations(
+        table, {found[i].label: found[i].draws for i in [*first, *second]}, threshold
+    )
+
+
+def _whole(element: Element) -> str:
+    year, _, site = np.unravel_index(element.position, element.quantity.shape)
+    return f"{year} {site} {element.quantity.name}"

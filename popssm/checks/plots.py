@@ -1,0 +1,225 @@
+"""Plots of the checks of a fit, and their section of its report."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from popssm.batch.plots import name_rows
+from popssm.checks.findings import Findings
+from popssm.checks.predictive import Replicated
+from popssm.checks.residuals import Residuals
+from popssm.checks.sensitivity import PriorSensitivity
+from popssm.document.section import Section
+from popssm.document.style import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    band,
+    key_for,
+    log_axis,
+    panels,
+    points,
+    year_axis,
+)
+from popssm.errors import ModelError, PopssmError
+from popssm.results.fit import Fit
+
+_MOST_PANELS, _MOST_ROWS, _MOST_DOTS = 16, 40, 250
+_DRAWS = 500  # of the predictive checks in every report
+
+
+def _flag_key() -> Line2D:
+    return Line2D([], [], color=RED, marker="D", markersize=4.5, linestyle="")
+
+
+def _flags(axes: Axes, x: pd.Series, y: pd.Series) -> None:
+    axes.plot(x, y, "D", color=RED, markersize=4.5, zorder=4)
+
+
+def residuals_plot(table: pd.DataFrame, limit: float) -> Figure:
+    """With very many series, those with the largest residuals."""
+    series = [own for _, own in table.groupby(["data_set", "part"], sort=False)]
+    if not series:
+        raise ModelError("There are no residuals to plot, as no data set runs through the years.")
+    worst = np.argsort([-own["residual"].abs().max() for own in series])[:_MOST_PANELS]
+    series = [series[i] for i in sorted(worst)]
+    key = {"residual": key_for("points", BLUE), "outlying": _flag_key()}
+    key["range of a sound model"] = key_for("band", GREY, 0.18)
+    titles = [": ".join(filter(None, own.iloc[0, :2])) for own in series]
+    figure, grid = panels(titles, key=key, xlabel="year", ylabel="one-step-ahead residual")
+    for axes, own in zip(grid, series, strict=True):
+        year, z = own["year"], own["residual"].clip(-4 * limit, 4 * limit)
+        axes.axhspan(-limit, limit, color=GREY, alpha=0.18, linewidth=0)
+        axes.axhline(0, color=GREY, linewidth=0.8)
+        axes.vlines(year, 0, z, color=BLUE, linewidth=0.8)
+        points(axes, year, z, colour=BLUE)
+        _flags(axes, year[own["flagged"]], z[own["flagged"]])
+        reach = 1.3 * max(limit, z.abs().max())
+        axes.set_ylim(-reach, reach)
+        year_axis(axes, [year.min(), year.max()])
+        named: list[tuple[int, bool]] = []
+        for i in z[own["flagged"]].abs().sort_values(ascending=False).index:
+            room = 0.4 * axes.figure.dpi / axes.bbox.width * np.ptp(axes.get_xlim())
+            if all(abs(year[i] - at) > room or up != (z[i] > 0) for at, up in named):
+                named.append((year[i], z[i] > 0))
+                place: dict[str, Any] = {
+                    "xytext": (0, 5 if z[i] > 0 else -12),
+                    "textcoords": "offset points",
+                }
+                axes.annotate(str(year[i]), (year[i], z[i]), ha="center", fontsize=8, **place)
+    return figure
+
+
+def predictive_plot(sets: Sequence[Replicated], table: pd.DataFrame, prior: bool) -> Figure:
+    """With very many data sets, those that are flagged come first."""
+    if not sets:
+        raise ModelError("There is nothing to plot, as nothing was observed.")
+    flagged = set(table.loc[table["flagged"], "data_set"])
+    if len(sets) > _MOST_PANELS // 2:
+        sets = sorted(sets, key=lambda one: one.name not in flagged)[: _MOST_PANELS // 2]
+    ordered = table.sort_values("flagged", ascending=False, kind="stable")
+    first = ordered.drop_duplicates("data_set").set_index("data_set")
+    titles = []
+    for one in sets:
+        name, p = first.loc[one.name, ["statistic", "p_value"]]
+        result = (
+            f"{name}, p = {p:.3f}: too extreme" if one.name in flagged else f"{name}, p = {p:.2f}"
+        )
+        titles += [": ".join(filter(None, [one.name, one.shows])), result]
+    key = {"data": key_for("points"), "replicates: median": key_for("line"), "95%": key_for("band")}
+    figure, grid = panels(titles, columns=2, height=2.15, key=key)
+    for one, left, right in zip(sets, grid[::2], grid[1::2], strict=True):
+        _among_replicates(left, one)
+        pair = one.statistics[first.loc[one.name, "statistic"]]
+        pair = pair[:, np.isfinite(pair).all(0)]
+        if pair.size:
+            (_spread if prior else _against)(right, *pair)
+    return figure
+
+
+def _among_replicates(axes: Axes, one: Replicated) -> None:
+    at = np.arange(1, len(one.observed) + 1) if one.years is None else one.years
+    seen = ~np.isnan(one.observed)
+    drawn = one.replicates[np.isfinite(one.replicates[:, seen]).all(1)]
+    if len(drawn):
+        band(axes, at, drawn)
+    points(axes, at, one.observed)
+    year_axis(axes, at[seen])
+    least, most = one.observed[seen].min(), one.observed[seen].max()
+    if least >= 0 and most > 0 and (top := axes.get_ylim()[1]) > 30 * most:  # a vague prior
+        axes.set_ylim(one.observed[one.observed > 0].min() / 30, min(1000 * most, top))
+        log_axis(axes)
+
+
+def _against(axes: Axes, real: np.ndarray, replicate: np.ndarray) -> None:
+    shown = np.linspace(0, len(real) - 1, min(len(real), _MOST_DOTS)).astype(int)
+    axes.plot(real[shown], replicate[shown], "o", color=BLUE, alpha=0.4, ms=2.6, mew=0)
+    low, high = np.quantile([real, replicate], [0, 0.998])
+    ends = (low - 0.05 * (high - low) - 1e-9, high + 0.05 * (high - low) + 1e-9)
+    axes.plot(ends, ends, color=INK, linewidth=0.8)
+    axes.set(xlim=ends, ylim=ends)
+    look: dict[str, Any] = {"transform": axes.transAxes, "fontsize": 8, "color": INK}
+    axes.text(0.01, 0.98, "↑ for replicates", va="top", **look)
+    axes.text(1, 0.03, "for the data →", ha="right", **look)
+
+
+def _spread(axes: Axes, real: np.ndarray, replicate: np.ndarray) -> None:
+    """The share of replicates below each value, which reads well however vague the priors are."""
+    ordered, share = np.sort(replicate), np.linspace(0, 1, len(replicate))
+    axes.plot(ordered, share, color=BLUE, linewidth=1.5)
+    points(axes, real[0], (ordered < real[0]).mean())
+    axes.axvline(real[0], color=INK, linewidth=0.8)
+    low, high = np.quantile(ordered, [0.01, 0.99])
+    if real[0]:
+        low, high = np.clip([low, high], -abs(real[0]), 10 * abs(real[0]))
+    low, high = min(low, real[0]), max(high, real[0])
+    margin = 0.04 * (high - low) or 1
+    axes.set(xlim=(low - margin, high + margin), ylim=(-0.03, 1.03))
+    y = 0.03 if (ordered < high).mean() > 0.5 else 0.88  # on the side that the curve leaves free
+    axes.text(1, y, "share of replicates below", ha="right", transform=axes.transAxes, fontsize=8)
+
+
+def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
+    if table.empty:
+        raise ModelError("There is nothing to plot, as the data sets share no quantity.")
+    table = table.loc[table["z"].abs().nlargest(_MOST_ROWS).index].sort_index().reset_index()
+    key = {"pull": key_for("points", BLUE), "conflict": _flag_key()}
+    key["range of a sound model"] = key_for("band", GREY, 0.18)
+    figure, (axes,) = panels(
+        ["What each data set wants, against the rest"],
+        height=0.9 + 0.22 * len(table),
+        key=key,
+        xlabel="z: lower to the left, higher to the right",
+    )
+    z, at = table["z"], table.index.to_series()
+    axes.axvspan(-limit, limit, color=GREY, alpha=0.18, linewidth=0)
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.hlines(at, 0, z, color=BLUE, linewidth=0.8)
+    points(axes, z, at, colour=BLUE)
+    _flags(axes, z[table["flagged"]], at[table["flagged"]])
+    reach = 1.15 * max(limit, z.abs().max())
+    axes.set_xlim(-reach, reach)
+    name_rows(axes, list(table["data_set"] + ": " + table["quantity"]), 50)
+    return figure
+
+
+def findings_section(found: Findings) -> Section:
+    section, table = Section(found._title), found.table()
+    if found._alarming and table["flagged"].any():
+        section.warning(found._headline()).table(_readable(found.flagged()))
+    else:
+        section.text(found._headline())
+    if len(table) and not _unmoved(found):
+        section.figure(found.plot(), caption=found._caption)
+        # A report is often passed on where the data may not be, so it does not list them.
+        hidden = ["flagged", "observed"] if isinstance(found, Residuals) else ["flagged"]
+        whole = _readable(table.drop(columns=hidden))
+        section.add(Section("As a table", whole, collapsed=True))
+    return section
+
+
+def _unmoved(found: Findings) -> bool:
+    """Under flat priors, the plot of sensitivity would be empty."""
+    moves = ["shift", "widening"]
+    return isinstance(found, PriorSensitivity) and bool(np.allclose(found.table()[moves], 0))
+
+
+def sections_of(analyses: Mapping[str, Callable[[], Findings]]) -> Iterator[Section]:
+    """One for each analysis that has something to say. One that fails says why."""
+    for title, run in analyses.items():
+        try:
+            found = run()
+        except PopssmError as error:
+            yield Section(title, f"This could not be computed. {error}")
+        else:
+            if len(found.table()):
+                yield found.section()
+
+
+def goodness_of_fit(fit: Fit) -> Section | None:
+    if fit.details.get("prior_only") or not fit.model.observations:
+        return None
+    checks: dict[str, Callable[[], Findings]] = {
+        "Predictive checks": partial(fit.check, draws=_DRAWS),
+        "Residuals": fit.residuals,
+        "Conflict between data sets": fit.conflict,
+    }
+    parts = list(sections_of(checks))
+    if fit.method != "maximum likelihood":
+        run = partial(fit.model.check, fit.data, draws=_DRAWS)
+        for part in sections_of({"Prior predictive checks": run}):
+            part.collapsed = True
+            parts.append(part)
+    return Section("Goodness of fit", *parts) if parts else None
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.rename(columns=lambda name: name.replace("_", " "))
+    return table.reset_index(drop=table.index.name is None)

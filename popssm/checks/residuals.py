@@ -1,0 +1,116 @@
+"""`Fit.residuals`: how far each year's data lay from their one-step-ahead prediction.
+
+A residual is the normal quantile of the chance of a lower value, so on a sound model it is
+standard normal whatever the distribution. The draws are reweighted to take out the value's own
+pull on the parameters, or an outlier would hide behind the error variance that it inflates.
+"""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from popssm.checks.findings import Findings, checked_level
+from popssm.checks.fitted import independent_errors, is_gaussian, require_fitted
+from popssm.checks.one_step import (
+    Predicted,
+    by_kalman,
+    by_particles,
+    encounters_by_year,
+    given_states,
+)
+from popssm.errors import ModelError, unknown
+from popssm.language.operations import Array
+from popssm.numeric.simulation import Streams
+from popssm.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_FILTERS = {"kalman": "the Kalman filter", "particle": "a particle filter"}
+_DRAWS, _FILTER_DRAWS, _PARTICLES = 500, 40, 16_000
+_COLUMNS = ["data_set", "part", "year", "observed", "expected", "residual", "p_value"]
+
+
+class Residuals(Findings):
+    """A row for each value that was observed. Those beyond `limit` either way are flagged."""
+
+    _title = "Residuals"
+    _caption = "Each year's data against their prediction."
+    _alarming = True
+
+    def __init__(self, table: pd.DataFrame, level: float, filter: str | None) -> None:
+        self.limit, self.filter = float(-special.ndtri(level / 2 / max(len(table), 1))), filter
+        self._level = level
+        super().__init__(table.assign(flagged=table["residual"].abs() > self.limit))
+
+    def plot(self) -> "Figure":
+        """The residuals of each series through the years, with outlying years named."""
+        from popssm.checks.plots import residuals_plot
+
+        return residuals_plot(self._table, self.limit)
+
+    def _headline(self) -> str:
+        text = (
+            f"{self._table['flagged'].sum():,} of {len(self._table):,} one-step-ahead residuals "
+            f"lie beyond ±{self.limit:.2f}. A sound model has any there in at most "
+            f"{100 * self._level:g}% of studies."
+        )
+        return text + (f" Counts are predicted by {_FILTERS[self.filter]}." if self.filter else "")
+
+    def _shown(self) -> pd.DataFrame:
+        return self.flagged()
+
+
+def residuals(fit: Fit, filter: str, level: float, seed: Any) -> Residuals:
+    if filter != "auto" and filter not in _FILTERS:
+        raise ModelError(unknown("filter", filter, ["auto", *_FILTERS]))
+    require_fitted(fit)
+    level, rng = checked_level(level), Streams(seed)()
+    if filter == "auto":
+        filter = "kalman" if is_gaussian(fit) else "particle"
+    years = fit._problem.years
+    rows = [row for series in _series(fit, filter, rng) for row in _rows(series, years)]
+    table = pd.DataFrame(rows, columns=_COLUMNS).astype({"residual": float})
+    return Residuals(table, level, filter if fit._problem.cycle.counts else None)
+
+
+def _series(fit: Fit, filter: str, rng: np.random.Generator) -> Iterator[Predicted]:
+    problem, cycle, scope = fit._problem, fit._problem.cycle, fit._scope(_DRAWS)
+    if cycle.counts and filter == "kalman":
+        yield from by_kalman(problem, scope.values, independent_errors(fit))
+    elif cycle.counts:
+        draws = min(fit._draws, _FILTER_DRAWS)
+        yield from by_particles(
+            problem, fit._scope(draws).values, (draws, _PARTICLES // draws), rng
+        )
+    for survey in cycle.surveys:
+        if survey not in cycle.counts:
+            yield from given_states(problem, survey, scope)
+    for marks in cycle.marks:
+        yield from encounters_by_year(problem, marks, scope)
+
+
+def _rows(series: Predicted, years: np.ndarray) -> Iterator[tuple[Any, ...]]:
+    seen = ~np.isnan(series.observed)
+    shape = (len(series.below), len(years))
+    found = np.stack([np.broadcast_to(x, shape)[:, seen] for x in series[3:6]])
+    usable = ~np.isnan(found[1:]).any(0)
+    weights = usable * 1.0
+    if series.log_lik is not None:
+        weights = _without_own_pull(np.where(usable, series.log_lik[:, seen], np.inf))
+    with np.errstate(invalid="ignore"):
+        mean, below, above = (np.where(usable, found, 0) * weights).sum(1) / weights.sum(0)
+    tail = np.clip(np.minimum(below, above), np.finfo(float).tiny, 0.5)
+    columns = mean, np.sign(above - below) * special.ndtri(tail), 2 * tail
+    for row in zip(years[seen].tolist(), series.observed[seen], *columns, strict=True):
+        yield series.data_set, series.part, *row
+
+
+def _without_own_pull(log_lik: Array) -> Array:
+    """Weights of one over the likelihood, truncated as by Ionides (2008) to keep them stable."""
+    log_lik = np.clip(np.nan_to_num(log_lik, nan=np.inf), -1e6, 1e6)
+    weights = np.exp(log_lik.min(0) - log_lik)
+    return np.minimum(weights, weights.mean(0) * np.sqrt(len(weights)))

@@ -1,0 +1,79 @@
+"""Model averaging: the mixture of several fits' results, each in proportion to its weight."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popssm.errors import ModelError, listed
+from popssm.forecast.pool import pool
+from popssm.forecast.result import Forecast
+from popssm.numeric.simulation import Streams
+from popssm.results.fit import Fit
+from popssm.results.maximum import MaximumLikelihood
+from popssm.results.tables import describe_normal, states_table, summed_dims
+
+_NEGLIGIBLE = 1e-6
+
+Weighted = Mapping[Any, tuple[Any, float]]
+
+
+def averaged_states(fits: Weighted, total: str | Sequence[str] | None) -> pd.DataFrame:
+    if lacking := [name for name, (one, _) in fits.items() if not one.model.stages]:
+        raise ModelError(f"There are no states to average, as {listed(lacking)} have no stages.")
+    weighted = list(fits.values())
+    table = (_pooled if isinstance(weighted[0][0], Fit) else _mixed)(weighted, total)
+    if table.empty:
+        raise ModelError('The models share no stage or no site. Try total=("stage", "site").')
+    return table
+
+
+def averaged_forecast(
+    fits: Weighted, years: int, seed: Any, options: Mapping[str, Any]
+) -> Forecast:
+    """Each model has a seed of its own, which its scenarios share."""
+    streams, forecasts, weights = Streams(seed), [], []
+    for position, (name, (fit, weight)) in enumerate(fits.items()):
+        if weight > _NEGLIGIBLE:
+            try:
+                own = int(streams(position).integers(2**31))
+                forecasts.append(fit.forecast(years, seed=own, **options))
+            except ModelError as error:
+                raise ModelError(f"In the model {name!r}: {error}") from None
+            weights.append(weight)
+    return pool(forecasts, weights, seed=seed)
+
+
+def _pooled(fits: list[tuple[Fit, float]], total: str | Sequence[str] | None) -> pd.DataFrame:
+    """As many draws as can be had without using any twice."""
+    draws, parts = min(one._draws / weight for one, weight in fits if weight), []
+    for one, weight in fits:
+        labels, count = one._labels, round(weight * draws)
+        states = one._scope(max(count, 1)).known
+        coords = labels.abundance_coords
+        part = xr.DataArray(labels.abundance(states), coords, ["draw", *coords])
+        part = part.sum(summed_dims(coords, total), skipna=False).dropna("year", how="all")
+        parts.append(part.isel(draw=np.arange(count) % part.sizes["draw"]))
+    if len({part.dims for part in parts}) > 1:
+        return pd.DataFrame()
+    pooled = xr.concat(parts, "draw", join="inner")
+    if not pooled.size:
+        return pd.DataFrame()
+    return states_table(pooled.values, {str(x): pooled[x].values.tolist() for x in pooled.dims[1:]})
+
+
+def _mixed(
+    fits: list[tuple[MaximumLikelihood, float]], total: str | Sequence[str] | None
+) -> pd.DataFrame:
+    """The mean and variance of the mixture, with the intervals of a normal distribution."""
+    tables = [one.states(total=total) for one, _ in fits]
+    tables = [x.set_index([dim for dim in ("year", "stage", "site") if dim in x]) for x in tables]
+    if len({tuple(table.index.names) for table in tables}) > 1:
+        return pd.DataFrame()
+    means, sds = (pd.concat([x[c] for x in tables], axis=1, join="inner") for c in ("mean", "sd"))
+    weights = np.array([weight for _, weight in fits])
+    mean = means.to_numpy() @ weights
+    variance = (sds.to_numpy() ** 2 + (means.to_numpy() - mean[:, None]) ** 2) @ weights
+    return pd.DataFrame(describe_normal(mean, variance), index=means.index).reset_index()

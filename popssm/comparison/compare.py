@@ -1,0 +1,185 @@
+"""`compare`: rank fits of the same data, weigh them, and average over them."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from popssm.checks.findings import as_html, as_text
+from popssm.checks.fitted import doubts, require_fitted
+from popssm.comparison.averaging import averaged_forecast, averaged_states
+from popssm.comparison.future import MAX_K, future_scores, scored_years
+from popssm.comparison.loo import loo_scores
+from popssm.comparison.ranking import ranked
+from popssm.comparison.same_data import require_same_data
+from popssm.errors import ModelError, PopssmWarning, listed, unknown
+from popssm.results.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from popssm.document.section import Section
+    from popssm.forecast.result import Forecast
+
+_TITLES = {
+    "aic": "AIC, with Akaike weights",
+    "loo": "leave-one-out cross-validation, with stacking weights",
+    "future": "leave-future-out cross-validation, with stacking weights",
+    "evidence": "evidence, with the models' posterior probabilities as weights",
+}
+
+
+class Comparison:
+    """Fits ranked `by` one criterion, the best first. `cautions` are reasons to doubt it."""
+
+    def __init__(
+        self,
+        fits: Mapping[Any, Any],
+        by: str,
+        table: pd.DataFrame,
+        parts: pd.DataFrame | None,
+        cautions: list[str],
+    ) -> None:
+        self.by, self.cautions, self._fits, self._parts = by, cautions, fits, parts
+        names = pd.Index(list(fits), name="model", tupleize_cols=False)
+        self._table = table.set_axis(names).sort_values("delta", kind="stable")
+
+    @property
+    def weights(self) -> pd.Series:
+        return self._table["weight"].copy()
+
+    def table(self) -> pd.DataFrame:
+        """A row for each model. `delta` is how far it falls behind the best."""
+        return self._table.copy()
+
+    def by_data_set(self) -> pd.DataFrame:
+        """The cross-validation scores of each model on each data set, with their unit."""
+        if self._parts is None:
+            raise ModelError('Only by="loo" and by="future" score the data sets separately.')
+        return self._parts.copy()
+
+    def states(self, *, total: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Abundance averaged over the models, in the years and stages that they share."""
+        return averaged_states(self._weighted(), total)
+
+    def forecast(self, years: int, *, seed: int | None = None, **options: Any) -> "Forecast":
+        """The models' forecasts, pooled by their weights. The options are `Fit.forecast`'s."""
+        return averaged_forecast(self._weighted(), years, seed, options)
+
+    def plot(self) -> "Figure":
+        """How far each model falls behind the best, and its weight."""
+        from popssm.comparison.plots import comparison_plot
+
+        return comparison_plot(self._table, self._parts, self.by)
+
+    def section(self) -> "Section":
+        """The comparison as a part of a report: `fit.report(path, sections=[found.section()])`."""
+        from popssm.comparison.plots import comparison_section
+
+        return comparison_section(self)
+
+    def _weighted(self) -> dict[Any, tuple[Any, float]]:
+        return {name: (self._fits[name], weight) for name, weight in self.weights.items()}
+
+    def _method(self) -> str:
+        count = len(self._table)
+        text = f"{count} model{'s' * (count != 1)} compared by {_TITLES[self.by]}."
+        if self._parts is not None:
+            for unit, own in self._parts.groupby("unit", sort=False):
+                text += f" The unit of {listed(own['data_set'].unique())} is {unit}."
+        return text
+
+    def _headline(self) -> str:
+        return " ".join([self._method(), *self.cautions])
+
+    def __repr__(self) -> str:
+        return as_text(self._headline(), self._table)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._headline(), self._table)
+
+
+def compare(
+    fits: Mapping[Any, Any], *, by: str = "auto", years: int | None = None, seed: int | None = 0
+) -> Comparison:
+    """Compare fits of the same observations, given by name.
+
+    `by` is "aic", for maximum likelihood; "loo", for leave-one-out; "future", which refits to score
+    forecasts of the last `years`; or "evidence", for particle fits. "auto" takes the first of
+    "aic", "evidence" and "loo" that suits all the fits.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError('Give the fits by name, as in ps.compare({"constant": a, "trend": b}).')
+    fits = dict(fits)
+    for name, fit in fits.items():
+        require_fitted(fit, repr(name))
+    require_same_data({name: one._problem for name, one in fits.items()})
+    by, parts = _criterion(fits, by), None
+    if years is not None and by != "future":
+        raise ModelError('years= belongs to by="future".')
+    cautions = []
+    if doubtful := [name for name, one in fits.items() if doubts(one)]:
+        cautions.append(f"These fits had warnings of their own: {listed(doubtful)}.")
+    if by == "aic":
+        columns = ("n_params", "loglik", "aic")
+        table = pd.DataFrame([{x: getattr(fit, x) for x in columns} for fit in fits.values()])
+        table["delta"] = table["aic"] - table["aic"].min()
+        table["weight"] = softmax(-table["delta"] / 2)
+    elif by == "evidence":
+        table = _evidence([fit.details for fit in fits.values()])
+    elif by == "loo":
+        table, parts = ranked({name: list(loo_scores(one)) for name, one in fits.items()})
+        if shaky := [name for name, n in zip(fits, table["unreliable"], strict=True) if n]:
+            cautions.append(
+                f"The scores of {listed(shaky)} are too hopeful, as some units sway the fit too "
+                f'much to be left out by reweighting (Pareto k above {MAX_K}). Try by="future".'
+            )
+    else:
+        scored = scored_years(next(iter(fits.values()))._problem, years)
+        scores, refits, shaky = {}, [], []
+        for name, one in fits.items():
+            scores[name], made = future_scores(one, scored, seed)
+            refits.append(len(made))
+            shaky += [name] if any(map(doubts, made)) and name not in doubtful else []
+        table, parts = (x.drop(columns="unreliable") for x in ranked(scores))
+        table.insert(len(table.columns) - 1, "refits", refits)
+        cautions += [f"Some refits had warnings: those of {listed(shaky)}."] if shaky else []
+    if len(cautions) > bool(doubtful):  # the fits have given their own warnings already
+        warnings.warn(cautions[-1], PopssmWarning, stacklevel=2)
+    return Comparison(fits, by, table, parts, cautions)
+
+
+def _criterion(fits: Mapping[Any, Any], by: str) -> str:
+    if by != "auto" and by not in _TITLES:
+        raise ModelError(unknown("criterion", by, ["auto", *_TITLES]))
+    bayesian = [name for name, one in fits.items() if isinstance(one, Fit)]
+    others = [name for name in fits if name not in bayesian]
+    lacking = [name for name, one in fits.items() if "log_evidence" not in one.details]
+    if bayesian and others:
+        raise ModelError(
+            f"Bayesian fits ({listed(bayesian)}) and maximum-likelihood fits ({listed(others)}) "
+            "have no score in common. Fit all the models in one way."
+        )
+    if by == "auto":
+        return "aic" if others else "loo" if lacking else "evidence"
+    if by == "aic" and bayesian:
+        raise ModelError('AIC needs the results of model.maximize. For these fits, use by="loo".')
+    if by != "aic" and others:
+        raise ModelError(f'by={by!r} needs the results of model.fit. For these, use by="aic".')
+    if by == "evidence" and lacking:
+        raise ModelError(f'Evidence needs fits by method="particle", unlike {listed(lacking)}.')
+    return by
+
+
+def _evidence(details: list[dict[str, Any]]) -> pd.DataFrame:
+    names = {"log_evidence": "log_evidence", "log_evidence_mcse": "mcse"}
+    table = pd.DataFrame(
+        [{x: one[key] for key, x in names.items()} for one in details], dtype=float
+    )
+    best = table["log_evidence"].idxmax()
+    table["delta"] = table["log_evidence"][best] - table["log_evidence"]
+    table["delta_se"] = np.hypot(table["mcse"], table["mcse"][best]).where(table.index != best, 0)
+    return table.assign(weight=softmax(-table["delta"]))

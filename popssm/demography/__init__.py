@@ -1,0 +1,1 @@
+"""Projection matrices, growth rates, and the drivers of past change."""

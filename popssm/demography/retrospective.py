@@ -1,0 +1,78 @@
+"""The transient life table response experiment: which rates drove the past changes.
+
+After Koons, Iles, Schaub and Caswell (2016), Ecology Letters 19, 1023-1031. The expected growth in
+a year is a function of that year's rates and population. To first order about their means over the
+years, it is a sum with a term for each, and the chance events of the year add one more. A term's
+contribution to the variance of growth is its covariance with the sum.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from popssm.demography.matrices import proportional
+from popssm.language.expressions import Expr, Named
+from popssm.language.node import walk
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.numeric.scope import Scope
+from popssm.results.labels import giving_way
+from popssm.steps.flows import Covariate, State
+
+STRUCTURE, SIZE, CHANCE = "population structure", "population size", "process noise"
+_STEP = 1e-5
+
+
+def contributions(scope: Scope, weights: Array, realised: Array) -> Iterator[tuple[str, Array]]:
+    """What each driver added to each year's growth: (draw, step), with mean zero over the steps.
+
+    Growth is that of the stages summed with `weights`. The scope holds only values and states.
+    """
+    frame, cycle = scope.frame, scope.frame.cycle
+    steps, states = slice(frame.first, frame.last), dict(scope.known)
+    outputs = [cycle.step[state] for state in cycle.states]
+    nodes = walk(outputs, _is_source)
+    fixed = {x: scope(x) for x in nodes if _is_source(x) and "year" not in x._dims}
+    drivers: dict[str, list[Expr]] = defaultdict(list)
+    for node in nodes:
+        if _is_source(node) and "year" in node._dims and not isinstance(node, State):
+            drivers[node.name].append(node)
+
+    def total(sizes: list[Array]) -> Array:
+        spread = (np.broadcast_to(x, (*x.shape[:-1], frame.n_sites)) for x in sizes)
+        terms = (w * x.sum(-1, keepdims=True) for w, x in zip(weights, spread, strict=True))
+        return np.asarray(sum(terms))
+
+    def during(x: Array) -> Array:
+        return x[:, steps] if x.shape[1] > 1 else x
+
+    size = during(total([states[state] for state in cycle.states]))
+    yearly: dict[Any, Array] = {x: during(scope(x)) for group in drivers.values() for x in group}
+    yearly |= {state: during(x) / size for state, x in states.items()} | {SIZE: size}
+    means = {key: x.mean(1, keepdims=True) for key, x in yearly.items()}
+
+    def growth(at: Mapping[Any, Array]) -> Array:
+        known = {k: x * at[SIZE] if isinstance(k, State) else x for k, x in at.items()}
+        inner = Scope(frame, scope.values, fixed | known)
+        return (total([inner(output) for output in outputs]) / at[SIZE])[:, :, 0, 0]
+
+    groups: dict[str, list[Any]] = dict(drivers)
+    groups |= {giving_way(STRUCTURE, drivers): list(states), giving_way(SIZE, drivers): [SIZE]}
+    for name, keys in groups.items():
+        up, down = (
+            growth(means | {key: means[key] + step * (yearly[key] - means[key]) for key in keys})
+            for step in (_STEP, -_STEP)
+        )
+        effect = (up - down) / (2 * _STEP)
+        yield name, np.broadcast_to(effect, np.broadcast_shapes(effect.shape, realised.shape))
+    chance = realised - growth(yearly)
+    yield giving_way(CHANCE, drivers), chance - chance.mean(1, keepdims=True)
+
+
+def _is_source(node: Any) -> bool:
+    """Every way that a year can differ from another passes through one outermost source."""
+    if isinstance(node, Named):
+        return not proportional(node)
+    return isinstance(node, Unknown | Covariate | State) or getattr(node, "_dim", "") == "year"

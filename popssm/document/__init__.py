@@ -1,0 +1,1 @@
+"""What plots and reports are made of: sections, one style, HTML and Markdown."""

@@ -1,0 +1,156 @@
+"""What a forecast runs on: the fit's draws, carried forward, and covariates for the years ahead.
+
+A covariate that the data do not give for a future year takes its value in a past year chosen at
+random. One past year serves every covariate, which keeps their correlations.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from popssm.errors import DataError, ModelError, unknown
+from popssm.forecast.scenarios import Scenario, spans
+from popssm.language.expressions import Expr
+from popssm.language.node import find
+from popssm.language.operations import Array
+from popssm.language.parameters import RandomEffect, RandomWalk, Unknown
+from popssm.numeric.inputs import on_years, read_inputs
+from popssm.numeric.problem import year_range
+from popssm.numeric.scope import Frame
+from popssm.numeric.simulation import Streams
+from popssm.results.fit import Fit
+from popssm.simulation.simulate import consecutive, is_drawn
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Count, Covariate, State
+
+
+class Future:
+    """The draws and the random past years that all the scenarios of a forecast share."""
+
+    def __init__(
+        self, fit: Fit, horizon: int, draws: int, streams: Streams, past: Any, resample: Any
+    ) -> None:
+        self.fit, self.draws, self.streams = fit, draws, streams
+        self.problem = problem = fit._problem
+        self.origin, self.last = problem.last, problem.last + horizon
+        start = int(problem.years[0])
+        self.years = year_range(start, max(start + self.last, int(problem.years[-1])))
+        self.kept = np.arange(draws) * fit._draws // draws
+        self.past = problem.years[problem.first : problem.last + 1]
+        if past is not None:
+            if not isinstance(past, Sequence | np.ndarray) or isinstance(past, str):
+                raise ModelError(f"past= must be years, such as range(1990, 2001), not {past!r}.")
+            self.past = year_range(*consecutive(past, "past="))
+        yearly = [x.name for x in problem.cycle.unknowns if "year" in x.by]
+        self.resampled = [resample] if isinstance(resample, str) else list(resample or ())
+        if fit.method == "maximum likelihood" and not self.resampled:
+            self.resampled = yearly  # their priors gave only the bounds
+        for name in self.resampled:
+            if name not in yearly:
+                raise ModelError("resample=: " + unknown("yearly parameter", name, yearly))
+        columns = {x.name for x in find(Covariate, problem.cycle.step.values())} - {"year"}
+        histories = [*map(self._column, columns), *map(self._estimates, self.resampled)]
+        self._shared = np.all([np.ones(len(self.past), bool), *map(_known, histories)], axis=0)
+
+    def thinned(self, draws: Array) -> Array:
+        return draws[self.kept] if len(draws) > 1 else draws
+
+    def frame(self, scenario: Scenario, notes: dict[str, str]) -> Frame:
+        cycle, data = scenario.cycle, self.problem.data
+        inputs: dict[Expr, Array] = read_inputs(cycle, data, self.years, cycle.site_pairs)
+        for column in cycle.covariates:
+            if column.name in scenario.columns:
+                laid = on_years(scenario.columns[column.name], self.years, column.lag)
+                inputs[column] = laid[None, :, None, :]
+                continue
+            inputs |= read_inputs(cycle, data, self.years, [column])
+            if column.name == "year":
+                notes["year"] = "goes on rising, so any trend continues"
+            elif data._series(column.name, cycle.sites).years is not None:
+                history, steps = self._column(column.name), column not in cycle.at_census
+                inputs[column], note = self._filled(
+                    column.name, inputs[column], history, column.lag, steps
+                )
+                notes[column.name if not column.lag else f"{column.name}, lag {column.lag}"] = note
+        return Frame(cycle, self.years, self.problem.first, self.last, inputs)
+
+    def values(self, cycle: LifeCycle, notes: dict[str, str]) -> dict[str, Array]:
+        """The fit's unknowns on the longer run of years, with NaN where they must be drawn."""
+        values, extra = {}, len(self.years) - len(self.problem.years)
+        for node in cycle.unknowns:
+            if node.name not in self.fit._values:
+                notes[node.name] = "not in the fit, so drawn from its prior"
+                continue
+            value = self.thinned(self.fit._values[node.name])
+            if "year" in node.by:
+                value = np.pad(value, [(0, 0), (0, extra), (0, 0), (0, 0)], constant_values=np.nan)
+                notes[node.name] = _how_drawn(node)
+            if node.name in self.resampled:
+                history, steps = self._estimates(node.name), node not in cycle.at_census
+                value, notes[node.name] = self._filled(node.name, value, history, 0, steps)
+            values[node.name] = value
+        return values
+
+    def start(self, cycle: LifeCycle) -> dict[Count, Array]:
+        """The last census. A Stan fit's states are continuous, so they are rounded without bias."""
+        problem, start = self.problem, dict[Count, Array]()
+        paths = {state.stage: self.fit._states[state] for state in problem.cycle.states}
+        size = (self.draws, 1, 1, problem.n_sites)
+        for slot in cycle.step:
+            if isinstance(slot, State):
+                year = max(self.origin - slot.lag, problem.first)
+                value = np.broadcast_to(self.thinned(paths[slot.stage][:, year, None]), size)
+                if slot.stage not in cycle.signed:
+                    value = np.maximum(value, 0)
+                if slot.stage in cycle.whole:
+                    value = np.floor(value + self.streams("round", slot.label).random(size))
+                start[slot] = value
+        return start
+
+    def _column(self, name: str) -> Array:
+        series = self.problem.data._series(name, self.problem.cycle.sites)
+        return on_years(series, self.past)[None, :, None, :]
+
+    def _estimates(self, name: str) -> Array:
+        position = self.past - self.problem.years[0]
+        inside = (position >= 0) & (position < len(self.problem.years))
+        value = self.thinned(self.fit._values[name])[:, np.where(inside, position, 0)]
+        return np.where(inside[:, None, None], value, np.nan)
+
+    def _filled(
+        self, name: str, laid: Array, history: Array, lag: int, steps: bool
+    ) -> tuple[Array, str]:
+        """Blanks from the last census on, filled from `history`, and an account of that."""
+        ahead = np.arange(self.origin, self.last + 1)
+        labels, blank = self.years[ahead] - lag, ~_known(laid)[ahead]
+        used = ahead < self.last if steps else ahead > self.origin
+        given = f"known for {spans(labels[used & ~blank].tolist())}" if (~blank)[used].any() else ""
+        known = _known(history)
+        pool = np.flatnonzero(known & self._shared if (known & self._shared).any() else known)
+        if blank[used].any() and not len(pool):
+            raise DataError(
+                f"{name!r} has no value for {labels[used & blank][0]}, and none from "
+                f"{spans(self.past.tolist())} to resample. Give other years as past=."
+            )
+        if blank.any() and len(pool):
+            laid = np.array(np.broadcast_to(laid, (self.draws, *laid.shape[1:])))
+            history = np.broadcast_to(history, (self.draws, *history.shape[1:]))
+            for position, label in zip(ahead[blank], labels[blank].tolist(), strict=True):
+                chosen = (self.streams("past", label).random(self.draws) * len(pool)).astype(int)
+                now, then = laid[:, position], history[np.arange(self.draws), pool[chosen]]
+                laid[:, position] = np.where(np.isnan(now), then, now)
+        if not blank[used].any():
+            return laid, given
+        drawn = f"resampled from {spans(self.past[pool].tolist())}"
+        return laid, f"{given}, and otherwise {drawn}" if given else drawn
+
+
+def _known(values: Array) -> np.ndarray:
+    return np.asarray(~np.isnan(values).any((0, 2, 3)))
+
+
+def _how_drawn(node: Unknown) -> str:
+    if isinstance(node, RandomWalk) or (isinstance(node, RandomEffect) and node.ar is not None):
+        return "carries on from its last value"
+    return f"drawn afresh each year from its {'fitted distribution' if is_drawn(node) else 'prior'}"

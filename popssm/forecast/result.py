@@ -1,0 +1,223 @@
+"""`Forecast`: equally weighted draws of the future, and the tables that decisions need."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from popssm.errors import ModelError, unknown
+from popssm.language.operations import Array
+from popssm.results.display import formatted
+from popssm.results.labels import giving_way
+from popssm.results.tables import describe, states_table, tidy
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from popssm.document.section import Section
+
+BASELINE = "baseline"
+Names = str | Sequence[str] | None
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Forecast:
+    """What `Fit.forecast` returns. Its `years` begin with the last census of the fit.
+
+    `assumptions` says where each covariate and yearly parameter came from. The methods that take
+    `stages` and `sites` count the animals in those alone, and by default all.
+    """
+
+    scenarios: tuple[str, ...]
+    years: np.ndarray
+    assumptions: pd.DataFrame
+    _stages: tuple[str, ...]
+    _sites: tuple[str, ...] | None
+    _sizes: Array  # (draw, scenario, year, stage, site or 1)
+    _surveys: Mapping[str, Array]  # (draw, scenario, year, site or 1)
+    _quantities: Mapping[str, Array]
+    _past: Array  # (draw, year, stage, site or 1), up to the first of `years`
+    _observed: Mapping[str, Array]  # (year, site or 1), on the same years
+
+    @cached_property
+    def draws(self) -> "xr.Dataset":
+        """`N`, the observed series and the named quantities, by draw, scenario and year."""
+        import xarray as xr
+
+        series = dict(self._quantities)
+        for name, values in self._surveys.items():
+            series[giving_way(f"{name}_observed", series) if name in series else name] = values
+        coords = {"draw": np.arange(len(self._sizes)), **self._coords}
+        own = {dim: giving_way(dim, series) for dim in coords}
+        lead, site = list(own.values())[:3], own.get("site")
+        arrays: dict[str, Any] = {giving_way("N", series): (list(own.values()), self._abundance)}
+        for name, x in series.items():
+            arrays[name] = ([*lead, site], x) if x.shape[-1] > 1 else (lead, x[..., 0])
+        return xr.Dataset(arrays, {own[dim]: keys for dim, keys in coords.items()})
+
+    def states(self, *, total: Names = None) -> pd.DataFrame:
+        """Abundance by scenario, year, stage and site. `total` sums "stage", "site" or both."""
+        return states_table(self._abundance, self._coords, total)
+
+    def observations(self) -> pd.DataFrame:
+        """What each survey would record, with its observation error."""
+        return self._table(self._surveys, "series")
+
+    def quantities(self) -> pd.DataFrame:
+        """The named expressions, the yearly parameters, and the take of each harvest."""
+        return self._table(self._quantities, "quantity")
+
+    def risk(
+        self, threshold: float | Sequence[float] = 0, *, stages: Names = None, sites: Names = None
+    ) -> pd.DataFrame:
+        """The chance of having fallen to `threshold` or below by each year: quasi-extinction."""
+        levels = _numbers(threshold, "The threshold")
+        lowest = np.minimum.accumulate(self._total(stages, sites), axis=2)
+        risk = np.stack([(lowest <= level).mean(0) for level in levels], 1)
+        return self._chances("risk", risk, threshold=levels.tolist())
+
+    def decline(
+        self, by: float | Sequence[float] = 0, *, stages: Names = None, sites: Names = None
+    ) -> pd.DataFrame:
+        """The chance that each year has fewer than the first, by more than the fraction `by`."""
+        levels = _numbers(by, "The size of a decline")
+        if ((levels < 0) | (levels >= 1)).any():
+            raise ModelError(f"A decline is a fraction from 0 to below 1, such as 0.3, not {by!r}.")
+        total = self._total(stages, sites)
+        chance = np.stack([(total < (1 - level) * total[..., :1]).mean(0) for level in levels], 1)
+        table = self._chances("probability", chance, by=levels.tolist())
+        return table[table.year > self.years[0]].reset_index(drop=True)
+
+    def compare(
+        self, to: str = BASELINE, *, stages: Names = None, sites: Names = None
+    ) -> pd.DataFrame:
+        """Abundance in each scenario less that in another, draw by draw."""
+        if to not in self.scenarios:
+            raise ModelError(unknown("scenario", to, self.scenarios))
+        total = self._total(stages, sites)
+        gain = total - total[:, [self.scenarios.index(to)]]
+        columns = describe(gain) | {"p_higher": (gain > 0).mean(0)}
+        table = tidy(columns, {"scenario": self.scenarios, "year": self.years.tolist()})
+        return table[(table.scenario != to) & (table.year > self.years[0])].reset_index(drop=True)
+
+    def summary(
+        self, threshold: float | None = None, *, stages: Names = None, sites: Names = None
+    ) -> pd.DataFrame:
+        """A row for each scenario: abundance in the last year, and the chances of a fall."""
+        total = self._total(stages, sites)
+        columns = describe(total[..., -1]) | {"p_decline": (total[..., -1] < total[..., 0]).mean(0)}
+        if threshold is not None:
+            columns["risk"] = (total.min(2) <= _numbers(threshold, "The threshold")[0]).mean(0)
+        return pd.DataFrame(columns, index=pd.Index(self.scenarios, name="scenario"))
+
+    def plot(self, *, stages: Names = None, sites: Names = None) -> "Figure":
+        """Abundance through the past and the future, with a panel for each scenario."""
+        from popssm.forecast.plots import abundance
+
+        return abundance(self, stages, sites)
+
+    def plot_observations(self, scenario: str = BASELINE) -> "Figure":
+        """The data of each survey, and what it would record under one scenario."""
+        from popssm.forecast.plots import observations
+
+        return observations(self, scenario)
+
+    def plot_risk(
+        self, threshold: float | None = None, *, stages: Names = None, sites: Names = None
+    ) -> "Figure":
+        """The chance of decline through time, and with a `threshold`, of quasi-extinction."""
+        from popssm.forecast.plots import risks
+
+        return risks(self, threshold, stages, sites)
+
+    def section(
+        self, threshold: float | None = None, *, stages: Names = None, sites: Names = None
+    ) -> "Section":
+        """The forecast as a part of a report: `fit.report(path, sections=[forecast.section()])`."""
+        from popssm.forecast.plots import section
+
+        return section(self, threshold, stages, sites)
+
+    def __repr__(self) -> str:
+        head = f"Forecast from {self.years[0]}, in {len(self._sizes):,} draws."
+        notes = [f"{name}, {what}: {how}" for name, what, how in self._distinct_assumptions.values]
+        table = formatted(self.summary()).to_string()
+        return "\n".join([f"{head} Abundance in {self.years[-1]}:", table, *notes])
+
+    def _repr_html_(self) -> str:
+        return self.section()._repr_html_()
+
+    @property
+    def _distinct_assumptions(self) -> pd.DataFrame:
+        return self.assumptions.drop_duplicates(["quantity", "future"])
+
+    @property
+    def _coords(self) -> dict[str, Sequence[Any]]:
+        coords: dict[str, Sequence[Any]] = {"scenario": list(self.scenarios)}
+        coords |= {"year": self.years.tolist(), "stage": list(self._stages)}
+        return {**coords, **({"site": list(self._sites)} if self._sites else {})}
+
+    @property
+    def _abundance(self) -> Array:
+        return self._sizes if self._sites else self._sizes[..., 0]
+
+    def _total(self, stages: Names, sites: Names, sizes: Array | None = None) -> Array:
+        weights = np.outer(
+            chosen("stage", stages, self._stages), chosen("site", sites, self._sites)
+        )
+        return np.tensordot(self._sizes if sizes is None else sizes, weights, 2)
+
+    def _chances(self, name: str, chance: Array, **level: list[float]) -> pd.DataFrame:
+        """With the Monte Carlo error that independent draws would leave."""
+        error = np.sqrt(chance * (1 - chance) / len(self._sizes))
+        coords: dict[str, Any] = {"scenario": self.scenarios, **level, "year": self.years.tolist()}
+        return tidy({name: chance, "mcse": error}, coords)
+
+    def _table(self, series: Mapping[str, Array], title: str) -> pd.DataFrame:
+        keys = [title, "scenario", "year", *(["site"] if self._sites else [])]
+        tables = []
+        for name, values in series.items():
+            sites = self._sites if self._sites and values.shape[-1] > 1 else [""]
+            coords: dict[str, Any] = {title: [name], "scenario": self.scenarios}
+            coords |= {"year": self.years.tolist(), "site": sites}
+            tables.append(tidy(describe(values), coords))
+        columns = [*keys, *describe(np.zeros((2, 1)))]
+        return (
+            pd.concat(tables, ignore_index=True)[columns]
+            if tables
+            else pd.DataFrame(columns=columns)
+        )
+
+    def _take(self, draws: np.ndarray) -> "Forecast":
+        """The forecast of some of the draws, which may repeat."""
+        return replace(
+            self,
+            _sizes=self._sizes[draws],
+            _surveys={name: x[draws] for name, x in self._surveys.items()},
+            _quantities={name: x[draws] for name, x in self._quantities.items()},
+        )
+
+
+def chosen(kind: str, names: Names, choices: Sequence[str] | None) -> Array:
+    """One for each stage or site that is named, or for all if none is."""
+    if names is None:
+        return np.ones(len(choices) if choices else 1)
+    given = list(names) if isinstance(names, list | tuple) else [names]
+    for name in given or [None]:
+        if name not in (choices or ()):
+            raise ModelError(unknown(kind, name, choices or ()))
+    return np.array([float(choice in given) for choice in choices or ()])
+
+
+def _numbers(values: Any, of: str) -> Array:
+    try:
+        found = np.array(values, dtype=float).ravel()
+    except (TypeError, ValueError):
+        found = np.empty(0)
+    if not len(found) or not np.isfinite(found).all():
+        raise ModelError(f"{of} must be a number or a list of numbers, not {values!r}.")
+    return found

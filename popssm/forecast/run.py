@@ -1,0 +1,121 @@
+"""`Fit.forecast`: each draw of a fit run on by the exact model, under each scenario."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from popssm.errors import ModelError, PopssmWarning
+from popssm.forecast.inputs import Future
+from popssm.forecast.inversion import Inverting
+from popssm.forecast.result import BASELINE, Forecast
+from popssm.forecast.scenarios import Scenario
+from popssm.language.operations import Array
+from popssm.numeric.scope import Frame
+from popssm.numeric.simulation import Simulation, Streams, check_size, counted
+from popssm.results.fit import Fit
+from popssm.steps.resolve import varies_by_site
+
+_MOST_LOST = 0.1  # the share of draws with impossible rates past which the rest would mislead
+_PAST_DRAWS = 1000
+
+
+def forecast(
+    fit: Fit,
+    years: int,
+    *,
+    scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+    past: Sequence[int] | None = None,
+    resample: Sequence[str] = (),
+    draws: int | None = None,
+    seed: int | None = None,
+) -> Forecast:
+    """See `Fit.forecast`."""
+    problem, model = fit._problem, fit.model
+    if not model.stages:
+        raise ModelError("This model has no stages, so there is no population to forecast.")
+    if not isinstance(scenarios, Mapping | None):
+        raise ModelError("scenarios= must be a mapping, such as {'mild': {'frost_days': 5}}.")
+    horizon = counted(years, "The number of years to forecast")
+    draws = fit._draws if draws is None else counted(draws, "draws=")
+    every = {BASELINE: {}, **(scenarios or {})}
+    check_size(Frame(problem.cycle, problem.years, 0, 0, {}), draws, "draws=")
+    future = Future(fit, horizon, draws, Streams(seed, Inverting), past, resample)
+    check_size(Frame(problem.cycle, future.years, 0, 0, {}), draws * len(every), "draws=")
+    origin = int(future.years[future.origin])
+
+    results, notes = [], []
+    failed, fault = np.zeros(draws, bool), None
+    for name, changes in every.items():
+        scenario = Scenario(name, model._description, changes, origin, horizon)
+        cycle, said = scenario.cycle, dict[str, str]()
+        frame, values = future.frame(scenario, said), future.values(cycle, said)
+        run = Simulation(frame, values, cycle.unknowns, future.streams, draws)
+        results.append(_outputs(run.population(future.start(cycle), future.origin), future))
+        notes += [(name, *note) for note in _told(said, scenario.notes).items()]
+        failed |= run.failed
+        fault = fault or (run.fault and f"In the scenario {name!r}: {run.fault}")
+        if failed.mean() > _MOST_LOST:
+            raise ModelError(f"{failed.sum():,} of {draws:,} draws cannot be run on. {fault}")
+    if fault:
+        message = f"{failed.sum():,} of {draws:,} draws cannot be run on, and are left out. {fault}"
+        warnings.warn(message, PopssmWarning, stacklevel=3)
+
+    window = slice(problem.first, problem.last + 1)
+    history = fit._labels.abundance(fit._scope(_PAST_DRAWS).known)[:, window]
+    sizes, surveys, quantities = zip(*results, strict=True)
+    result = Forecast(
+        scenarios=tuple(every),
+        years=future.years[future.origin : future.last + 1],
+        assumptions=pd.DataFrame(notes, columns=["scenario", "quantity", "future"]),
+        _stages=model.stages,
+        _sites=model.sites,
+        _sizes=np.stack(sizes, 1),
+        _surveys=_stacked(surveys),
+        _quantities=_stacked(quantities),
+        _past=history if model.sites else history[..., None],
+        _observed={s.name: values[window] for s, values in problem.observed.items()},
+    )
+    return result._take(np.flatnonzero(~failed)) if fault else result
+
+
+def _told(usual: dict[str, str], changed: dict[str, str]) -> dict[str, str]:
+    """A change in some years, or by a factor, leaves the rest as it would have been."""
+    return usual | {
+        key: f"{note} (unchanged, it is {usual[key]})" if key in usual else note
+        for key, note in changed.items()
+    }
+
+
+def _outputs(run: Simulation, future: Future) -> tuple[Array, dict[str, Array], dict[str, Array]]:
+    """Abundance (draw, year, stage, site), then surveys and quantities (draw, year, site or 1)."""
+    frame, cycle = run.frame, run.frame.cycle
+    window, position = slice(future.origin, future.last + 1), np.arange(len(frame.years))
+    steps = ((position >= future.origin) & (position < future.last))[:, None, None]
+    censuses = np.roll(steps, 1, axis=0)
+    fitted = {survey.name: values for survey, values in future.problem.observed.items()}
+    surveys = {}
+    for survey in cycle.surveys:
+        drawn = run.survey(survey, steps if survey.mid_year else censuses)
+        by_site = run.by_site(survey) or fitted[survey.name].shape[1] > 1
+        surveys[survey.name] = drawn[:, window, 0, : None if by_site else 1].copy()
+    quantities = {}
+    for name, node in ({x.name: x for x in cycle.unknowns if "year" in x.by} | cycle.named).items():
+        if not node._dims & {"part", "pair"}:
+            by_site = varies_by_site(node, lambda column: frame.inputs[column].shape[-1] > 1)
+            value = run.scope(node)[..., : None if by_site else 1]
+            shape = (run.draws, len(frame.years), 1, value.shape[-1])
+            quantities[name] = np.broadcast_to(value, shape)[:, window, 0].copy()
+    sizes = np.concatenate([run.states[state][:, window] for state in cycle.states], axis=2)
+    return sizes, surveys, quantities
+
+
+def _stacked(parts: Sequence[Mapping[str, Array]]) -> dict[str, Array]:
+    """(draw, scenario, year, site or 1), with NaN in a scenario that has no such quantity."""
+    names = dict.fromkeys(name for part in parts for name in part)
+    return {
+        name: np.stack(np.broadcast_arrays(*(part.get(name, np.nan) for part in parts)), 1)
+        for name in names
+    }

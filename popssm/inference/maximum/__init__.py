@@ -1,0 +1,1 @@
+"""Maximum likelihood: the search, profiles, and draws around the estimates."""

@@ -1,0 +1,160 @@
+"""Profile-likelihood intervals, for any function of the parameters.
+
+A stiff spring pulls the quantity towards a target while everything else climbs. Wherever that
+comes to rest is a point of the profile exactly, so no constraint has to be solved for. The target
+then moves until the likelihood has fallen far enough.
+"""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from numbers import Real
+from statistics import NormalDist
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from popssm.engines import get_engine
+from popssm.errors import ModelError, PopssmWarning, unknown
+from popssm.inference.maximum.boundaries import bounded_coordinates
+from popssm.inference.maximum.surface import LogLikelihood, Surface
+from popssm.language.operations import Array
+from popssm.numeric.scope import Scope
+from popssm.results.delta import Delta, Maximum, link, unlink
+from popssm.results.maximum import MaximumLikelihood
+
+_STIFFNESS = 100.0  # of the spring, against the likelihood's own curvature
+_FURTHEST_LINK = 20.0  # a move on a log or logit scale that is as good as reaching the bound
+_DOUBLINGS = 12
+
+
+def profile(
+    result: MaximumLikelihood, name: str | Sequence[str] | None, level: float
+) -> pd.DataFrame:
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+    delta, maximum = result._delta, result._maximum
+    rows = _rows(delta, name)
+    likelihood = LogLikelihood(result._problem, get_engine("embedded"), result._independent)
+    surface = Surface(likelihood, maximum.free, bounded_coordinates(maximum.layout), maximum.reach)
+    z, limits, higher = NormalDist().inv_cdf((1 + level) / 2), [], 0.0
+    for row in rows:
+        if delta.status[row] == "no data" or delta.se[row] == 0:
+            limits.append([delta.estimate[row]] * 2)
+            continue
+        curve = _Profile(surface, maximum, delta, row)
+        limits.append([curve.limit(side, z) for side in (-1, 1)])
+        higher = max(higher, curve.rise)
+    if higher > 0.01:
+        message = f"Profiling found a log-likelihood higher by {higher:.3g}. Try more starts=."
+        warnings.warn(message, PopssmWarning, stacklevel=3)
+    table = result.estimates.iloc[rows][["estimate"]]
+    return table.assign(lower=[x for x, _ in limits], upper=[x for _, x in limits])
+
+
+def _rows(delta: Delta, name: str | Sequence[str] | None) -> list[int]:
+    if name is None:
+        return [row for row, label in enumerate(delta.labels) if label in delta.parameters]
+    rows, names = [], [quantity.name for quantity in delta.quantities]
+    for wanted in name if isinstance(name, list | tuple) else [name]:
+        own = [i for i, pair in enumerate(zip(names, delta.labels, strict=True)) if wanted in pair]
+        if not own:
+            inner = [x for x in delta.labels if x.startswith(f"{str(wanted).split('[')[0]}[")]
+            raise ModelError(unknown("estimate", wanted, inner or dict.fromkeys(names)))
+        if delta.quantities[own[0]].node._stateful:
+            raise ModelError(
+                f"{wanted!r} depends on abundance, which the likelihood integrates out, so it has "
+                "no profile. Its interval is in `estimates`."
+            )
+        rows += own
+    return rows
+
+
+class _Profile:
+    """The profile of one number, on the scale that has no bounds."""
+
+    def __init__(self, surface: Surface, maximum: Maximum, delta: Delta, row: int) -> None:
+        self.surface, self.maximum = surface, maximum
+        self.low, self.high = delta.low[row], delta.high[row]
+        self.value = _linked(maximum, delta, row)
+        self.peak, self.rise = surface.log_density(maximum.point), 0.0
+        self.widths = surface.local(maximum.point).widths
+        self.centre = float(self.value(maximum.point[None])[0])
+        self.bounded = bool(np.isfinite(self.low) or np.isfinite(self.high))
+        self.unit = float(delta.se[row] * link(delta.estimate[row], self.low, self.high)[1])
+        if np.isnan(self.unit):
+            slopes = self._slopes(maximum.point[None])[1][0, surface.free]
+            self.unit = 1.0 if self.bounded else float(np.linalg.norm(slopes * self.widths))
+        self.unit = min(self.unit, 1.0) if self.bounded else self.unit or 1.0
+        self.inside = maximum.point + maximum.inward.sum(0)
+
+    def _slopes(self, points: Array) -> tuple[Array, Array]:
+        free, steps = self.surface.free, 1e-3 * self.widths
+        moves = np.eye(len(free))[free] * steps[:, None]
+        around = points[:, None] + np.vstack([np.zeros(len(free)), moves, -moves])
+        values = self.value(around.reshape(-1, len(free))).reshape(len(points), -1)
+        slopes = np.zeros(points.shape)
+        slopes[:, free] = np.subtract(*np.split(values[:, 1:], 2, axis=1)) / (2 * steps)
+        return values[:, 0], slopes
+
+    def _rest(self, target: float, start: Array) -> tuple[float, Array]:
+        """How far the likelihood has fallen where the spring comes to rest, and where that is."""
+        stiffness = _STIFFNESS / self.unit**2
+
+        def pulled(points: Array) -> tuple[Array, Array]:
+            with np.errstate(all="ignore"):
+                (log_densities, slopes), (values, own) = (
+                    self.surface.log_densities(points),
+                    self._slopes(points),
+                )
+                log_densities = log_densities - stiffness * (values - target) ** 2 / 2
+                slopes = slopes - stiffness * (values - target)[:, None] * own
+            return np.where(np.isnan(log_densities), -np.inf, log_densities), slopes
+
+        surface = replace(self.surface, log_densities=pulled)
+        # Other estimates may leave their boundaries, which they can do only from further in.
+        starts = [start, self.inside][: 1 + bool(len(self.maximum.inward))]
+        top = max((surface.ascend(x, self.widths) for x in starts), key=lambda x: x.log_density)
+        fall = self.peak - self.surface.log_density(top.point)
+        self.rise = max(self.rise, -fall)
+        return fall, top.point
+
+    def limit(self, side: int, z: float) -> float:
+        """Where the log-likelihood has fallen by z squared over two, or else the bound."""
+        rests: dict[float, tuple[float, Array]] = {0.0: (0.0, self.maximum.point)}
+
+        def excess(distance: float) -> float:
+            if distance not in rests:
+                start = rests[max(x for x in rests if x < distance)][1]
+                rests[distance] = self._rest(self.centre + side * distance, start)
+            return float(np.sqrt(2 * max(rests[distance][0], 0)) - z)
+
+        near, far = 0.0, 1.1 * z * self.unit
+        furthest = _FURTHEST_LINK - min(side * self.centre, 0) if self.bounded else np.inf
+        for _ in range(_DOUBLINGS):
+            if excess(far) > 0:
+                excess(distance := brentq(excess, near, far, xtol=1e-5 * self.unit))
+                reached = self.value(rests[distance][1][None])[0]
+                return float(unlink(reached, self.low, self.high))
+            if far > furthest:
+                break
+            near, far = far, min(2 * far, far + 8) if self.bounded else 2 * far
+        # The likelihood never fell that far. If the spring is still stretched, a wall held it.
+        reached = self.value(rests[max(rests)][1][None])[0]
+        stretched = side * (self.centre + side * max(rests) - reached) > max(rests) / 4
+        if stretched and abs(reached) < np.inf:
+            return float(unlink(reached, self.low, self.high))
+        return float(self.high if side > 0 else self.low)
+
+
+def _linked(maximum: Maximum, delta: Delta, row: int) -> Callable[[Array], Array]:
+    quantity, layout = delta.quantities[row], maximum.layout
+    position = quantity.labels.index(delta.labels[row])
+    low, high = delta.low[row], delta.high[row]
+
+    def value(points: Array) -> Array:
+        draws = quantity.draws(Scope(layout.frame, layout.constrain(points)), len(points))
+        return link(draws.reshape(len(points), -1)[:, position], low, high)[0]
+
+    return value

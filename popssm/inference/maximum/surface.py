@@ -1,0 +1,134 @@
+"""The log-likelihood on Stan's unconstrained scale, and Newton's method on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from popssm.engines import Engine
+from popssm.language.operations import Array
+from popssm.numeric.problem import Problem
+from popssm.stan.assembly import assemble
+from popssm.stan.render import render
+from popssm.steps.cycle import LifeCycle
+
+# LogDensity (n,) and gradients (n, k) at points (n, k).
+LogDensity = Callable[[Array], tuple[Array, Array]]
+
+_STEP = 1e-4  # of a coordinate's width, for differences of gradients
+_FLOOR = 1e-9  # the least curvature that a step is divided by
+_SETTLED = 1e-9  # the gain in log-likelihood at which to stop
+_LENGTHS = np.array([1, 2, *0.5 ** np.arange(1, 8), 1e-3, 1e-4])
+_ITERATIONS = 100
+
+
+def likelihood_code(cycle: LifeCycle, independent: bool) -> str:
+    """The `kalman` program without its priors, whose far tails would swamp the likelihood."""
+    return assemble(render(cycle, "kalman", independent), priors=False)
+
+
+class LogLikelihood:
+    """The program's density with the data, less that without them, which is the Jacobian."""
+
+    def __init__(self, problem: Problem, engine: Engine, independent: bool) -> None:
+        program = render(problem.cycle, "kalman", independent)
+        self.code = likelihood_code(problem.cycle, independent)
+        self._posterior, self._prior = (
+            engine.density(self.code, program.data(problem, prior_only=only, generate=False))
+            for only in (False, True)
+        )
+        self.simplex = self._posterior.simplex
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        (log_density, slope), (prior, prior_slope) = self._posterior(points), self._prior(points)
+        with np.errstate(invalid="ignore"):
+            log_density, slope = log_density - prior, slope - prior_slope
+        possible = np.isfinite(log_density) & np.isfinite(slope).all(1)
+        return np.where(possible, log_density, -np.inf), slope
+
+    def touched(self, points: Array) -> np.ndarray:
+        """Which coordinates move the likelihood at any of these points."""
+        slope, prior_slope = self._posterior(points)[1], self._prior(points)[1]
+        return (np.abs(slope - prior_slope) > 1e-13 * np.abs(prior_slope)).any(0)
+
+
+class Quadratic(NamedTuple):
+    """A surface around a point. Each free coordinate is measured in its own width."""
+
+    point: Array
+    log_density: float
+    widths: Array  # how far it can move alone before the log density falls by a half
+    slope: Array
+    information: Array  # minus the Hessian
+
+    @property
+    def gain(self) -> float:
+        """How much higher the maximum seems to be."""
+        roots, axes = np.linalg.eigh(self.information)
+        return float(np.sum((self.slope @ axes) ** 2 / np.maximum(np.abs(roots), _FLOOR)) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """LogDensity to be climbed along the `free` coordinates.
+
+    `reach` is a long way for each coordinate. A `bounded` one is a log or a logit.
+    """
+
+    log_densities: LogDensity
+    free: np.ndarray
+    bounded: np.ndarray
+    reach: Array
+
+    def log_density(self, point: Array) -> float:
+        return float(self.log_densities(point[None])[0][0])
+
+    def _units(self, point: Array) -> Array:
+        return np.where(self.bounded, 1, np.maximum(self.reach, np.abs(point)))[self.free]
+
+    def local(self, point: Array, widths: Array | None = None) -> Quadratic:
+        """The Hessian, by differences of exact gradients. Good `widths` make it a single batch."""
+        units, size = self._units(point), int(self.free.sum())
+        widths = units if widths is None else widths
+        for attempt in range(6):
+            steps = np.eye(len(point))[self.free] * (_STEP * widths)[:, None]
+            log_densities, slopes = self.log_densities(
+                np.vstack([point, point - steps, point + steps])
+            )
+            slopes = (
+                np.where(np.isfinite(log_densities)[:, None], slopes[:, self.free], np.nan) * widths
+            )
+            behind, ahead = slopes[1 : size + 1] - slopes[0], slopes[0] - slopes[size + 1 :]
+            # Beside a point at which the data are impossible, one side must do.
+            behind, ahead = (
+                np.where(np.isnan(a), b, a) for a, b in [(behind, ahead), (ahead, behind)]
+            )
+            information = np.nan_to_num(behind + ahead) / (2 * _STEP)
+            curvature = np.maximum(np.abs(np.diag(information)), np.square(widths / units))
+            factor = np.maximum(curvature**-0.5, 1e-4)
+            if attempt == 5 or (np.abs(np.log(factor)) < 1.5).all():
+                break
+            widths = widths * factor
+        information = (information + information.T) / 2 * np.outer(factor, factor)
+        slope = np.nan_to_num(slopes[0]) * factor
+        return Quadratic(point, float(log_densities[0]), widths * factor, slope, information)
+
+    def ascend(self, point: Array, widths: Array | None = None) -> Quadratic:
+        """Newton's method, with every curvature taken as downward so that each step climbs."""
+        here = self.local(point, widths)
+        for _ in range(_ITERATIONS):
+            roots, axes = np.linalg.eigh(here.information)
+            moves = axes * here.widths[:, None]
+            longest = 3 / np.abs(moves / self._units(here.point)[:, None]).max(0)
+            along = here.slope @ axes / np.maximum(np.abs(roots), _FLOOR)
+            trials = np.tile(here.point, (len(_LENGTHS), 1))
+            trials[:, self.free] += _LENGTHS[:, None] * (moves @ np.clip(along, -longest, longest))
+            gains = self.log_densities(trials)[0] - here.log_density
+            best = 0 if gains[0] > gains.max() - _SETTLED else int(np.argmax(gains))
+            if not gains[best] > -_SETTLED:
+                break
+            here = self.local(trials[best], here.widths)
+            if gains[best] < _SETTLED:
+                break
+        return here

@@ -1,0 +1,1 @@
+"""The exact model by particles: fits, updates, and corrections of Stan's fits."""

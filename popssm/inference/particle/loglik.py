@@ -1,0 +1,53 @@
+"""`Model.particle_loglik`: the exact model's likelihood at given parameters."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from popssm.errors import PopssmWarning
+from popssm.inference.particle.options import chosen_seed, particle_count, thread_count
+from popssm.language.node import find
+from popssm.language.parameters import Unknown
+from popssm.numeric.likelihood import log_lik_by_data_set
+from popssm.numeric.particles.likelihood import explain_loss, path_bytes, run_at
+from popssm.numeric.particles.schedule import schedule
+from popssm.numeric.particles.threads import in_order
+from popssm.numeric.particles.weights import normalised
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.results.params import require_values, to_values
+
+_PARTICLES = 10_000
+_LARGEST, _LARGEST_BYTES = 250_000, 2**28  # of one filter; more particles make several
+
+
+def particle_loglik(
+    problem: Problem, params: Any, *, particles: int | None, seed: int | None, threads: int | None
+) -> float:
+    particles, threads = particle_count(particles) or _PARTICLES, thread_count(threads)
+    rng, values = np.random.default_rng(chosen_seed(seed)), to_values(problem, params)
+    held = schedule(problem.cycle, values).held
+    used = set(find(Unknown, problem.cycle.fitted))
+    require_values(problem, values, [unknown for unknown in held if unknown in used])
+    values |= {u.name: np.full((1, 1, u._parts, 1), np.nan) for u in held if u.name not in values}
+
+    parts = log_lik_by_data_set(problem, Scope(problem, values), stateful=False)
+    for name in (name for name, part in parts.items() if part[0] == -np.inf):
+        return _impossible(f"These parameters could not have given {name!r}.")
+
+    def work(size: int, rng: np.random.Generator) -> tuple[float, int, str]:
+        swarm = run_at(problem, values, (1, size), rng, remember=False)
+        return float(normalised(swarm.log_weights[0])[1]), int(swarm.lost[0]), explain_loss(swarm)
+
+    runs = -(-particles // min(_LARGEST, max(_LARGEST_BYTES // path_bytes(problem), 1000)))
+    results = list(in_order(work, [-(-particles // runs)] * runs, rng, threads))
+    counts = float(normalised(np.array([result[0] for result in results]))[1])
+    if counts == -np.inf:
+        return _impossible(max(results)[2])
+    return counts + float(sum(part[0] for part in parts.values()))
+
+
+def _impossible(why: str) -> float:
+    warnings.warn(f"The log-likelihood is minus infinity. {why}", PopssmWarning, stacklevel=4)
+    return -np.inf

@@ -1,0 +1,225 @@
+"""From a pool of particles to a `Fit`, and what such a fit can say about its own run."""
+
+import json
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from popssm.errors import ModelError
+from popssm.language.operations import Array
+from popssm.numeric.particles.batches import Pool, jackknife, pooled_evidence
+from popssm.numeric.particles.swarm import Paths
+from popssm.numeric.particles.weights import balanced_half, normalised
+from popssm.numeric.problem import Problem
+from popssm.numeric.transforms import Layout
+from popssm.results.fit import Fit
+from popssm.results.labels import Labels
+from popssm.results.storage import slot_keys
+from popssm.results.tables import tidy
+
+if TYPE_CHECKING:
+    from popssm.model import Model
+
+_KEPT_BYTES = 2**24  # of particles saved with the fit, for `update`
+_FEW_ANCESTORS, _LARGE_ERROR = 200, 0.1
+
+
+@dataclass(frozen=True)
+class ParticleRun:
+    """How a particle fit went. Every `mcse` is a Monte Carlo standard error, between batches.
+
+    - `log_evidence`: the log probability of all the data under the model and its priors, without
+      the multinomial coefficients of marked animals.
+    - `effective_ancestors`: how many independent first particles the result is worth.
+    - `by_year`: `effective_size` of the weights, `unique_ancestors` among the first particles, and
+      `log_evidence` of the counts so far together with all the data that need no states.
+    - `filtered`: the `mean` of each stage given those same data, and its `mcse`.
+    - `errors`: the `mean`, `sd` and `mcse` of each row of `summary()`, from all the particles.
+    """
+
+    particles: int
+    batches: int
+    log_evidence: float
+    log_evidence_mcse: float
+    effective_ancestors: float
+    by_year: pd.DataFrame
+    filtered: pd.DataFrame
+    errors: pd.DataFrame
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.particles:,} particles in {self.batches} batches, worth "
+            f"{self.effective_ancestors:,.0f} independent ancestors. Log evidence "
+            f"{self.log_evidence:.2f} (Monte Carlo error {self.log_evidence_mcse:.2f})."
+        )
+
+
+def particle_run(fit: Fit) -> ParticleRun:
+    if fit.method != "particle":
+        raise ModelError(f"Only a fit by method='particle' has this; this one is {fit.method!r}.")
+    run, problem = fit._extras["run"], fit._problem
+    followed = slice(problem.first, problem.last + 1)
+    by_year = pd.DataFrame(
+        {name: run[name].values for name in ("effective_size", "unique_ancestors", "log_evidence")},
+        index=pd.Index(problem.years, name="year"),
+    )
+    filtered = {"mean": run["filtered_mean"].values, "mcse": run["filtered_mcse"].values}
+    errors = pd.DataFrame(
+        {name: run[name].values for name in ("mean", "sd", "mcse")},
+        index=pd.Index(json.loads(run.attrs["labels"]), name="parameter"),
+    )
+    numbers = ("particles", "batches", "log_evidence", "log_evidence_mcse", "effective_ancestors")
+    found: dict[str, Any] = {name: fit.details[name] for name in numbers}
+    found.update({name: np.nan for name in numbers if found[name] is None})
+    return ParticleRun(
+        **found,
+        by_year=by_year.iloc[followed].astype({"unique_ancestors": int}),
+        filtered=tidy(filtered, fit._labels.abundance_coords),
+        errors=errors,
+    )
+
+
+def pooled_fit(
+    model: "Model",
+    pool: Pool,
+    draws: int,
+    details: dict[str, Any],
+    rng: np.random.Generator,
+    earlier: tuple[Fit, int] | None = None,
+) -> Fit:
+    """`earlier` is a fit that this pool took over from, with the position of that year."""
+    problem, paths = pool.problem, blanked(pool.problem, pool.paths)
+    labels, table = Labels(problem).flat(*paths)
+    evidence = pool.table("log_evidence")
+    run = _yearly(pool) | _errors(table, pool.batch, len(evidence))
+    filtered = pool.filtered
+    if earlier:
+        old, known = earlier[0]._extras, slice(earlier[1] + 1)
+        for name in _yearly(pool):
+            run[name][1][known] = old["run"][name].values[known]
+        filtered[:, known] = old["filtered"]["N"].values[:, known].reshape(filtered[:, known].shape)
+    kept, rows = _halved(paths, table, draws, rng)
+    log_evidence, error = pooled_evidence(evidence)
+    ancestors = pool.effective_ancestors
+    details = details | {
+        "log_evidence": log_evidence,
+        "log_evidence_mcse": error if np.isfinite(error) else None,
+        "effective_ancestors": ancestors,
+        "ess": min(ancestors, draws),
+        "cautions": _depletion(problem, run, labels, ancestors, details),
+    }
+    axes = ("draw", "year", "stage", "site")[: 4 if problem.cycle.sites else 3]
+    extras = {
+        "run": xr.Dataset(run, attrs={"labels": json.dumps(labels)}),
+        "filtered": xr.Dataset({"N": (axes, filtered.reshape(filtered.shape[: len(axes)]))}),
+        "particles": _packed(problem, paths.take(kept), pool.batch[kept], pool.ancestor[kept]),
+    }
+    return Fit._from_draws(
+        model,
+        problem,
+        *paths.take(rows),
+        chains=1,
+        method="particle",
+        details=details,
+        extras=extras,
+    )
+
+
+def blanked(problem: Problem, paths: Paths) -> Paths:
+    """With NaN, as in a Stan fit, in the last year of an unknown that only the steps use."""
+    layout = Layout(problem)
+    for unknown in problem.cycle.unknowns:
+        if layout.years(unknown).stop is not None:
+            paths.values[unknown.name][:, -1] = np.nan
+    return paths
+
+
+def _yearly(pool: Pool) -> dict[str, Any]:
+    """All the batches as one large run, each year by the evidence up to that year."""
+    so_far = pool.table("yearly_log_evidence")
+    shares, log_evidence = normalised(np.nan_to_num(so_far.T, neginf=-np.inf))
+    shares = shares.T
+    totals = np.where(shares[..., None, None] > 0, shares[..., None, None] * pool.table("means"), 0)
+    axes = ("year", "stage", "site")
+    return {
+        "log_evidence": ("year", log_evidence),
+        "effective_size": ("year", 1 / np.sum(shares**2 / pool.table("effective_size"), 0)),
+        "unique_ancestors": ("year", pool.table("unique_ancestors").sum(0)),
+        "filtered_mean": (axes, totals.sum(0)),
+        "filtered_mcse": (axes, jackknife(totals, shares)),
+    }
+
+
+def _errors(table: Array, batch: np.ndarray, batches: int) -> dict[str, Any]:
+    with np.errstate(all="ignore"):
+        mean, totals = table.mean(0), np.zeros((batches, table.shape[1]))
+        np.add.at(totals, batch, table - mean)
+        mcse = jackknife(totals, np.bincount(batch, minlength=batches).astype(float))
+        return {"mean": ("row", mean), "sd": ("row", table.std(0)), "mcse": ("row", mcse)}
+
+
+def _halved(
+    paths: Paths, table: Array, draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows to save for an update, and those to be the draws. Both keep the pool's means."""
+    columns = [table, *(x.reshape(len(x), -1) for x in paths.states.values())]
+    with np.errstate(all="ignore"):
+        scaled = np.concatenate([((x - x.mean(0)) / x.std(0)).astype("f4") for x in columns], 1)
+    features = scaled[:, np.isfinite(scaled).all(0)]
+    most = _KEPT_BYTES // sum(x[0].nbytes for x in paths.arrays())
+    kept = rows = np.arange(len(features))
+    while len(rows) > draws:
+        rows = rows[balanced_half(rng, features[rows])]
+        kept = rows if len(kept) > most else kept
+    return kept, rows
+
+
+def _depletion(
+    problem: Problem, run: dict[str, Any], labels: list[str], ancestors: float, details: dict
+) -> list[str]:
+    sd, mcse = run["sd"][1], run["mcse"][1]
+    with np.errstate(all="ignore"):
+        relative = np.where(sd > 1e-9 * np.abs(run["mean"][1]), mcse / sd, 0)
+    worst = np.nan_to_num(relative, posinf=np.inf).max(initial=0)
+    if ancestors >= _FEW_ANCESTORS and worst <= _LARGE_ERROR:
+        return []
+    text = (
+        f"The particles are depleted: {details['particles']:,} of them are worth only "
+        f"{ancestors:,.0f} independent ancestors."
+    )
+    if worst > _LARGE_ERROR:
+        label = labels[int(np.nanargmax(relative))]
+        size = f"{worst:.2f} posterior SD" if worst < np.inf else "too large to measure"
+        text += f" The Monte Carlo error of {label} is {size}."
+    if problem.cycle.counts:
+        sizes = run["effective_size"][1]
+        text += f" The weights were most uneven in {problem.years[np.nanargmin(sizes)]}."
+    smoothing = "" if details["smoothing"] else ", or smoothing=0.02"
+    return [f"{text} Try more particles={smoothing}, or a Stan fit followed by fit.correct()."]
+
+
+def _names(problem: Problem) -> dict[Any, str]:
+    keys = slot_keys(problem.cycle)
+    names: dict[Any, Any] = {slot: keys[slot][0] for slot in problem.cycle.step}
+    names |= {unknown.name: ["unknown", unknown.name] for unknown in problem.cycle.unknowns}
+    return {key: json.dumps(name) for key, name in names.items()}
+
+
+def _packed(problem: Problem, paths: Paths, batch: np.ndarray, ancestor: np.ndarray) -> xr.Dataset:
+    names = _names(problem)
+    arrays = {
+        names[key]: (("particle", *(f"axis{i}_{n}" for i, n in enumerate(x.shape[1:]))), x)
+        for key, x in [*paths.values.items(), *paths.states.items()]
+    }
+    return xr.Dataset(arrays | {"batch": ("particle", batch), "founder": ("particle", ancestor)})
+
+
+def saved_particles(fit: Fit) -> tuple[Paths, np.ndarray, np.ndarray]:
+    """The equally weighted paths that a fit keeps, with the batch and ancestor of each."""
+    saved, names, cycle = fit._extras["particles"], _names(fit._problem), fit._problem.cycle
+    values = {unknown.name: saved[names[unknown.name]].values for unknown in cycle.unknowns}
+    states = {slot: saved[names[slot]].values for slot in cycle.step}
+    return Paths(values, states), saved["batch"].values, saved["founder"].values

@@ -1,0 +1,1 @@
+"""Fitting by NUTS, with the states integrated out or sampled."""

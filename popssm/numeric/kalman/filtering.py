@@ -1,0 +1,190 @@
+"""The Kalman filter and smoother of a problem, for each draw of the unknowns.
+
+Results are laid out like any states: (draw, year, 1, site), NaN outside the years in which the
+population is followed. A draw with impossible parameters has a log-likelihood of minus infinity,
+and NaN for all else. With `independent`, the process errors of different stages and sites are
+taken to be uncorrelated.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from popssm.language.operations import Array
+from popssm.numeric.kalman.forward import Census, forward, possible
+from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.kalman.smoothing import (
+    raised_to_zero,
+    smoothed_covariances,
+    smoothed_draws,
+    smoothed_means,
+)
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, Values
+from popssm.numeric.simulate import paths
+from popssm.steps.evidence import Survey
+from popssm.steps.flows import Count
+from popssm.steps.linear import GaussianForm, gaussian_form
+
+_CHUNK_BYTES = 2**27  # for the matrices that are kept of all years
+
+Tables = list[dict[Any, Array]]
+
+
+class Moments(NamedTuple):
+    """The mean and variance of each slot of the life cycle."""
+
+    mean: dict[Count, Array]
+    variance: dict[Count, Array]
+
+
+@dataclass(frozen=True)
+class Filtered:
+    """The states given the data before each census (`predicted`), and up to it (`filtered`).
+
+    The rest is by survey, as (draw, year, 1, site or 1), with NaN for blanks. An innovation is a
+    value less its prediction from all that was filtered before it, earlier series and sites of
+    the same census included. For the surveys in `logged` it is on the log scale.
+    """
+
+    log_lik: Array  # (draw,)
+    yearly_log_lik: Array  # (draw, year), zero in years without a count
+    predicted: Moments
+    filtered: Moments
+    innovations: dict[Survey, Array]
+    innovation_variances: dict[Survey, Array]
+    pointwise_log_lik: dict[Survey, Array]
+    logged: frozenset[Survey]
+
+
+def kalman_log_lik(problem: Problem, values: Values, *, independent: bool = False) -> Array:
+    """The log-likelihood of the surveys that depend on abundance, with all its constants."""
+    form = gaussian_form(problem.cycle, independent=independent, pruned=True)
+    return _run(problem, form, values, lambda layout, record: [], keep=False)[0]
+
+
+def kalman_filter(problem: Problem, values: Values, *, independent: bool = False) -> Filtered:
+    """Predicted and filtered moments, innovations, and the log-likelihood by year."""
+    form = gaussian_form(problem.cycle, independent=independent)
+
+    def summarise(layout: StateLayout, record: list[Census]) -> Tables:
+        moments = [
+            (census.predicted_mean for census in record),
+            (census.predicted_variance for census in record),
+            (census.mean for census in record),
+            (_variances(census.covariance) for census in record),
+        ]
+        return [
+            *(_laid(problem, layout, yearly) for yearly in moments),
+            *(
+                _by_survey(problem, layout, record, x)
+                for x in ("innovation", "variance", "log_lik")
+            ),
+        ]
+
+    log_lik, tables = _run(problem, form, values, summarise)
+    tables = tables or [{}] * 7
+    yearly = np.zeros((len(log_lik), len(problem.years)))
+    for pointwise in tables[6].values():
+        yearly += np.nansum(pointwise, (-1, -2))
+    yearly[np.isinf(log_lik)] = -np.inf
+    logged = frozenset(m.survey for m in form.measurements if m.logged)
+    predicted, filtered = Moments(*tables[:2]), Moments(*tables[2:4])
+    return Filtered(log_lik, yearly, predicted, filtered, tables[4], tables[5], tables[6], logged)
+
+
+def smoothed(problem: Problem, values: Values, *, independent: bool = False) -> Moments:
+    """The means and variances of the states, given all the counts."""
+
+    def summarise(layout: StateLayout, record: list[Census]) -> Tables:
+        variances = map(_variances, smoothed_covariances(record))
+        return [_laid(problem, layout, smoothed_means(record)), _laid(problem, layout, variances)]
+
+    form = gaussian_form(problem.cycle, independent=independent)
+    return Moments(*(_run(problem, form, values, summarise)[1] or [{}, {}]))
+
+
+def draw_states(
+    problem: Problem, values: Values, rng: np.random.Generator, *, independent: bool = False
+) -> dict[Count, Array]:
+    """One path of the states for each draw, given all the counts. Animals stop at zero."""
+
+    def summarise(layout: StateLayout, record: list[Census]) -> Tables:
+        animals = np.repeat(
+            [not problem.cycle.may_be_negative(s) for s in form.slots], layout.width
+        )
+        drawn = zip(smoothed_draws(record, rng), record, strict=True)
+        return [
+            _laid(problem, layout, (raised_to_zero(x, c.covariance, animals) for x, c in drawn))
+        ]
+
+    form = gaussian_form(problem.cycle, independent=independent)
+    return (_run(problem, form, values, summarise)[1] or [{}])[0]
+
+
+def _run(
+    problem: Problem,
+    form: GaussianForm,
+    values: Values,
+    summarise: Callable[[StateLayout, list[Census]], Tables],
+    keep: bool = True,
+) -> tuple[Array, Tables]:
+    """Filter the draws a chunk at a time, and join what `summarise` makes of each record."""
+    draws = max((len(value) for value in values.values()), default=1)
+    log_lik = np.zeros(draws)
+    tables: Tables = []
+    for chunk in _chunks(problem, form, draws, keep) if form.slots else ():
+        own = {name: value if len(value) == 1 else value[chunk] for name, value in values.items()}
+        scope, layout = (
+            Scope(problem, own),
+            StateLayout(form, chunk.stop - chunk.start, problem.n_sites),
+        )
+        with np.errstate(all="ignore"):
+            record = []
+            for census in forward(problem, form, layout, scope):
+                log_lik[chunk] += sum(update.log_lik.sum(-1) for update in census.updates)
+                record += [census] if keep else []
+            log_lik[chunk] += np.where(possible(problem, form, scope), 0, np.nan)
+            parts = summarise(layout, record)
+        tables = tables or [
+            {key: np.empty((draws, *value.shape[1:])) for key, value in part.items()}
+            for part in parts
+        ]
+        for table, part in zip(tables, parts, strict=True):
+            for key, value in part.items():
+                table[key][chunk] = value
+    failed = ~np.isfinite(log_lik)
+    for table in tables:
+        for value in table.values():
+            value[failed] = np.nan
+    return np.where(failed, -np.inf, log_lik), tables
+
+
+def _chunks(problem: Problem, form: GaussianForm, draws: int, keep: bool) -> Iterator[slice]:
+    entries = len(form.slots) * (2 * len(form.slots) + len(form.step.noise))
+    entries *= problem.n_sites ** (1 + form.joint)
+    years = problem.last - problem.first + 1 if keep else 0
+    size = max(1, _CHUNK_BYTES // (8 * entries * (years + 8)))
+    return (slice(start, min(start + size, draws)) for start in range(0, draws, size))
+
+
+def _variances(covariance: Array) -> Array:
+    return np.maximum(np.einsum("...ii->...i", covariance), 0)
+
+
+def _laid(problem: Problem, layout: StateLayout, yearly: Iterable[Array]) -> dict[Count, Array]:
+    return paths(problem, map(layout.states, yearly))
+
+
+def _by_survey(
+    problem: Problem, layout: StateLayout, record: list[Census], field: str
+) -> dict[Survey, Array]:
+    shape = (layout.draws, len(problem.years), 1, problem.n_sites)
+    laid = {survey: np.full(shape, np.nan) for survey in problem.cycle.counts}
+    for update in (update for census in record for update in census.updates):
+        sites = slice(update.place, None, layout.width)
+        value = np.where(update.seen, getattr(update, field), np.nan)
+        laid[update.survey][:, update.year, 0, sites] = value
+    return {s: value[..., : problem.observed[s].shape[1]] for s, value in laid.items()}

@@ -1,0 +1,141 @@
+"""The forward pass of the Kalman filter, for many draws at once.
+
+The values seen at a census update the state one at a time, so any pattern of gaps is the same
+case and nothing is inverted. Their error variances are all taken at the predicted state, so the
+order of linear surveys does not matter.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from popssm.language.distribution import RULES
+from popssm.language.operations import TINY, Array
+from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.steps.evidence import Survey
+from popssm.steps.linear import GaussianForm, Limits, Measurement
+
+# An update that shrinks a variance by more than this factor is made in Joseph's form.
+_SHARP = 1e5
+
+
+@dataclass(frozen=True)
+class Update:
+    """One value of a survey in each block. Where it is blank, the slope and gain are zero."""
+
+    survey: Survey
+    year: int
+    place: int
+    seen: np.ndarray  # by block
+    slope: Array
+    gain: Array
+    innovation: Array
+    pull: Array  # what the gain multiplies: the innovation, unless that is damped
+    variance: Array  # of the innovation
+    error_variance: Array
+    log_lik: Array
+
+
+@dataclass(frozen=True)
+class Census:
+    """The step that led to a census, and the state before and after its updates."""
+
+    transition: Array
+    noise_root: Array
+    predicted_mean: Array
+    predicted_variance: Array
+    updates: list[Update]
+    mean: Array
+    covariance: Array
+
+
+def forward(
+    problem: Problem, form: GaussianForm, layout: StateLayout, whole: Scope
+) -> Iterator[Census]:
+    """Each census in turn."""
+    size = len(form.slots) * layout.width
+    covariance = np.zeros((layout.draws, layout.blocks, size, size))
+    step, scope = form.start, whole.at(problem.first)
+    for year in range(problem.first, problem.last + 1):
+        predicted = layout.vector([scope(mean) for mean in step.mean.values()])
+        transition = layout.matrix(scope, list(step.slopes.values()), form.slots)
+        root = layout.noise_root(scope, step)
+        covariance = transition @ covariance @ transposed(transition) + root @ transposed(root)
+        covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
+        variance = np.einsum("...ii->...i", covariance).copy()
+
+        mean = predicted.copy()
+        updates: list[Update] = []
+        for label, group in [(year - 1, form.mid_year), (year, form.at_census)]:
+            before = whole.at(label, layout.states(mean.copy()))
+            for measurement in group if label >= problem.first else ():
+                updates += _absorb(problem, measurement, layout, before, mean, covariance)
+        yield Census(transition, root, predicted, variance, updates, mean, covariance)
+        step, scope = form.step, whole.at(year, layout.states(mean))
+
+
+def _absorb(
+    problem: Problem,
+    measurement: Measurement,
+    layout: StateLayout,
+    before: Scope,
+    mean: Array,
+    covariance: Array,
+) -> Iterator[Update]:
+    """Update the `mean` and `covariance` in place, with one year of one survey."""
+    year, survey = before.year or 0, measurement.survey
+    values = on_sites(problem, survey)[year].reshape(layout.blocks, layout.width)
+    for place, value in enumerate(np.log(values.T) if measurement.logged else values.T):
+        if not (seen := ~np.isnan(value)).any():
+            continue
+        now = before.at(year, layout.states(mean))
+        slopes = layout.matrix(now, [measurement.slopes], layout.slots)
+        slope = np.where(seen[:, None], slopes[..., place, :], 0)
+        error = np.where(seen, layout.blocked(before(measurement.variance))[..., place], 1)
+        innovation = np.where(seen, value - layout.blocked(now(measurement.mean))[..., place], 0)
+        shared = times(covariance, slope)
+        variance = np.maximum(dot(slope, shared), 0) + error
+        gain = shared / variance[..., None]
+        pull = _damped(innovation, 1 - error / variance) if measurement.damped else innovation
+        mean += gain * pull[..., None]
+        covariance -= outer(gain, shared)
+        if (variance > _SHARP * error).any():
+            covariance -= outer(times(covariance, slope) - error[..., None] * gain, gain)
+        log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
+        log_lik = np.where(seen, log_lik - value if measurement.logged else log_lik, 0)
+        yield Update(
+            survey, year, place, seen, slope, gain, innovation, pull, variance, error, log_lik
+        )
+
+
+def _damped(innovation: Array, weight: Array) -> Array:
+    """Makes a log innovation v below zero multiply abundance by exp(weight v), not 1 + weight v."""
+    weight = np.maximum(weight, TINY)
+    return np.maximum(innovation, 0) + np.expm1(weight * np.minimum(innovation, 0)) / weight
+
+
+def on_sites(problem: Problem, survey: Survey) -> Array:
+    """A survey by year and site. One that is not by site stands at the first."""
+    values = problem.observed[survey]
+    if values.shape[1] == problem.n_sites:
+        return values
+    return np.pad(values, ((0, 0), (0, problem.n_sites - 1)), constant_values=np.nan)
+
+
+def possible(problem: Problem, form: GaussianForm, scope: Scope) -> np.ndarray:
+    """For each draw, whether its rates and spreads are in range wherever they are used."""
+    position = np.arange(len(problem.years))[:, None]
+    uses: list[tuple[Limits, np.ndarray]] = [
+        (form.start.limits, position == problem.first),
+        (form.step.limits, (position >= problem.first) & (position < problem.last)),
+        *((m.limits, ~np.isnan(on_sites(problem, m.survey))) for m in form.measurements),
+    ]
+    valid = np.ones(1, bool)
+    for limits, used in uses:
+        for quantity, rule in limits:
+            if not (kept := RULES[rule](scope(quantity))).all():
+                valid = valid & (kept | ~used[:, None, :]).all((-1, -2, -3))
+    return valid

@@ -1,0 +1,1 @@
+"""Simulating a model's population, and whole new data sets."""

@@ -1,0 +1,199 @@
+"""`Model.simulate`: the exact model at given parameters, on any run of years."""
+
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from popssm.data import cells
+from popssm.data.data import Data
+from popssm.errors import DataError, ModelError, PopssmWarning, listed
+from popssm.language.expressions import Expr, whole_number
+from popssm.language.node import Node, find, walk
+from popssm.language.operations import Array
+from popssm.language.parameters import Param, Unknown
+from popssm.numeric.inputs import check_inputs, read_inputs, spread_needs
+from popssm.numeric.problem import Problem, align, population_uses, year_range
+from popssm.numeric.scope import Frame, Values
+from popssm.numeric.simulation import Simulation, Streams, check_size, counted
+from popssm.results.labels import Labels, giving_way
+from popssm.results.params import require_values, to_values
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Covariate
+
+
+def simulate(
+    cycle: LifeCycle, params: Any, years: Any, seed: Any, data: Data | None, replicates: int | None
+) -> xr.Dataset:
+    draws = 1 if replicates is None else counted(replicates, "replicates=")
+    labels, first, last = _years(cycle, years, checked_data(data))
+    uses = list(population_uses(cycle, len(labels), first, last))
+    frame, absent = laid_out(cycle, labels, first, last, data, uses)
+    check_size(frame, draws, "replicates=")
+    given = {} if params is None else to_values(frame, params)
+    lacking = set() if params is None else unset(frame, given)
+    population = [root for root, _ in uses]
+    require_values(frame, given, [x for x in needed(frame, given, population) if x in lacking])
+
+    def possible(root: Node) -> bool:
+        return absent.isdisjoint(walk([root])) and lacking.isdisjoint(needed(frame, given, [root]))
+
+    unknowns = needed(frame, given, [*population, *filter(possible, cycle.unknowns)])
+    run = Simulation(frame, given, unknowns, Streams(seed), draws).population()
+    surveys = {}
+    for survey in cycle.surveys:
+        if possible(survey.distribution):
+            drawn = run.survey(survey)[:, :, 0]
+            surveys[survey.name] = drawn if run.by_site(survey) else drawn[..., 0]
+    names = [x.name for x in cycle.unknowns if x.name in run.values]
+    names += [name for name, node in cycle.named.items() if possible(node)]
+    if not cycle.stages and not surveys and not names:
+        require_values(frame, given, lacking)
+    if params is None and run.fault and not run.failed.all():
+        message = f"{run.failed.sum():,} of {draws:,} draws from the prior end in NaN. {run.fault}"
+        warnings.warn(message, PopssmWarning, stacklevel=3)
+    else:
+        run.check()
+    return labelled(run, names, surveys, replicated=replicates is not None)
+
+
+def labelled(
+    run: Simulation, names: Iterable[str], surveys: dict[str, Array], *, replicated: bool
+) -> xr.Dataset:
+    """A run's abundance, some of its quantities, and surveys (draw, year[, site])."""
+    labels, frame = Labels(run.frame), run.frame
+    arrays = {}
+    if run.states:
+        arrays[labels.own("N")] = labels.abundance(run.states), labels.abundance_coords
+    for name in names:
+        quantity = labels.quantities[name]
+        arrays[name] = quantity.draws(run.scope, run.draws), dict(quantity.coords)
+    laid = {name: labels.array(x, coords, None) for name, (x, coords) in arrays.items()}
+    replicate = labels.own("replicate")
+    for name, values in surveys.items():
+        axes = [("year", frame.years.tolist()), ("site", list(frame.cycle.sites or ()))]
+        laid[survey_label(name, labels)] = labels.array(values, dict(axes[: values.ndim - 1]), None)
+    dataset = xr.Dataset(laid).rename({labels.own("draw"): replicate} if laid else {})
+    return dataset if replicated or not laid else dataset.isel({replicate: 0}, drop=True)
+
+
+def survey_label(name: str, labels: Labels) -> str:
+    """A series keeps its name unless the model, or a dimension, already has it."""
+    own = map(labels.own, ("N", "replicate", "scenario", "draw", "year", "stage", "site"))
+    taken = {*labels.quantities, *own}
+    return giving_way(f"{name}_observed", taken) if name in taken else name
+
+
+def checked_data(data: Any) -> Data | None:
+    if not isinstance(data, Data | None):
+        raise DataError(f"The data must be given as ps.Data(...), not as {type(data).__name__}.")
+    return data
+
+
+def aligned(cycle: LifeCycle, data: Data | None) -> Problem | None:
+    """The problem that a fit would solve, unless the data are covariates alone."""
+    try:
+        return None if data is None else align(cycle, data)
+    except DataError:
+        return None
+
+
+def _years(cycle: LifeCycle, years: Any, data: Data | None) -> tuple[np.ndarray, int, int]:
+    """The labels of the years, and the positions of the first and the last census."""
+    start, end = (None, None) if data is None else (data.start, data.end)
+    if years is None:
+        if data is None:
+            raise ModelError(
+                "Give years=, as a number of censuses or a range such as range(1, 21)."
+            )
+        if start is None or end is None or aligned(cycle, data):
+            problem = align(cycle, data)
+            return problem.years, problem.first, problem.last
+    elif isinstance(years, Iterable) and not isinstance(years, str):
+        start, end = consecutive(years, "years=")
+    else:
+        if start is None:
+            found = aligned(cycle, data)
+            start = int(found.years[found.first]) if found else 1
+        end = start + counted(years, "years=") - 1
+    return year_range(start, end), 0, end - start
+
+
+def consecutive(years: Any, option: str) -> tuple[int, int]:
+    """The ends of a run of year labels."""
+    labels: Sequence[int] = years
+    if not isinstance(years, range):
+        labels = [whole_number(year, f"Each of {option}") for year in np.ravel(years).tolist()]
+    steps = np.diff(labels[:2] if isinstance(labels, range) else labels)
+    if not labels or (steps != 1).any():
+        raise ModelError(f"{option} must be consecutive, as in range(1990, 2001), not {years!r}.")
+    return labels[0], labels[-1]
+
+
+def laid_out(
+    cycle: LifeCycle,
+    years: np.ndarray,
+    first: int,
+    last: int,
+    data: Data | None,
+    uses: Iterable[tuple[Node, np.ndarray]],
+) -> tuple[Frame, set[Node]]:
+    """A frame with whatever covariates the data hold, and the inputs that they lack.
+
+    Those under `uses` must be there, in the years in which they are used.
+    """
+    sites = cycle.n_sites
+    needs = spread_needs(uses, years, first, sites)
+    wanted: list[Any] = [*cycle.covariates, *cycle.site_pairs]
+    if data is None and (names := [x.name for x in wanted if x in needs and not _is_year(x)]):
+        raise DataError(f"The model needs {listed(dict.fromkeys(names))}. Give data=ps.Data(...).")
+    data, inputs = data or Data(), dict[Expr, Array]()
+    absent: set[Node] = set()
+    for node in wanted:
+        try:
+            inputs |= read_inputs(cycle, data, years, [node])
+        except DataError:
+            if node in needs or cells.match(node.name, data.names) is not None:
+                raise
+            inputs[node] = np.full((1, 1, 1, 1), np.nan)
+            absent.add(node)
+    check_inputs(cycle, data, years, inputs, needs)
+    nodes = walk([*cycle.fitted, *cycle.named.values()])
+    absent |= {x for x in nodes if getattr(x, "_dim", "") == "year" and x.key not in years}
+    return Frame(cycle, years, first, last, inputs), absent
+
+
+def _is_year(node: Node) -> bool:
+    return isinstance(node, Covariate) and node.name == "year"
+
+
+def is_given(frame: Frame, values: Values, unknown: Unknown) -> bool:
+    """Whether an unknown has a value wherever the model uses it."""
+    if unknown.name not in values or not np.isnan(values[unknown.name]).any():
+        return unknown.name in values
+    try:
+        require_values(frame, values, [unknown])
+    except ModelError:
+        return False
+    return True
+
+
+def is_drawn(unknown: Unknown) -> bool:
+    """Whether other unknowns govern this one, so that it is a random part of the model."""
+    return not isinstance(unknown, Param) or bool(find(Unknown, [unknown.prior]))
+
+
+def unset(frame: Frame, values: Values) -> set[Unknown]:
+    """The parameters that can be neither read from `values` nor drawn."""
+    return {x for x in frame.cycle.unknowns if not is_drawn(x) and not is_given(frame, values, x)}
+
+
+def needed(frame: Frame, values: Values, roots: Iterable[Node]) -> list[Unknown]:
+    """The unknowns under `roots` that are not given, each after those that its prior needs."""
+
+    def given(node: Node) -> bool:
+        return isinstance(node, Unknown) and is_given(frame, values, node)
+
+    return [x for x in walk(roots, given) if isinstance(x, Unknown) and not given(x)]

@@ -1,0 +1,127 @@
+"""The population of the `kalman` program: a filter that adds the counts' marginal likelihood.
+
+The filter is written in the way that is quickest and clearest for its size: a variable for each
+moment of a small state (entries.py), and otherwise matrices (matrices.py).
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from popssm.language.expressions import Apply
+from popssm.stan import code
+from popssm.stan.code import COLUMN, TABLE
+from popssm.stan.kalman.entries import Entries
+from popssm.stan.kalman.limits import checks
+from popssm.stan.kalman.matrices import Matrices
+from popssm.stan.kalman.variables import SeriesData, Variables, reads_other_sites
+from popssm.stan.printer import YEARS, View
+from popssm.stan.program import Program
+from popssm.steps.derivatives import JacobianBlock
+from popssm.steps.flows import flows_in
+from popssm.steps.linear import GaussianForm, Measurement, gaussian_form
+from popssm.steps.summary import process_titles
+
+if TYPE_CHECKING:
+    from popssm.numeric.problem import Problem
+
+# A larger state has too many covariances to name. With sites the limit is higher, as each name
+# then serves all the sites at once, which is several times quicker than a matrix for each.
+_MOST_NAMED, _MOST_NAMED_BY_SITE = 3, 12
+
+
+def add_kalman(program: Program, independent: bool) -> None:
+    form = gaussian_form(program.cycle, independent=independent, pruned=True)
+    if not form.slots:
+        return
+    series = {measurement: _series(program, measurement) for measurement in form.measurements}
+    moments = _moments(program, form)
+    start = moments.start()
+    census = _updates(moments, [series[m] for m in form.at_census])
+    step = _prediction(moments)
+    program.add(
+        "kalman/filter.stan.j2",
+        form=form,
+        moments=moments,
+        series=list(series.values()),
+        start=start,
+        start_checks=checks(moments.printer(year=program.first, inline=True), form.start.limits),
+        census=census,
+        step=step,
+        step_checks=checks(moments.printer(inline=True), form.step.limits),
+        mid_year=_updates(moments, [series[m] for m in form.mid_year]),
+    )
+
+
+def _moments(program: Program, form: GaussianForm) -> Variables:
+    sites, laws = program.cycle.sites, [m.survey.distribution for m in form.measurements]
+    totals = sites is not None and any("site" not in law._dims for law in laws)
+    most = _MOST_NAMED if sites is None else _MOST_NAMED_BY_SITE
+    if len(form.slots) <= most and not form.joint and not totals:
+        return Entries(program, form, View(year="t"))
+    # Even without a slope across sites, a variance may depend on the abundance elsewhere.
+    apart = sites is not None and not reads_other_sites([*form.step.mean.values(), *laws])
+    return Matrices(program, form, View(year="t", site="j" if apart else None))
+
+
+def _series(program: Program, measurement: Measurement) -> SeriesData:
+    survey, filler = measurement.survey, float(measurement.logged)
+    by_site = "site" in survey.distribution._dims
+
+    def table(problem: "Problem") -> np.ndarray:
+        values = problem.observed[survey]
+        missing = ((0, 0), (0, problem.n_sites - values.shape[1]))
+        return np.pad(values, missing, constant_values=np.nan) if by_site else values[:, 0]
+
+    name = program.supply(survey.name, lambda p: np.nan_to_num(table(p), nan=filler))
+    seen = program.supply(f"{survey.name}_seen", lambda p: np.isfinite(table(p)).astype(int))
+    kind = code.stan_type(TABLE if by_site else COLUMN, YEARS)
+    return SeriesData(measurement, name, seen, kind, by_site)
+
+
+def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
+    """Surveys of one moment. Their error variances are all taken before the first update."""
+    before = moments.printer(inline=True)
+    for one in group:
+        variance = one.measurement.variance
+        if variance._stateful and (one is not group[0] or moments.site_by_site(one)):
+            value = before(variance, one.name)
+            moments.bound[one.error] = before.declare(one.error, value, one.error.label)
+    updates = [
+        moments.update(one)
+        | {"series": one, "checks": checks(moments.printer(inline=True), one.measurement.limits)}
+        for one in group
+    ]
+    return {"errors": before.take(), "updates": updates}
+
+
+def _prediction(moments: Variables) -> dict[str, Any]:
+    """The mean and variance of each flow, by process, and then the moments of the next state."""
+    step = moments.form.step
+    slopes = {
+        to: {of: moments.slope(slope, f"{to.label}_per_{of.label}") for of, slope in row.items()}
+        for to, row in step.slopes.items()
+    }
+    noise = {
+        flow: moments.slope(variance, f"{flow.title}_var", shared=False)
+        for flow, variance in step.noise.items()
+        if any(flow in row for row in step.spread.values())
+    }
+    step = replace(step, slopes=slopes, noise=noise)
+    flows = flows_in(step.mean.values())
+    means = {flow: moments.regrouped(flow.mean) for flow in flows}
+    printer = moments.printer([*means.values(), *moments.roots(step)])
+    processes = []
+    for index, title in enumerate(process_titles(moments.program.cycle)):
+        for flow in (flow for flow in flows if flow.process == index):
+            mean = means[flow]
+            own = isinstance(mean, Apply) and mean._stateful and mean not in printer.bound
+            value = printer.definition(mean, flow.title) if own else printer(mean, flow.title)
+            held = printer.declare(flow, code.spread(value, moments.shape, ""), flow.title)
+            if own and value.shape == held.shape:
+                printer.bound[mean] = printer.bound[flow.mean] = held
+            for variance in noise.get(flow, JacobianBlock()):
+                printer(variance, f"{flow.title}_var")
+        processes.append((title, printer.take()))
+    return {"processes": processes, **moments.predict(step, printer)}

@@ -1,0 +1,263 @@
+"""What the ways of holding the filter's mean and covariance in Stan have in common."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+from typing import Any, ClassVar, NamedTuple
+
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Apply,
+    Const,
+    Expr,
+    Named,
+    Pick,
+    apply,
+    is_op,
+    log,
+)
+from popssm.language.node import Node, substitute, walk
+from popssm.language.operations import ELEMENTWISE, TINY
+from popssm.stan.assembly import identifiers
+from popssm.stan.code import REAL, ROW, Code
+from popssm.stan.printer import Printer, View
+from popssm.stan.program import Program
+from popssm.steps.derivatives import JacobianBlock
+from popssm.steps.flows import Collapse, Count, Local, Scatter, flows_in
+from popssm.steps.linear import GaussianForm, Measurement, Row, Step
+
+
+class Held(Count):
+    """A variable of the filter, or a year of its data, as a term of an expression."""
+
+    def __init__(self, text: str, by_site: bool) -> None:
+        self.text = text
+        self._place(0, by_site)
+
+    @property
+    def label(self) -> str:
+        return self.text
+
+
+class Assignment(NamedTuple):
+    target: Code
+    operator: str
+    value: Code
+
+
+@dataclass(frozen=True)
+class SeriesData:
+    """A survey's data in Stan: a value for every year, and a mark of those that were seen."""
+
+    measurement: Measurement
+    values: str
+    seen: str
+    type: str
+    by_site: bool
+
+    @property
+    def name(self) -> str:
+        return self.measurement.survey.name
+
+    @property
+    def error(self) -> Held:
+        return Held(f"{self.name}_error", self.by_site)
+
+
+class Reading(NamedTuple):
+    """A survey in one year, with names for its parts."""
+
+    value: Expr
+    mean: Expr
+    error: Expr
+    slopes: Row
+    innovation: Expr
+
+
+class _Printer(Printer):
+    """Derivatives refer to the inside of a named quantity, which should still go by its name."""
+
+    def __init__(self, moments: "Variables", view: View, roots: list[Node], inline: bool) -> None:
+        super().__init__(moments.program, view, roots, inline)
+        self.bound |= moments.bound
+        self._titles = moments.titles
+        self._wrappers: dict[Node, Node] = {}
+        for node in walk(roots):
+            if isinstance(node, Named | Local) and isinstance(node.expr, Apply) and node._stateful:
+                self._wrappers.setdefault(node.expr, node)
+        self._shared = {node for node in self._shared if not _is_multiple(node)}
+        by_origin = (node._children[0] for node in walk(roots) if is_op(node, "origin"))
+        self._shared |= {node for node in by_origin if is_op(node, "row_sums") and node._stateful}
+
+    def declare(self, node: Node, value: Code, wish: str, note: str = "") -> Code:
+        return super().declare(node, value, self._titles.get(node, wish), note)
+
+    def _print(self, node: Any, view: View) -> Code:
+        return super()._print(node if node in self.bound else self._wrappers.get(node, node), view)
+
+    def _build(self, node: Any, view: View) -> Code:
+        if not isinstance(node, Named | Local):
+            return super()._build(node, view)
+        outer, self._hint = self._hint, node.name if isinstance(node, Named) else node.label
+        own = self._wrappers.get(node.expr) == node and node.expr not in self.bound
+        built, self._hint = super()._build(node.expr if own else node, view), outer
+        return built
+
+
+def _is_multiple(node: Node) -> bool:
+    return is_op(node, "multiply") and all(isinstance(x, Const | Count) for x in node._children)
+
+
+class Variables:
+    """The filter's variables. A subclass gives the contexts for the macros of its `template`."""
+
+    template: ClassVar[str]
+
+    def __init__(self, program: Program, form: GaussianForm, view: View) -> None:
+        self.program, self.form, self.view = program, form, view
+        self.by_site = program.cycle.sites is not None and view.site is None
+        self.shape = ROW if self.by_site else REAL
+        self.pairs = list(combinations_with_replacement(form.slots, 2))
+        self.bound: dict[Node, Code] = {}
+        self.titles: dict[Node, str] = {}  # names for terms, in case they are used twice
+        self._named: dict[tuple[bytes, ...], Expr] = {}
+
+    def start(self) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def update(self, series: SeriesData) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def site_by_site(self, series: SeriesData) -> bool:
+        """Whether a survey makes an update for each site in turn."""
+        return False
+
+    def roots(self, step: Step) -> list[Expr]:
+        """The expressions that `predict` will print."""
+        raise NotImplementedError
+
+    def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def printer(
+        self,
+        roots: Iterable[Node] = (),
+        year: str = "t",
+        site: str | None = None,
+        inline: bool = False,
+    ) -> Printer:
+        return _Printer(self, View(year=year, site=site or self.view.site), list(roots), inline)
+
+    def hold(self, text: str, by_site: bool) -> Held:
+        held = Held(text, by_site)
+        self.bound[held] = Code(text, ROW if by_site else REAL)
+        return held
+
+    def named(self, value: Expr, label: str, shared: bool = True) -> Expr:
+        """A value under a name. If it is free of abundance, it then leaves the yearly loop."""
+        if not isinstance(value, Apply):
+            return value
+        local = Local(value, label)
+        return self._named.setdefault(_key(_factors(value)), local) if shared else local
+
+    def slope(self, slope: JacobianBlock, label: str, shared: bool = True) -> JacobianBlock:
+        if ZERO not in slope:
+            slope = JacobianBlock(cross=apply("diagonal", slope.own) + slope.cross)
+        return JacobianBlock(*(self.named(part, label, shared) for part in slope))
+
+    def regrouped(self, mean: Expr) -> Expr:
+        """Animals times several rates, as animals times their product if that has a name."""
+        factors = _factors(mean)
+        rates = [factor for factor in factors if not factor._stateful]
+        if len(rates) < 2 or _key(rates) not in self._named:
+            return mean
+        animals = math.prod((factor for factor in factors if factor._stateful), start=ONE)
+        return animals * self._named[_key(rates)]
+
+    def initial_means(self) -> tuple[Printer, dict[Count, Code]]:
+        """The means, and a printer that refers to them once they are in their variables."""
+        printer, start = self.printer(year=self.program.first, inline=True), self.form.start
+        points = {flow: flow.mean for flow in flows_in(start.mean.values())}
+        printer.bound |= {flow: printer(mean, flow.title) for flow, mean in points.items()}
+        means = {slot: printer(mean, shape=self.shape) for slot, mean in start.mean.items()}
+        for slot, mean in start.mean.items():
+            for flow in flows_in([mean]):
+                if isinstance(flow.mean, Apply):
+                    printer.bound.setdefault(flow.mean, self.bound[slot])
+        return printer, means
+
+    def reading(self, series: SeriesData, cell: str, changes: Mapping[Expr, Expr]) -> Reading:
+        """The survey at the index `cell`, with some `changes` to its mean."""
+        measurement, name = series.measurement, series.name
+        value = self.hold(
+            Code(series.values).index(cell, REAL).text, series.by_site and cell == "t"
+        )
+        mean = self.named(substitute(measurement.mean, changes), f"{name}_expected", shared=False)
+        slopes = {
+            slot: self.slope(JacobianBlock(*substitute(slope, changes)), f"{name}_per_{slot.label}")
+            for slot, slope in measurement.slopes.items()
+        }
+        error = self.named(measurement.variance, f"{name}_error", shared=False)
+        error = series.error if series.error in self.bound else error
+        innovation = (log(value) if measurement.logged else value) - mean
+        return Reading(value, mean, error, slopes, Local(innovation, f"{name}_innovation"))
+
+    def assign(
+        self, printer: Printer, changes: Iterable[tuple[Count, str, Expr]]
+    ) -> list[Assignment]:
+        """Simultaneous changes, in an order in which none spoils a value that another reads."""
+        waiting = {}
+        for slot, operator, value in changes:
+            printed = printer(value, slot.label, self.shape if operator == "=" else None)
+            if (operator, printed.text) != ("=", self.bound[slot].text):
+                waiting[slot] = Assignment(self.bound[slot], operator, printed)
+        ordered = []
+        while waiting:
+            reads = {slot: identifiers(one.value.text) for slot, one in waiting.items()}
+            names = {slot: identifiers(one.target.text) for slot, one in waiting.items()}
+            links = [(a, b) for a in waiting for b in waiting if a != b and names[b] <= reads[a]]
+            if free := [slot for slot in waiting if all(read != slot for _, read in links)]:
+                ordered += [waiting.pop(slot) for slot in free]
+            else:
+                slot, one = links[0][0], waiting[links[0][0]]
+                kept = printer.declare(Local(slot, one.value.text), one.value, f"next_{slot.label}")
+                waiting[slot] = one._replace(value=kept)
+        return ordered
+
+
+def pull(series: SeriesData, innovation: Expr, error: Expr, variance: Expr) -> Expr:
+    """What the gain multiplies: the innovation, unless the measurement is damped."""
+    if not series.measurement.damped:
+        return innovation
+    weight = Local(apply("maximum", 1 - error / variance, TINY), f"{series.name}_weight")
+    fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
+    return Local(apply("maximum", innovation, 0) + fall, f"{series.name}_damped")
+
+
+def reads_other_sites(roots: Iterable[Node]) -> bool:
+    """Whether some quantities at a site depend on the abundance elsewhere."""
+    return any(
+        not isinstance(node, Apply) or node.op not in ELEMENTWISE
+        for node in walk(roots)
+        if isinstance(node, Apply | Pick | Collapse | Scatter) and node._stateful
+    )
+
+
+def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:
+    """The slots of a row that share each slope, so that they can be added before multiplying."""
+    groups: dict[JacobianBlock, list[Count]] = {}
+    for slot, slope in row.items():
+        groups.setdefault(slope, []).append(slot)
+    return groups
+
+
+def _factors(value: Expr) -> list[Expr]:
+    if isinstance(value, Apply) and value.op == "multiply":
+        return [factor for arg in value.args for factor in _factors(arg)]
+    return [value]
+
+
+def _key(factors: list[Expr]) -> tuple[bytes, ...]:
+    return tuple(sorted(factor._digest for factor in factors))
