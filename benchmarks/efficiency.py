@@ -59,7 +59,7 @@ def with_popssm(name: str, engine: str, seed: int) -> dict[str, float]:
     cpu = cpu_seconds() - start
     main = [fit.posterior[name] for name in model.parameters]
     columns = [x.values.reshape(*x.shape[:2], -1) for x in main if "year" not in x.dims]
-    return _figures(np.concatenate(columns, -1), cpu, fit._sample_stats["diverging"].mean())
+    return _figures(np.concatenate(columns, -1), cpu, fit._record.sample_stats["diverging"].mean())
 
 
 def _baseline(folder: str, name: str) -> tuple[dict[str, Any], dict[str, Any]]:

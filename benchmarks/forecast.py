@@ -16,10 +16,12 @@ import pandas as pd
 import popssm as ps
 from case_studies.seals.model import AGES, SITES, model
 from popssm.files import bundled
+from popssm.fit import Fit
+from popssm.methods import LATENT
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
-from popssm.results.fit import Fit
 from popssm.results.params import to_values
+from popssm.results.posterior import Posterior
 
 DRAWS, YEARS = 4000, 50
 PARAMS = {"alpha": 0.95, "phi_ad": 0.97, "phi_j": 0.7, "gamma_dd": 0.6, "gamma_dist": 0.6}
@@ -36,7 +38,7 @@ def simulated_fit(rng: np.random.Generator) -> Fit:
         for name, value in to_values(problem, PARAMS | PARAMS_BY_SITE).items()
     }
     states = trajectories(Scope(problem, values), rng, DRAWS)
-    return Fit._from_draws(model, problem, values, states, chains=4, method="simulated")
+    return Fit._of(model, Posterior(problem, values, states, LATENT, chains=4))
 
 
 def seconds(task: Callable[[], Any]) -> float:

@@ -16,12 +16,13 @@ from popssm.version import __version__ as __version__
 if TYPE_CHECKING:
     from popssm.batch.calibration import calibrate as calibrate
     from popssm.batch.fits import fit_many as fit_many
-    from popssm.comparison.compare import compare as compare
     from popssm.data.data import Data as Data
     from popssm.data.estimates import read_estimates as read_estimates
     from popssm.data.histories import read_histories as read_histories
     from popssm.data.inp import read_inp as read_inp
     from popssm.document.section import Section as Section
+    from popssm.fit import Fit as Fit
+    from popssm.fit import compare as compare
     from popssm.language.distributions import Beta as Beta
     from popssm.language.distributions import Binomial as Binomial
     from popssm.language.distributions import Dirichlet as Dirichlet
@@ -47,12 +48,6 @@ if TYPE_CHECKING:
     from popssm.language.expressions import minimum as minimum
     from popssm.language.expressions import sqrt as sqrt
     from popssm.language.expressions import step as step
-    from popssm.language.observations import Estimates as Estimates
-    from popssm.language.observations import LiveDead as LiveDead
-    from popssm.language.observations import Multistate as Multistate
-    from popssm.language.observations import Observe as Observe
-    from popssm.language.observations import Recaptures as Recaptures
-    from popssm.language.observations import Recoveries as Recoveries
     from popssm.language.parameters import Param as Param
     from popssm.language.parameters import RandomEffect as RandomEffect
     from popssm.language.parameters import RandomWalk as RandomWalk
@@ -68,14 +63,21 @@ if TYPE_CHECKING:
     from popssm.language.processes import Survival as Survival
     from popssm.language.processes import Transition as Transition
     from popssm.model import Model as Model
-    from popssm.results.fit import Fit as Fit
-    from popssm.results.storage import load as load
+    from popssm.model import load as load
+    from popssm.observations.estimates import Estimates as Estimates
+    from popssm.observations.marked import LiveDead as LiveDead
+    from popssm.observations.marked import Recaptures as Recaptures
+    from popssm.observations.marked import Recoveries as Recoveries
+    from popssm.observations.multistate import Multistate as Multistate
+    from popssm.observations.surveys import Observe as Observe
 
 _EXPORTS: dict[str, str] = {
     "batch.fits": "fit_many",
     "batch.calibration": "calibrate",
-    "comparison.compare": "compare",
-    "data": "Data read_estimates read_histories read_inp",
+    "data.data": "Data",
+    "data.estimates": "read_estimates",
+    "data.histories": "read_histories",
+    "data.inp": "read_inp",
     "language.distributions": (
         "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "
         "LogNormal NegBinomial Normal Poisson StudentT Uniform"
@@ -83,16 +85,18 @@ _EXPORTS: dict[str, str] = {
     "language.expressions": (
         "Column N SitePairs exp inv_logit log log1p logit maximum minimum sqrt step"
     ),
-    "language.observations": "Estimates LiveDead Multistate Observe Recaptures Recoveries",
     "language.parameters": "Param RandomEffect RandomWalk",
     "language.processes": (
         "Ageing Birth Dynamics Growth Harvest Immigration Movement "
         "Recruitment SexAssignment Survival Transition"
     ),
-    "model": "Model",
+    "model": "Model load",
+    "fit": "Fit compare",
+    "observations.estimates": "Estimates",
+    "observations.marked": "LiveDead Recaptures Recoveries",
+    "observations.multistate": "Multistate",
+    "observations.surveys": "Observe",
     "document.section": "Section",
-    "results.fit": "Fit",
-    "results.storage": "load",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}
 

@@ -1,7 +1,11 @@
-"""The errors and warnings that popssm raises."""
+"""The errors and warnings that popssm raises, and the wording that their messages share."""
 
 import difflib
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from itertools import groupby
+from pathlib import Path
 
 
 class PopssmError(Exception):
@@ -22,6 +26,24 @@ class EngineError(PopssmError, RuntimeError):
 
 class PopssmWarning(UserWarning):
     """A result was produced, but should not be trusted without a closer look."""
+
+
+def warn(message: str) -> None:
+    """Give a `PopssmWarning` at the user's own line."""
+    package, frame, level = Path(__file__).parent, sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, PopssmWarning, stacklevel=level)
+
+
+def plural(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (int(count) != 1)}"
+
+
+def spans(years: Sequence[int]) -> str:
+    """Years in order, as in 1984-1990, 1995."""
+    runs = ([x for _, x in run] for _, run in groupby(enumerate(years), lambda x: x[1] - x[0]))
+    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
 
 
 def listed(names: Iterable[object], most: int = 20) -> str:

@@ -3,12 +3,17 @@
 Each method hands over to a later layer, imported only then, so that writing Stan stays quick.
 """
 
+import os
+import secrets
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from popssm.language.expressions import Expr
-from popssm.language.observations import Observation
 from popssm.language.processes import Process
+from popssm.likelihood import Observation
+from popssm.numeric.problem import Problem, align
+from popssm.options import shows_progress
+from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
 
@@ -20,9 +25,8 @@ if TYPE_CHECKING:
     from popssm.checks.identifiability import Identifiability
     from popssm.checks.predictive import Check
     from popssm.data.data import Data
-    from popssm.numeric.problem import Problem
-    from popssm.results.fit import Fit
-    from popssm.results.maximum import MaximumLikelihood
+    from popssm.fit import Fit
+    from popssm.maximum_likelihood import MaximumLikelihood
     from popssm.simulation.data import SimulatedData
     from popssm.stan.program import Program
 
@@ -132,20 +136,15 @@ class Model:
         "particle" takes `particles`, `batches`, `algorithm`, `smoothing`, `rejection`, `resampling`
         and `threads`, and returns `chains` times `draws` draws as one chain.
         """
-        from popssm.inference.fit import fit
+        from popssm.engines import Settings
+        from popssm.fit import Fit
+        from popssm.inference.fit import prepare
+        from popssm.results.diagnostics import warn_if_unreliable
 
-        return fit(
-            self,
-            data,
-            method=method,
-            engine=engine,
-            chains=chains,
-            draws=draws,
-            warmup=warmup,
-            seed=seed,
-            progress=progress,
-            **options,
-        )
+        seed = secrets.randbits(31) if seed is None else seed
+        settings = Settings(chains, draws, warmup, seed, progress=shows_progress(progress))
+        run = prepare(self._problem(data), method, engine, settings, options)
+        return Fit._of(self, warn_if_unreliable(run()))
 
     def maximize(
         self,
@@ -161,13 +160,11 @@ class Model:
         Priors give only the bounds, and a place to begin. `starts` is a number of searches from
         points that `seed` scatters, or starting values such as {"phi": 0.5}, or a list of those.
         """
-        from popssm.inference.impossible import check_marks
         from popssm.inference.maximum.search import maximize
+        from popssm.maximum_likelihood import MaximumLikelihood
 
-        best = maximize(self, data, engine, starts, seed, bool(independent_errors))
-        if best.loglik == float("-inf"):
-            check_marks(self._problem(data))
-        return best
+        found = maximize(self._problem(data), engine, starts, seed, bool(independent_errors))
+        return MaximumLikelihood._of(self, found)
 
     def identifiability(self, data: "Data", *, seed: int | None = 0) -> "Identifiability":
         """Which parameters this pattern of data can estimate, and which are confounded.
@@ -207,10 +204,9 @@ class Model:
 
     def _program(self, method: str, independent_errors: bool) -> "Program":
         from popssm.stan.render import render
-        from popssm.steps.method import choose_method
 
-        chosen = "kalman" if independent_errors and method == "auto" else method
-        return render(self._cycle, choose_method(self._cycle, chosen)[0], bool(independent_errors))
+        independent = bool(independent_errors)
+        return render(self._cycle, choose_method(self._cycle, method, independent)[0], independent)
 
     def simulate(
         self,
@@ -272,12 +268,12 @@ class Model:
     def _repr_html_(self) -> str:
         from popssm.report.diagram import life_cycle
 
-        return life_cycle(self)._repr_html_()
+        return life_cycle(self._cycle)._repr_html_()
 
-    def _problem(self, data: "Data") -> "Problem":
-        from popssm.numeric.problem import align
+    def _problem(self, data: "Data") -> Problem:
+        from popssm.data.data import checked_data
 
-        return align(self._cycle, data)
+        return align(self._cycle, checked_data(data))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A Model cannot be changed; make another with model.replace(...).")
@@ -292,10 +288,13 @@ class Model:
         return self._from_description, (self._description,)
 
     def __repr__(self) -> str:
-        lines = [f"    stages={list(self.stages)}," for _ in self.stages[:1]]
-        lines += [f"    sites={list(self.sites)},"] if self.sites else []
-        lines += [f"    initial={dict(self.initial)},"] if self.initial else []
-        for title in ("processes", "observations", "derived"):
-            if items := getattr(self._description, title):
-                lines += [f"    {title}=[", *(f"        {item!r}," for item in items), "    ],"]
-        return "\n".join(["Model(", *lines, ")"]).replace("Ellipsis:", "...:")
+        return repr(self._description)
+
+
+def load(path: str | os.PathLike[str]) -> "Fit":
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+    from popssm.fit import Fit
+    from popssm.results.storage import read
+
+    record, details = read(path)
+    return Fit._of(Model._from_description(record.cycle.description), record, details)

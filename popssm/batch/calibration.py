@@ -15,14 +15,15 @@ import pandas as pd
 from scipy import stats
 
 from popssm.batch.files import load_json, save_json
-from popssm.batch.fits import checked_options, fit_one, identity
+from popssm.batch.fits import checked_options, fit_one, identity, maximizes
 from popssm.batch.tasks import Task, run_tasks
-from popssm.checks.findings import Findings, checked_level
-from popssm.checks.fitted import doubts
+from popssm.checks.findings import Findings
 from popssm.data.data import Data
 from popssm.errors import EngineError, ModelError
 from popssm.model import Model
-from popssm.numeric.simulation import Streams, counted
+from popssm.numeric.simulation import Streams
+from popssm.options import checked_level, counted
+from popssm.results.diagnostics import doubts
 from popssm.results.params import to_values
 
 if TYPE_CHECKING:
@@ -106,7 +107,7 @@ def calibrate(
     if not isinstance(model, Model):
         raise ModelError(f"calibrate takes a ps.Model, not a {type(model).__name__}.")
     options, interval = checked_options(options), checked_level(interval, "interval=")
-    if options.get("method") == "maximize":
+    if maximizes(options):
         raise ModelError("calibrate checks posteriors. Use fit_many for maximum likelihood.")
     problem = model._problem(like)  # a mistake in the design or in params would fail every task
     if params is not None:
@@ -154,7 +155,7 @@ def _simulation(
             rank = (draws < truth).sum() + rng.random() * (1 + (draws == truth).sum())
             limits = np.quantile(draws, [0.5 - interval / 2, 0.5 + interval / 2])
             rows.append([label, truth, draws.mean(), draws.std(), *limits, rank / (len(draws) + 1)])
-    return {"rows": rows, "warned": bool(doubts(fit))}
+    return {"rows": rows, "warned": bool(doubts(fit._record))}
 
 
 def _whole(saved: dict[str, Any]) -> dict[str, Any]:

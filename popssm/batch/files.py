@@ -10,13 +10,15 @@ import numpy as np
 from popssm.data.data import Data
 from popssm.errors import DataError
 from popssm.files import replacing
+from popssm.maximum_likelihood import MaximumLikelihood
 from popssm.model import Model
 from popssm.numeric.transforms import Layout
 from popssm.results.delta import Maximum
-from popssm.results.maximum import MaximumLikelihood
+from popssm.results.details import SearchDetails
+from popssm.results.maximum import MaximumFit
 
 Result = TypeVar("Result")
-_FIELDS = ("loglik", "n_params", "stan_code", "details")
+_POINT = "summit"  # the key under which files hold the maximum
 
 
 def save_json(result: dict[str, Any], path: Path) -> None:
@@ -36,16 +38,19 @@ def load_json(build: Callable[[Any], Result], path: Path) -> Result:
     raise DataError(f"{path} holds another result.")
 
 
-def save_maximum(fit: MaximumLikelihood, path: Path) -> None:
-    arrays = {name: np.asarray(x) for name, x in vars(fit._maximum).items() if name != "layout"}
-    maximum = {name: [x, x.dtype.str, x.shape] for name, x in arrays.items()}
-    save_json({name: getattr(fit, name) for name in _FIELDS} | {"summit": maximum}, path)
+def save_maximum(result: MaximumLikelihood, path: Path) -> None:
+    fit = result._record
+    arrays = {name: np.asarray(x) for name, x in vars(fit.maximum).items() if name != "layout"}
+    saved = {name: getattr(result, name) for name in ("loglik", "n_params", "stan_code", "details")}
+    save_json(saved | {_POINT: {k: [x, x.dtype.str, x.shape] for k, x in arrays.items()}}, path)
 
 
 def restored_maximum(model: Model, data: Data, saved: dict[str, Any]) -> MaximumLikelihood:
     problem = model._problem(data)
-    arrays = {
-        k: np.array(x, kind).reshape(shape) for k, (x, kind, shape) in saved["summit"].items()
-    }
+    arrays = {k: np.array(x, kind).reshape(shape) for k, (x, kind, shape) in saved[_POINT].items()}
     maximum = Maximum(Layout(problem), **arrays)
-    return MaximumLikelihood(model, problem, maximum, *(saved[name] for name in _FIELDS))
+    details = SearchDetails.from_dict(saved["details"])
+    fit = MaximumFit(
+        problem, maximum, saved["loglik"], saved["n_params"], saved["stan_code"], details
+    )
+    return MaximumLikelihood._of(model, fit, saved["details"])

@@ -10,19 +10,20 @@ import pandas as pd
 
 from popssm.batch.files import load_json, restored_maximum, save_maximum
 from popssm.batch.tasks import Outcome, Task, run_tasks
-from popssm.checks.fitted import doubts
 from popssm.data.data import Data
+from popssm.document.section import Section
 from popssm.errors import DataError, ModelError, unknown
-from popssm.model import Model
-from popssm.results.fit import Fit
-from popssm.results.storage import load
-from popssm.steps.description import to_json
-from popssm.steps.method import METHODS
+from popssm.fit import Fit
+from popssm.methods import OFFERED
+from popssm.model import Model, load
+from popssm.results.diagnostics import doubts
+from popssm.results.saved_model import to_json
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from popssm.document.section import Section
+
+_MAXIMIZE = "maximize"  # as a method, it calls `Model.maximize`
 
 
 class Fits(Mapping[Any, Any]):
@@ -47,7 +48,7 @@ class Fits(Mapping[Any, Any]):
     def table(self) -> pd.DataFrame:
         """Whether each fit was done, reused or failed, its time, and anything wrong with it."""
         rows = [
-            (name, x.status, x.seconds, self.failures.get(name) or doubts(x.value))
+            (name, x.status, x.seconds, self.failures.get(name) or doubts(x.value._record))
             for name, x in self._outcomes.items()
         ]
         return pd.DataFrame(rows, columns=["fit", "status", "seconds", "message"]).set_index("fit")
@@ -69,10 +70,8 @@ class Fits(Mapping[Any, Any]):
 
         return estimates_plot(self.summary(), parameters)
 
-    def section(self, parameters: Sequence[str] | None = None) -> "Section":
+    def section(self, parameters: Sequence[str] | None = None) -> Section:
         """The table and the plot as a part of a report."""
-        from popssm.document.section import Section
-
         section = Section("Fits", self.table())
         if len(self):
             section.figure(self.plot(parameters), caption="Each fit's estimates.")
@@ -146,10 +145,14 @@ def _jobs(models: Any, data: Any, options: dict[str, Any]) -> Iterator[tuple[Has
 
 def checked_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """In a fixed order, and without what has no bearing on the result."""
-    methods = (*METHODS, "maximize")
+    methods = ("auto", *OFFERED, _MAXIMIZE)
     if options.get("method", "auto") not in methods:
         raise ModelError(unknown("method", options["method"], methods))
     return {name: options[name] for name in sorted(options) if name != "progress"}
+
+
+def maximizes(options: Mapping[str, Any]) -> bool:
+    return options.get("method") == _MAXIMIZE
 
 
 def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
@@ -157,7 +160,7 @@ def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
 
 
 def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
-    if options.get("method") == "maximize":
+    if maximizes(options):
         return model.maximize(data, **{k: x for k, x in options.items() if k != "method"})
     return model.fit(data, **options, progress=False)
 
@@ -170,7 +173,7 @@ def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> 
         return fit
 
     work, request = partial(fit_one, model, data, options), identity(model, data, options)
-    if options.get("method") == "maximize":
+    if maximizes(options):
         restore = partial(load_json, partial(restored_maximum, model, data))
         return Task(name, work, request, ".json", save_maximum, restore)
     return Task(name, work, request, ".nc", Fit.save, reopen)

@@ -1,30 +1,25 @@
 """Plots of many fits: their estimates side by side, and their calibration."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
-from popssm.document.style import BLUE, FAINT, GREY, INK, RED, key_for, panels, plain, points
+from popssm.document.style import (
+    BLUE,
+    GREY,
+    INK,
+    RED,
+    key_for,
+    name_rows,
+    panels,
+    points,
+)
 from popssm.errors import ModelError, unknown
 
 _MOST_PANELS, _MOST_NAMED = 12, 12
-
-
-def name_rows(axes: Axes, names: Sequence[Any], most: int = 28) -> None:
-    """Names down the side of a panel, the first at the top, with room made for them."""
-    labels = [plain(name, most) for name in names]
-    axes.set_yticks(range(len(labels)), labels)
-    axes.set_ylim(len(labels) - 0.4, -0.6)
-    axes.grid(axis="x", color=FAINT, linewidth=0.8)
-    axes.grid(axis="y", visible=False)
-    x, y, width, height = axes.get_position().bounds
-    room = max(0.072 * max(map(len, labels)) - 0.45, 0) * axes.figure.dpi / axes.figure.bbox.width
-    axes.set_position((x + room, y, width - room, height))
 
 
 def _first(table: pd.DataFrame) -> list[str]:

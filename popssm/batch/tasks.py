@@ -23,9 +23,8 @@ from typing import Any, NamedTuple
 import loky
 from tqdm.auto import tqdm
 
-from popssm.errors import DataError, ModelError, PopssmError, PopssmWarning
-from popssm.inference.fit import watched
-from popssm.numeric.simulation import counted
+from popssm.errors import DataError, ModelError, PopssmError, PopssmWarning, warn
+from popssm.options import counted, shows_progress
 from popssm.version import __version__
 
 _TRIES = 2  # for a task whose worker dies, as the cause may lie elsewhere
@@ -88,7 +87,7 @@ def run_tasks(
     outcomes = dict(_saved(tasks, paths))
     left = [task for task in tasks if task.name not in outcomes]
     arriving = _on(executor, left, workers) if executor else _locally(left, workers)
-    quiet = not (watched() if progress is None else progress)
+    quiet = not shows_progress(progress)
     bar = tqdm(desc="Fitting", total=len(tasks), initial=len(outcomes), disable=quiet)
     unsaved = []
     with bar, closing(arriving):  # type: ignore[type-var]
@@ -104,7 +103,7 @@ def run_tasks(
     for found, what in [(failed, "failed"), (unsaved, f"could not be saved in {folder}")]:
         if found:
             message = f"{len(found):,} of {len(tasks):,} fits {what}. The first is {found[0]}"
-            warnings.warn(message, PopssmWarning, stacklevel=3)
+            warn(message)
     return {task.name: outcomes[task.name] for task in tasks}
 
 

@@ -6,26 +6,24 @@ the posterior mean of the curvature less the posterior variance of the slope (Lo
 test needs no refit, and allows for every other parameter, random effect and state.
 """
 
-from collections.abc import Callable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from popssm.checks.findings import Findings, checked_level
+from popssm.checks.findings import Findings
 from popssm.checks.fitted import require_fitted
 from popssm.language.node import Node, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
-from popssm.numeric.marked import marks_log_lik
+from popssm.likelihood import Likelihood
 from popssm.numeric.priors import bounds
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.numeric.surveys import earlier_log_lik, survey_log_lik
-from popssm.results.fit import Fit
-from popssm.steps.evidence import Survey
+from popssm.options import checked_level
+from popssm.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,15 +33,6 @@ _STEP = 1e-3  # of the finite differences: on a log or logit scale, or in poster
 _COLUMNS = ["data_set", "quantity", "shared_with", "z", "p_value"]
 
 Shift = Callable[[float], Scope]
-
-
-class Source(NamedTuple):
-    """A data set, and the unknowns that its likelihood depends on."""
-
-    name: str
-    log_lik: Callable[[Scope], Array]
-    unknowns: list[Unknown]
-    counts: Survey | None = None  # if it depends on abundance
 
 
 class Conflict(Findings):
@@ -76,23 +65,23 @@ class Conflict(Findings):
         )
 
 
-def conflict(fit: Fit, level: float) -> Conflict:
+def conflict(fit: Posterior, level: float = 0.05) -> Conflict:
     require_fitted(fit)
     level = checked_level(level)
-    problem, scope, rows = fit._problem, fit._scope(_DRAWS), []
+    problem, scope, rows = fit.problem, fit.scope(_DRAWS), []
     # Resampled draws hold copies, which batches of them would not reveal.
-    distinct = None if fit._has_chains else fit.details.get("ess")
-    sources = list(_sources(problem))
+    distinct = None if fit.method.chains else fit.details.ess
+    sources = {x: _direct(x.expressions()) for x in problem.likelihoods}
     for source in sources:
         centre = None
         for quantity, others, shift in _splits(problem, scope, source, sources):
             with np.errstate(all="ignore"):
-                centre = source.log_lik(scope) if centre is None else centre
-                down, up = (source.log_lik(shift(d)) - centre for d in (-_STEP, _STEP))
+                centre = source.log_lik(problem, scope) if centre is None else centre
+                down, up = (source.log_lik(problem, shift(d)) - centre for d in (-_STEP, _STEP))
                 z = _score(down, up, distinct)
             if z is not None:
                 rows.append(
-                    (source.name, quantity, ", ".join(others), z, 2 * special.ndtr(-abs(z)))
+                    (source.label, quantity, ", ".join(others), z, 2 * special.ndtr(-abs(z)))
                 )
     return Conflict(pd.DataFrame(rows, columns=_COLUMNS).astype({"z": float}), level)
 
@@ -118,48 +107,34 @@ def _score(down: Array, up: Array, distinct: float | None) -> float | None:
     return float(slope.mean() / np.sqrt(variance)) if variance > 0 else None
 
 
-def _direct(roots: list[Any]) -> list[Unknown]:
+def _direct(roots: Sequence[Node]) -> list[Unknown]:
     """The unknowns in some expressions, without those that only enter their priors."""
     nodes: list[Node] = walk(roots, lambda node: isinstance(node, Unknown))
     return [node for node in nodes if isinstance(node, Unknown)]
 
 
-def _sources(problem: Problem) -> Iterator[Source]:
-    def total(survey: Survey, scope: Scope) -> Array:
-        return survey_log_lik(problem, survey, scope).sum((-1, -2, -3))
-
-    cycle = problem.cycle
-    for survey in cycle.surveys:
-        if not np.isnan(problem.observed[survey]).all():
-            count = survey if survey in cycle.counts else None
-            yield Source(survey.name, partial(total, survey), _direct([survey.distribution]), count)
-    for marks in cycle.marks:
-        yield Source(marks.label, partial(marks_log_lik, problem, marks), _direct(marks.rates()))
-    for earlier in cycle.earlier:
-        log_lik = partial(earlier_log_lik, problem, earlier)
-        yield Source(earlier.name, log_lik, _direct(list(earlier.of)))
-
-
 def _splits(
-    problem: Problem, scope: Scope, source: Source, sources: list[Source]
+    problem: Problem, scope: Scope, source: Likelihood, sources: Mapping[Likelihood, list[Unknown]]
 ) -> Iterator[tuple[str, list[str], Shift]]:
     """What a data set shares, with which others, and how to shift it."""
     cycle, others = problem.cycle, [other for other in sources if other is not source]
     in_cycle = _direct([*cycle.start.values(), *cycle.step.values()])
 
-    def informs(other: Source, unknown: Unknown) -> bool:
-        return unknown in other.unknowns or (other.counts is not None and unknown in in_cycle)
+    def informs(other: Likelihood, unknown: Unknown) -> bool:
+        return unknown in sources[other] or (other in cycle.counts and unknown in in_cycle)
 
-    for unknown in source.unknowns:
-        sharing = [other.name for other in others if informs(other, unknown)]
+    for unknown in sources[source]:
+        sharing = [other.label for other in others if informs(other, unknown)]
         if sharing and isinstance(unknown, Param):
             for part in range(unknown._parts):
                 name = f"{unknown.name}[{part}]" if unknown._parts > 1 else unknown.name
                 yield name, sharing, _parameter_shift(scope, unknown, part)
     # A lone count all but fixes the states, so its quarrel with the rates shows in their rows.
-    if source.counts and (counts := [other.name for other in others if other.counts]):
+    if source in cycle.counts and (
+        counts := [other.label for other in others if other in cycle.counts]
+    ):
         yield "level of abundance", counts, _abundance_shift(scope, np.ones(1))
-        years = np.flatnonzero(~np.isnan(problem.observed[source.counts]).all(1))
+        years = np.array(sorted(source.years(problem))) - problem.years[0]
         if len(years) > 2:
             trend = (np.arange(len(problem.years)) - years.mean()) / years.std()
             yield "trend in abundance", counts, _abundance_shift(scope, trend)

@@ -1,17 +1,15 @@
 """What the checks have in common: a tidy table, the rows that stand out, and how they show."""
 
 from html import escape
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from popssm.errors import ModelError
+from popssm.document.section import Section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from popssm.document.section import Section
 
 _MOST_ROWS = 40
 
@@ -22,6 +20,7 @@ class Findings:
     _title: str
     _caption: str  # of the plot
     _alarming = False  # whether a flag speaks against the model
+    _private: tuple[str, ...] = ()  # columns of data, as a report often goes where those may not
 
     def __init__(self, table: pd.DataFrame) -> None:
         self._table = table
@@ -37,11 +36,21 @@ class Findings:
     def plot(self) -> "Figure":
         raise NotImplementedError
 
-    def section(self) -> "Section":
+    def section(self) -> Section:
         """The findings as a part of a report: `fit.report(path, sections=[found.section()])`."""
-        from popssm.checks.plots import findings_section
+        section, table = Section(self._title), self._table
+        if self._alarming and table["flagged"].any():
+            section.warning(self._headline()).table(_readable(self.flagged()))
+        else:
+            section.text(self._headline())
+        if self._worth_plotting():
+            whole = _readable(table.drop(columns=["flagged", *self._private]))
+            section.figure(self.plot(), caption=self._caption)
+            section.add(Section("As a table", whole, collapsed=True))
+        return section
 
-        return findings_section(self)
+    def _worth_plotting(self) -> bool:
+        return not self._table.empty
 
     def _headline(self) -> str:
         raise NotImplementedError
@@ -54,6 +63,11 @@ class Findings:
 
     def _repr_html_(self) -> str:
         return as_html(self._headline(), self._shown())
+
+
+def _readable(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.rename(columns=lambda name: name.replace("_", " "))
+    return table.reset_index(drop=table.index.name is None)
 
 
 def _look(table: pd.DataFrame) -> dict[str, Any]:
@@ -70,9 +84,3 @@ def as_text(headline: str, table: pd.DataFrame) -> str:
 
 def as_html(headline: str, table: pd.DataFrame) -> str:
     return f"<p>{escape(headline)}</p>{table.to_html(**_look(table)) if len(table) else ''}"
-
-
-def checked_level(level: Any, option: str = "level=") -> float:
-    if not isinstance(level, Real) or not 0 < float(level) < 1:
-        raise ModelError(f"{option} must lie between 0 and 1, not {level!r}.")
-    return float(level)

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from popssm.checks.findings import Findings
-from popssm.engines import Settings
+from popssm.document.section import Section
 from popssm.errors import ModelError, listed
 from popssm.inference.redundancy import Redundancy, redundancy
 from popssm.numeric.problem import Problem
+from popssm.options import checked_seed
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from popssm.document.section import Section
 
 BY_VARIANCES = "only through variances"
 
@@ -45,11 +45,15 @@ class Identifiability(Findings):
 
         return plot_rank(self)
 
-    def section(self) -> "Section":
+    def section(self) -> Section:
         """The same, for a report."""
-        from popssm.checks.identifiability_plots import rank_section
-
-        return rank_section(self)
+        section = Section("Rank of the model")
+        (section.warning if self.rank < self.n_params else section.text)(self._headline())
+        caption = (
+            "The derivative matrix of the means and variances of the data, at a random point. Each "
+            "singular value below the tolerance is a combination that only the priors decide."
+        )
+        return section.figure(self.plot(), caption=caption)
 
     def _own(self) -> pd.DataFrame:
         """The rows of the parameters."""
@@ -77,10 +81,10 @@ class Identifiability(Findings):
         return " ".join(parts)
 
 
-def identifiability(problem: Problem, seed: int | None) -> Identifiability:
-    seed = None if seed is None else Settings(seed=seed).seed
+def identifiability(problem: Problem, seed: int | None = 0) -> Identifiability:
+    seed = checked_seed(seed)
     full, means = redundancy(problem, seed=seed), None
-    if problem.cycle.surveys:
+    if problem.cycle.series:
         with suppress(ModelError):  # the expected path may die out or explode
             means = redundancy(problem, seed=seed, means_only=True)
     return Identifiability(full, means)

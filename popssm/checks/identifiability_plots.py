@@ -1,6 +1,6 @@
-"""Plots of what the data can estimate, and the section of a report that holds them."""
+"""Plots of what the data can estimate."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,20 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from popssm.checks.findings import Findings
-from popssm.checks.identifiability import BY_VARIANCES, Identifiability, identifiability
+from popssm.checks.identifiability import BY_VARIANCES, Identifiability
 from popssm.checks.overlap import Correlations, Overlap
-from popssm.checks.plots import sections_of
 from popssm.document import style
-from popssm.document.section import Section
-from popssm.errors import ModelError, PopssmError
-from popssm.language.parameters import Param
-from popssm.numeric.transforms import Layout
-from popssm.results.fit import Fit
+from popssm.errors import ModelError
 
 MOST_ROWS = 25
 _MOST_PAIRS, _MOST_POINTS = 6, 1000
-_MOST_UNKNOWNS = 300  # past this, a report leaves the rank to be asked for
 _STATUSES = {
     "estimable": style.BLUE,
     BY_VARIANCES: style.PALETTE[4],
@@ -112,34 +105,3 @@ def plot_correlations(found: Correlations) -> Figure:
             style.plain(second, 24), loc="left", y=1, pad=5, fontsize=9.5, color=style.INK
         )
     return figure
-
-
-def rank_section(found: Identifiability) -> Section:
-    section = Section("Rank of the model")
-    say = section.warning if found.rank < found.n_params else section.text
-    say(found._headline())
-    caption = (
-        "The derivative matrix of the means and variances of the data, at a random point. Each "
-        "singular value below the tolerance is a combination that only the priors decide."
-    )
-    return section.figure(found.plot(), caption=caption)
-
-
-def identifiability_section(fit: Fit) -> Section | None:
-    unknowns = fit._problem.cycle.unknowns
-    if fit.details.get("prior_only") or not any(isinstance(x, Param) for x in unknowns):
-        return None
-    section = Section("Identifiability")
-    if Layout(fit._problem).size > _MOST_UNKNOWNS:
-        section.text("This model is large: model.identifiability(data) gives its rank.")
-    else:
-        try:
-            section.add(identifiability(fit._problem, 0).section())
-        except PopssmError as error:
-            section.text(f"The rank could not be computed. {error}")
-    analyses: dict[str, Callable[[], Findings]] = {
-        "Overlap with the priors": fit.prior_overlap,
-        "Posterior correlations": fit.correlations,
-        "Sensitivity to the priors": fit.prior_sensitivity,
-    }
-    return section.add(*sections_of(analyses))

@@ -9,15 +9,16 @@ import pandas as pd
 from scipy import stats
 from scipy.ndimage import gaussian_filter1d
 
-from popssm.checks.findings import Findings, checked_level
+from popssm.checks.findings import Findings
 from popssm.errors import ModelError, listed
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import bounds, draw_unknowns
 from popssm.numeric.scope import Scope
-from popssm.results.fit import Fit
+from popssm.options import checked_level
 from popssm.results.labels import Quantity
+from popssm.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,14 +36,14 @@ class Element(NamedTuple):
     draws: Array
 
 
-def elements(fit: Fit) -> list[Element]:
+def elements(fit: Posterior) -> list[Element]:
     """Every number of every `Param` that the model uses. Random effects are left out."""
-    if fit.method == "maximum likelihood" or fit._draws < _FEWEST_DRAWS:
+    if not fit.method.priors or fit.draws < _FEWEST_DRAWS:
         raise ModelError(f"This needs at least {_FEWEST_DRAWS} draws from a posterior.")
-    found, scope = [], fit._scope()
-    for quantity in fit._labels.quantities.values():
+    found, scope = [], fit.scope()
+    for quantity in fit.labels.quantities.values():
         if isinstance(quantity.node, Param):
-            columns = quantity.draws(scope, fit._draws).reshape(fit._draws, -1).T
+            columns = quantity.draws(scope, fit.draws).reshape(fit.draws, -1).T
             found += [
                 Element(label, quantity, position, draws)
                 for position, (label, draws) in enumerate(
@@ -80,7 +81,7 @@ class Overlap(Findings):
         )
 
 
-def prior_overlap(fit: Fit, threshold: float) -> Overlap:
+def prior_overlap(fit: Posterior, threshold: float = 0.35) -> Overlap:
     threshold = checked_level(threshold, "threshold=")
     found = elements(fit)
     overlap = [_shared_area(levels) for levels in _prior_levels(fit, found)]
@@ -88,9 +89,9 @@ def prior_overlap(fit: Fit, threshold: float) -> Overlap:
     return Overlap(table.assign(flagged=table["overlap"] > threshold), threshold)
 
 
-def _prior_levels(fit: Fit, found: list[Element]) -> Iterator[Array]:
+def _prior_levels(fit: Posterior, found: list[Element]) -> Iterator[Array]:
     """The prior's distribution function at each draw. No such change of scale alters an overlap."""
-    problem, simulated = fit._problem, dict[str, Array]()
+    problem, simulated = fit.problem, dict[str, Array]()
     for _, quantity, position, draws in found:
         param: Param = quantity.node  # type: ignore[assignment]
         unknowns = find(Unknown, [param])
@@ -151,7 +152,7 @@ class Correlations(Findings):
         return text + " The data say far more about such a pair than about either." * bool(flagged)
 
 
-def correlations(fit: Fit, pairs: int, threshold: float) -> Correlations:
+def correlations(fit: Posterior, pairs: int = 10, threshold: float = 0.8) -> Correlations:
     if not isinstance(pairs, Integral) or pairs < 1:
         raise ModelError(f"pairs= must be a whole number of at least 1, not {pairs!r}.")
     threshold, found = checked_level(threshold, "threshold="), elements(fit)

@@ -1,7 +1,6 @@
-"""Plots of the checks of a fit, and their section of its report."""
+"""Plots of predictive checks, residuals and conflict."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,12 +9,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from popssm.batch.plots import name_rows
-from popssm.checks.findings import Findings
-from popssm.checks.predictive import Replicated
-from popssm.checks.residuals import Residuals
-from popssm.checks.sensitivity import PriorSensitivity
-from popssm.document.section import Section
 from popssm.document.style import (
     BLUE,
     GREY,
@@ -24,15 +17,15 @@ from popssm.document.style import (
     band,
     key_for,
     log_axis,
+    name_rows,
     panels,
     points,
     year_axis,
 )
-from popssm.errors import ModelError, PopssmError
-from popssm.results.fit import Fit
+from popssm.errors import ModelError
+from popssm.likelihood import Replicated
 
 _MOST_PANELS, _MOST_ROWS, _MOST_DOTS = 16, 40, 250
-_DRAWS = 500  # of the predictive checks in every report
 
 
 def _flag_key() -> Line2D:
@@ -77,27 +70,26 @@ def residuals_plot(table: pd.DataFrame, limit: float) -> Figure:
     return figure
 
 
-def predictive_plot(sets: Sequence[Replicated], table: pd.DataFrame, prior: bool) -> Figure:
+def predictive_plot(sets: Mapping[str, Replicated], table: pd.DataFrame, prior: bool) -> Figure:
     """With very many data sets, those that are flagged come first."""
     if not sets:
         raise ModelError("There is nothing to plot, as nothing was observed.")
     flagged = set(table.loc[table["flagged"], "data_set"])
+    labels = list(sets)
     if len(sets) > _MOST_PANELS // 2:
-        sets = sorted(sets, key=lambda one: one.name not in flagged)[: _MOST_PANELS // 2]
+        labels = sorted(sets, key=lambda label: label not in flagged)[: _MOST_PANELS // 2]
     ordered = table.sort_values("flagged", ascending=False, kind="stable")
     first = ordered.drop_duplicates("data_set").set_index("data_set")
     titles = []
-    for one in sets:
-        name, p = first.loc[one.name, ["statistic", "p_value"]]
-        result = (
-            f"{name}, p = {p:.3f}: too extreme" if one.name in flagged else f"{name}, p = {p:.2f}"
-        )
-        titles += [": ".join(filter(None, [one.name, one.shows])), result]
+    for label in labels:
+        name, p = first.loc[label, ["statistic", "p_value"]]
+        result = f"{name}, p = {p:.3f}: too extreme" if label in flagged else f"{name}, p = {p:.2f}"
+        titles += [": ".join(filter(None, [label, sets[label].shows])), result]
     key = {"data": key_for("points"), "replicates: median": key_for("line"), "95%": key_for("band")}
     figure, grid = panels(titles, columns=2, height=2.15, key=key)
-    for one, left, right in zip(sets, grid[::2], grid[1::2], strict=True):
-        _among_replicates(left, one)
-        pair = one.statistics[first.loc[one.name, "statistic"]]
+    for label, left, right in zip(labels, grid[::2], grid[1::2], strict=True):
+        _among_replicates(left, sets[label])
+        pair = sets[label].statistics[first.loc[label, "statistic"]]
         pair = pair[:, np.isfinite(pair).all(0)]
         if pair.size:
             (_spread if prior else _against)(right, *pair)
@@ -168,58 +160,3 @@ def conflict_plot(table: pd.DataFrame, limit: float) -> Figure:
     axes.set_xlim(-reach, reach)
     name_rows(axes, list(table["data_set"] + ": " + table["quantity"]), 50)
     return figure
-
-
-def findings_section(found: Findings) -> Section:
-    section, table = Section(found._title), found.table()
-    if found._alarming and table["flagged"].any():
-        section.warning(found._headline()).table(_readable(found.flagged()))
-    else:
-        section.text(found._headline())
-    if len(table) and not _unmoved(found):
-        section.figure(found.plot(), caption=found._caption)
-        # A report is often passed on where the data may not be, so it does not list them.
-        hidden = ["flagged", "observed"] if isinstance(found, Residuals) else ["flagged"]
-        whole = _readable(table.drop(columns=hidden))
-        section.add(Section("As a table", whole, collapsed=True))
-    return section
-
-
-def _unmoved(found: Findings) -> bool:
-    """Under flat priors, the plot of sensitivity would be empty."""
-    moves = ["shift", "widening"]
-    return isinstance(found, PriorSensitivity) and bool(np.allclose(found.table()[moves], 0))
-
-
-def sections_of(analyses: Mapping[str, Callable[[], Findings]]) -> Iterator[Section]:
-    """One for each analysis that has something to say. One that fails says why."""
-    for title, run in analyses.items():
-        try:
-            found = run()
-        except PopssmError as error:
-            yield Section(title, f"This could not be computed. {error}")
-        else:
-            if len(found.table()):
-                yield found.section()
-
-
-def goodness_of_fit(fit: Fit) -> Section | None:
-    if fit.details.get("prior_only") or not fit.model.observations:
-        return None
-    checks: dict[str, Callable[[], Findings]] = {
-        "Predictive checks": partial(fit.check, draws=_DRAWS),
-        "Residuals": fit.residuals,
-        "Conflict between data sets": fit.conflict,
-    }
-    parts = list(sections_of(checks))
-    if fit.method != "maximum likelihood":
-        run = partial(fit.model.check, fit.data, draws=_DRAWS)
-        for part in sections_of({"Prior predictive checks": run}):
-            part.collapsed = True
-            parts.append(part)
-    return Section("Goodness of fit", *parts) if parts else None
-
-
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    table = table.rename(columns=lambda name: name.replace("_", " "))
-    return table.reset_index(drop=table.index.name is None)

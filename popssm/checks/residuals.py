@@ -12,24 +12,21 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from popssm.checks.findings import Findings, checked_level
-from popssm.checks.fitted import independent_errors, is_gaussian, require_fitted
-from popssm.checks.one_step import (
-    Predicted,
-    by_kalman,
-    by_particles,
-    encounters_by_year,
-    given_states,
-)
+from popssm.checks.findings import Findings
+from popssm.checks.fitted import is_gaussian, require_fitted
+from popssm.checks.one_step import by_kalman, by_particles
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
+from popssm.likelihood import Predicted
+from popssm.methods import KALMAN, OFFERED, PARTICLE, Method
 from popssm.numeric.simulation import Streams
-from popssm.results.fit import Fit
+from popssm.options import checked_level
+from popssm.results.posterior import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FILTERS = {"kalman": "the Kalman filter", "particle": "a particle filter"}
+_FILTERS = {KALMAN.name: "the Kalman filter", PARTICLE.name: "a particle filter"}
 _DRAWS, _FILTER_DRAWS, _PARTICLES = 500, 40, 16_000
 _COLUMNS = ["data_set", "part", "year", "observed", "expected", "residual", "p_value"]
 
@@ -39,7 +36,7 @@ class Residuals(Findings):
 
     _title = "Residuals"
     _caption = "Each year's data against their prediction."
-    _alarming = True
+    _alarming, _private = True, ("observed",)
 
     def __init__(self, table: pd.DataFrame, level: float, filter: str | None) -> None:
         self.limit, self.filter = float(-special.ndtri(level / 2 / max(len(table), 1))), filter
@@ -64,33 +61,30 @@ class Residuals(Findings):
         return self.flagged()
 
 
-def residuals(fit: Fit, filter: str, level: float, seed: Any) -> Residuals:
+def residuals(
+    fit: Posterior, filter: str = "auto", level: float = 0.05, seed: int | None = 0
+) -> Residuals:
     if filter != "auto" and filter not in _FILTERS:
         raise ModelError(unknown("filter", filter, ["auto", *_FILTERS]))
     require_fitted(fit)
     level, rng = checked_level(level), Streams(seed)()
-    if filter == "auto":
-        filter = "kalman" if is_gaussian(fit) else "particle"
-    years = fit._problem.years
-    rows = [row for series in _series(fit, filter, rng) for row in _rows(series, years)]
+    method = OFFERED.get(filter) or (KALMAN if is_gaussian(fit) else PARTICLE)
+    years = fit.problem.years
+    rows = [row for series in _series(fit, method, rng) for row in _rows(series, years)]
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"residual": float})
-    return Residuals(table, level, filter if fit._problem.cycle.counts else None)
+    return Residuals(table, level, method.name if fit.cycle.counts else None)
 
 
-def _series(fit: Fit, filter: str, rng: np.random.Generator) -> Iterator[Predicted]:
-    problem, cycle, scope = fit._problem, fit._problem.cycle, fit._scope(_DRAWS)
-    if cycle.counts and filter == "kalman":
-        yield from by_kalman(problem, scope.values, independent_errors(fit))
+def _series(fit: Posterior, method: Method, rng: np.random.Generator) -> Iterator[Predicted]:
+    problem, cycle, scope = fit.problem, fit.cycle, fit.scope(_DRAWS)
+    if cycle.counts and method.kalman:
+        yield from by_kalman(problem, scope.values, fit.details.independent_errors)
     elif cycle.counts:
-        draws = min(fit._draws, _FILTER_DRAWS)
-        yield from by_particles(
-            problem, fit._scope(draws).values, (draws, _PARTICLES // draws), rng
-        )
-    for survey in cycle.surveys:
-        if survey not in cycle.counts:
-            yield from given_states(problem, survey, scope)
-    for marks in cycle.marks:
-        yield from encounters_by_year(problem, marks, scope)
+        draws = min(fit.draws, _FILTER_DRAWS)
+        yield from by_particles(problem, fit.scope(draws).values, (draws, _PARTICLES // draws), rng)
+    for likelihood in cycle.likelihoods:
+        if likelihood not in cycle.counts:
+            yield from likelihood.predict(problem, scope)
 
 
 def _rows(series: Predicted, years: np.ndarray) -> Iterator[tuple[Any, ...]]:

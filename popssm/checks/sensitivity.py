@@ -1,26 +1,27 @@
 """How the posterior would change under other priors, by reweighting its draws."""
 
-import warnings
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from popssm.checks.findings import Findings, checked_level
+from popssm.checks.findings import Findings
 from popssm.checks.overlap import Element, elements
-from popssm.errors import ModelError, PopssmWarning, listed, unknown
+from popssm.errors import ModelError, listed, unknown, warn
 from popssm.inference.redundancy import is_effect
 from popssm.language.node import rewrite
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import bounds, log_prior
-from popssm.numeric.problem import Problem
+from popssm.numeric.problem import Problem, align
 from popssm.numeric.scope import Scope
+from popssm.options import checked_level
 from popssm.results.arviz import psis
-from popssm.results.fit import Fit
 from popssm.results.labels import Labels
+from popssm.results.posterior import Posterior
 from popssm.results.tables import QUANTILES
+from popssm.steps.cycle import LifeCycle
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,8 +55,11 @@ class PriorSensitivity(Findings):
 
         return plot_sensitivity(self)
 
+    def _worth_plotting(self) -> bool:
+        return not np.allclose(self._table[["shift", "widening"]], 0)
+
     def _headline(self) -> str:
-        if np.allclose(self._table[["shift", "widening"]], 0):
+        if not self._worth_plotting():
             return "The priors are flat, so their weight is immaterial. reweight() can try others."
         large = self._table[["shift", "widening"]].abs().max(axis=1) > self.threshold
         parts = [] if large.any() else ["No parameter is sensitive to the weight of the priors."]
@@ -72,9 +76,9 @@ def _reliability(k: float) -> str:
     return f"Pareto k is {k:.2f}." if np.isfinite(k) else "The weights are bounded."
 
 
-def _log_priors(problem: Problem, fit: Fit, unknowns: list[Unknown]) -> Array:
+def _log_priors(problem: Problem, fit: Posterior, unknowns: list[Unknown]) -> Array:
     """(draw, unknown), over the years that the model uses: the rest would add only noise."""
-    scope, quantities = Scope(problem, fit._values), Labels(problem).quantities
+    scope, quantities = Scope(problem, fit.values), Labels(problem).quantities
     columns = [log_prior(x, scope)[:, quantities[x.name].shown].sum((1, 2, 3)) for x in unknowns]
     return np.stack(columns, axis=1)
 
@@ -84,13 +88,13 @@ def _moments(draws: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(weights @ np.square(draws - mean))
 
 
-def prior_sensitivity(fit: Fit, threshold: float) -> PriorSensitivity:
+def prior_sensitivity(fit: Posterior, threshold: float = 0.1) -> PriorSensitivity:
     """Power scaling. A random effect's distribution is part of the model, and stays as it is."""
     threshold, found = checked_level(threshold, "threshold="), elements(fit)
-    priors = [x for x in fit._problem.cycle.unknowns if not is_effect(x)]
+    priors = [x for x in fit.cycle.unknowns if not is_effect(x)]
     if not priors:
         raise ModelError("This model has no prior other than those of its random effects.")
-    logs = _log_priors(fit._problem, fit, priors)
+    logs = _log_priors(fit.problem, fit, priors)
     finite = np.isfinite(logs)  # a draw may have been rounded on to a bound
     logs = np.where(finite, logs - np.median(logs, axis=0), 0)
     logs -= logs.mean(0)
@@ -115,9 +119,9 @@ def prior_sensitivity(fit: Fit, threshold: float) -> PriorSensitivity:
     return PriorSensitivity(table.assign(flagged=flagged), float(np.max(k)), threshold)
 
 
-def _effective(fit: Fit, found: list[Element]) -> Array:
-    sizes = fit._summary["ess_bulk"].reindex([x.label for x in found]).fillna(fit._draws)
-    return np.minimum(sizes.to_numpy(), fit._draws)
+def _effective(fit: Posterior, found: list[Element]) -> Array:
+    sizes = fit.summary["ess_bulk"].reindex([x.label for x in found]).fillna(fit.draws)
+    return np.minimum(sizes.to_numpy(), fit.draws)
 
 
 class Reweighting(Findings):
@@ -164,8 +168,8 @@ class Reweighting(Findings):
         return " ".join([text, *(self._cautions or [_reliability(self.pareto_k)])])
 
 
-def reweight(fit: Fit, priors: Any, threshold: float) -> Reweighting:
-    threshold, found, old = checked_level(threshold, "threshold="), elements(fit), fit._problem
+def reweight(fit: Posterior, priors: Any, threshold: float) -> Reweighting:
+    threshold, found, old = checked_level(threshold, "threshold="), elements(fit), fit.problem
     new = _with_priors(fit, priors)
     before, after = ([x for x in p.cycle.unknowns if x.name in priors] for p in (old, new))
     with np.errstate(invalid="ignore"):
@@ -182,9 +186,9 @@ def reweight(fit: Fit, priors: Any, threshold: float) -> Reweighting:
             "weights can pass it: refit with the other priors."
         )
     if cautions:
-        warnings.warn(" ".join(cautions), PopssmWarning, stacklevel=3)
+        warn(" ".join(cautions))
 
-    labels, draws = fit._labels.flat(fit._values, fit._states)
+    labels, draws = fit.labels.flat(fit.values, fit.states)
     mean, sd = _moments(draws, weights)
     table = pd.DataFrame(
         {"mean": mean, "sd": sd, **_quantiles(draws, weights)}, pd.Index(labels, name="parameter")
@@ -195,12 +199,12 @@ def reweight(fit: Fit, priors: Any, threshold: float) -> Reweighting:
     return Reweighting(table, {x.label: x.draws for x in found}, weights, float(k), cautions)
 
 
-def _with_priors(fit: Fit, priors: Any) -> Problem:
+def _with_priors(fit: Posterior, priors: Any) -> Problem:
     if not isinstance(priors, Mapping) or not priors:
         raise ModelError(
             f"Give the new priors by name, as in {{'phi': ps.Beta(2, 2)}}, not {priors!r}."
         )
-    names = [x.name for x in fit._problem.cycle.unknowns if isinstance(x, Param)]
+    names = [x.name for x in fit.cycle.unknowns if isinstance(x, Param)]
     for name in priors:
         if name not in names:
             raise ModelError(unknown("parameter", name, names))
@@ -213,20 +217,20 @@ def _with_priors(fit: Fit, priors: Any) -> Problem:
             raise ModelError(f"The new prior of {node.name!r} must have the shape of its old one.")
         return new
 
-    model = fit.model._from_description(rewrite(fit.model._description, rule))
-    if changed := set(model.parameters) ^ set(fit.model.parameters):
+    cycle = LifeCycle(rewrite(fit.cycle.description, rule))
+    if changed := {x.name for x in cycle.unknowns} ^ {x.name for x in fit.cycle.unknowns}:
         raise ModelError(
             f"The new priors would add or remove the parameters {listed(sorted(changed))}, which "
             "no weights can do. Refit with them."
         )
-    return model._problem(fit.data)
+    return align(cycle, fit.problem.data)
 
 
-def _cut_off(fit: Fit, old: Unknown, problem: Problem) -> bool:
+def _cut_off(fit: Posterior, old: Unknown, problem: Problem) -> bool:
     """Whether the posterior is within a tenth of a standard deviation of a bound that has gone."""
     (new,) = (x for x in problem.cycle.unknowns if x.name == old.name)
-    draws, shown = fit._values[old.name], fit._labels.quantities[old.name].shown
-    limits = zip(bounds(old, fit._scope()), bounds(new, Scope(problem, fit._values)), strict=True)
+    draws, shown = fit.values[old.name], fit.labels.quantities[old.name].shown
+    limits = zip(bounds(old, fit.scope()), bounds(new, Scope(problem, fit.values)), strict=True)
     return any(
         ((side * after > side * before) & (side * (before - draws) < 0.1 * draws.std(0)))[
             :, shown

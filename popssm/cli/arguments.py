@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Sequence
 
 from popssm.cli.studies import case_studies
+from popssm.methods import OFFERED
 from popssm.version import __version__
 
 _ITEMS = (
@@ -40,14 +41,14 @@ def _parser() -> argparse.ArgumentParser:
         return commands.add_parser(name, help=purpose, description=description, allow_abbrev=False)
 
     code = command("code", "print a model's Stan program")
-    _model(code, ["auto", "kalman", "latent"])
+    _model(code, [name for name, method in OFFERED.items() if method.stan])
 
     check = command("check", "print the data as they are understood, and look for problems")
-    _model(check, ["auto", "kalman", "latent", "particle"])
+    _model(check, list(OFFERED))
     _data(check)
 
     fit = command("fit", "fit a model, and write its report")
-    _model(fit, ["auto", "kalman", "latent", "particle"])
+    _model(fit, list(OFFERED))
     _data(fit)
     _run(fit, seed=None)
     for option, purpose in {
@@ -87,7 +88,10 @@ def _parser() -> argparse.ArgumentParser:
 def _model(parser: argparse.ArgumentParser, methods: list[str]) -> None:
     parser.add_argument("model", metavar="MODEL.py", help="a Python file that defines `model`")
     parser.add_argument(
-        "--method", choices=methods, default="auto", help="how states are handled (default: auto)"
+        "--method",
+        choices=["auto", *methods],
+        default="auto",
+        help="how states are handled (default: auto)",
     )
     parser.add_argument(
         "--independent-errors",

@@ -15,7 +15,7 @@ from popssm.files import user_path
 
 if TYPE_CHECKING:
     from popssm.document.section import Section
-    from popssm.results.fit import Fit
+    from popssm.fit import Fit
 
 _SETTINGS = ("chains", "draws", "warmup", "max_treedepth", "particles", "adapt_delta", "seed")
 _SWITCHES = ("prior_only", "independent_errors")
@@ -29,13 +29,13 @@ def code(given: Namespace) -> None:
 def check(given: Namespace) -> None:
     model = load_model(given.model)
     from popssm.cli.understood import understood
-    from popssm.inference.fit import check_years
+    from popssm.engines import Settings
+    from popssm.inference.fit import prepare
 
     problem = model._problem(load_data(given.items, given.start, given.end))
     print(understood(problem))
-    check_years(problem)
-    if given.method != "particle":
-        model.stan_data(problem.data, given.method, independent_errors=given.independent_errors)
+    options = {"independent_errors": True} if given.independent_errors else {}
+    prepare(problem, given.method, "embedded", Settings(), options)
     print("\nNo errors found.")
 
 
@@ -91,14 +91,21 @@ def _finish(
     given: Namespace, result: "Fit", title: str | None, sections: Sequence["Section"] = ()
 ) -> None:
     """The files come first, so that a closed pipe cannot lose them."""
-    from popssm.results.display import formatted, headline
+    from popssm.document.cells import formatted
+    from popssm.results.display import headline
 
     folder, markdown = _targets(given)
     write_results(result, folder, title, sections)
     if markdown:
         result.report(markdown, title, sections)
     summary = formatted(result.summary().dropna(axis=1, how="all")).rename_axis(None)
-    print(*filter(None, [title, headline(result)]), "", summary.to_string(), sep="\n", flush=True)
+    print(
+        *filter(None, [title, headline(result._record)]),
+        "",
+        summary.to_string(),
+        sep="\n",
+        flush=True,
+    )
     also = f", and {markdown}" if markdown else ""
     print(f"\nWrote {', '.join(FILES)} in {folder}{also}.", file=sys.stderr)
 

@@ -14,7 +14,7 @@ from popssm.errors import PopssmError
 
 if TYPE_CHECKING:
     from popssm.document.section import Section
-    from popssm.results.fit import Fit
+    from popssm.fit import Fit
 
 FILES = ("report.html", "summary.csv", "model.stan", "fit.nc")
 

@@ -1,6 +1,6 @@
 """Model averaging: the mixture of several fits' results, each in proportion to its weight."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,28 +10,31 @@ import xarray as xr
 from popssm.errors import ModelError, listed
 from popssm.forecast.pool import pool
 from popssm.forecast.result import Forecast
+from popssm.forecast.run import forecast
 from popssm.numeric.simulation import Streams
-from popssm.results.fit import Fit
-from popssm.results.maximum import MaximumLikelihood
-from popssm.results.tables import describe_normal, states_table, summed_dims
+from popssm.results.maximum import Fitted, MaximumFit
+from popssm.results.posterior import Posterior
+from popssm.results.states import normal_states
+from popssm.results.tables import Names, describe_normal, states_table, summed_dims
 
 _NEGLIGIBLE = 1e-6
 
-Weighted = Mapping[Any, tuple[Any, float]]
+Weighted = Mapping[Hashable, tuple[Fitted, float]]
 
 
-def averaged_states(fits: Weighted, total: str | Sequence[str] | None) -> pd.DataFrame:
-    if lacking := [name for name, (one, _) in fits.items() if not one.model.stages]:
+def averaged_states(fits: Weighted, total: Names) -> pd.DataFrame:
+    if lacking := [name for name, (one, _) in fits.items() if not one.problem.cycle.stages]:
         raise ModelError(f"There are no states to average, as {listed(lacking)} have no stages.")
-    weighted = list(fits.values())
-    table = (_pooled if isinstance(weighted[0][0], Fit) else _mixed)(weighted, total)
+    drawn = [(one, weight) for one, weight in fits.values() if isinstance(one, Posterior)]
+    maxima = [(one, weight) for one, weight in fits.values() if isinstance(one, MaximumFit)]
+    table = _pooled(drawn, total) if drawn else _mixed(maxima, total)
     if table.empty:
         raise ModelError('The models share no stage or no site. Try total=("stage", "site").')
     return table
 
 
 def averaged_forecast(
-    fits: Weighted, years: int, seed: Any, options: Mapping[str, Any]
+    fits: Weighted, years: int, seed: int | None, options: Mapping[str, Any]
 ) -> Forecast:
     """Each model has a seed of its own, which its scenarios share."""
     streams, forecasts, weights = Streams(seed), [], []
@@ -39,19 +42,19 @@ def averaged_forecast(
         if weight > _NEGLIGIBLE:
             try:
                 own = int(streams(position).integers(2**31))
-                forecasts.append(fit.forecast(years, seed=own, **options))
+                forecasts.append(forecast(fit, years, seed=own, **options))
             except ModelError as error:
                 raise ModelError(f"In the model {name!r}: {error}") from None
             weights.append(weight)
     return pool(forecasts, weights, seed=seed)
 
 
-def _pooled(fits: list[tuple[Fit, float]], total: str | Sequence[str] | None) -> pd.DataFrame:
+def _pooled(fits: list[tuple[Posterior, float]], total: Names) -> pd.DataFrame:
     """As many draws as can be had without using any twice."""
-    draws, parts = min(one._draws / weight for one, weight in fits if weight), []
+    draws, parts = min(one.draws / weight for one, weight in fits if weight), []
     for one, weight in fits:
-        labels, count = one._labels, round(weight * draws)
-        states = one._scope(max(count, 1)).known
+        labels, count = one.labels, round(weight * draws)
+        states = one.scope(max(count, 1)).known
         coords = labels.abundance_coords
         part = xr.DataArray(labels.abundance(states), coords, ["draw", *coords])
         part = part.sum(summed_dims(coords, total), skipna=False).dropna("year", how="all")
@@ -64,11 +67,9 @@ def _pooled(fits: list[tuple[Fit, float]], total: str | Sequence[str] | None) ->
     return states_table(pooled.values, {str(x): pooled[x].values.tolist() for x in pooled.dims[1:]})
 
 
-def _mixed(
-    fits: list[tuple[MaximumLikelihood, float]], total: str | Sequence[str] | None
-) -> pd.DataFrame:
+def _mixed(fits: list[tuple[MaximumFit, float]], total: Names) -> pd.DataFrame:
     """The mean and variance of the mixture, with the intervals of a normal distribution."""
-    tables = [one.states(total=total) for one, _ in fits]
+    tables = [normal_states(one, True, total) for one, _ in fits]
     tables = [x.set_index([dim for dim in ("year", "stage", "site") if dim in x]) for x in tables]
     if len({tuple(table.index.names) for table in tables}) > 1:
         return pd.DataFrame()

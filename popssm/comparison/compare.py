@@ -1,7 +1,6 @@
 """`compare`: rank fits of the same data, weigh them, and average over them."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +8,24 @@ import pandas as pd
 from scipy.special import softmax
 
 from popssm.checks.findings import as_html, as_text
-from popssm.checks.fitted import doubts, require_fitted
-from popssm.comparison.averaging import averaged_forecast, averaged_states
+from popssm.checks.fitted import require_fitted
+from popssm.comparison.averaging import Weighted, averaged_forecast, averaged_states
 from popssm.comparison.future import MAX_K, future_scores, scored_years
 from popssm.comparison.loo import loo_scores
 from popssm.comparison.ranking import ranked
-from popssm.comparison.same_data import require_same_data
-from popssm.errors import ModelError, PopssmWarning, listed, unknown
-from popssm.results.fit import Fit
+from popssm.document.section import Section
+from popssm.errors import DataError, ModelError, listed, plural, unknown, warn
+from popssm.numeric.facts import difference, facts
+from popssm.numeric.problem import Problem
+from popssm.results.details import Details, ParticleDetails
+from popssm.results.diagnostics import doubts
+from popssm.results.maximum import Fitted
+from popssm.results.posterior import Posterior
+from popssm.results.tables import Names
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from popssm.document.section import Section
     from popssm.forecast.result import Forecast
 
 _TITLES = {
@@ -37,7 +41,7 @@ class Comparison:
 
     def __init__(
         self,
-        fits: Mapping[Any, Any],
+        fits: Mapping[Hashable, Fitted],
         by: str,
         table: pd.DataFrame,
         parts: pd.DataFrame | None,
@@ -61,7 +65,7 @@ class Comparison:
             raise ModelError('Only by="loo" and by="future" score the data sets separately.')
         return self._parts.copy()
 
-    def states(self, *, total: str | Sequence[str] | None = None) -> pd.DataFrame:
+    def states(self, *, total: Names = None) -> pd.DataFrame:
         """Abundance averaged over the models, in the years and stages that they share."""
         return averaged_states(self._weighted(), total)
 
@@ -75,18 +79,22 @@ class Comparison:
 
         return comparison_plot(self._table, self._parts, self.by)
 
-    def section(self) -> "Section":
+    def section(self) -> Section:
         """The comparison as a part of a report: `fit.report(path, sections=[found.section()])`."""
-        from popssm.comparison.plots import comparison_section
+        section = Section("Comparison of models", self._method())
+        if self.cautions:
+            section.warning(" ".join(self.cautions))
+        section.table(self.table(), caption="The best comes first, and delta is the gap to it.")
+        section.figure(self.plot(), caption="How far each model falls behind, and its weight.")
+        if self._parts is not None:
+            section.add(Section("By data set", self.by_data_set(), collapsed=True))
+        return section
 
-        return comparison_section(self)
-
-    def _weighted(self) -> dict[Any, tuple[Any, float]]:
+    def _weighted(self) -> Weighted:
         return {name: (self._fits[name], weight) for name, weight in self.weights.items()}
 
     def _method(self) -> str:
-        count = len(self._table)
-        text = f"{count} model{'s' * (count != 1)} compared by {_TITLES[self.by]}."
+        text = f"{plural(len(self._table), 'model')} compared by {_TITLES[self.by]}."
         if self._parts is not None:
             for unit, own in self._parts.groupby("unit", sort=False):
                 text += f" The unit of {listed(own['data_set'].unique())} is {unit}."
@@ -102,25 +110,16 @@ class Comparison:
         return as_html(self._headline(), self._table)
 
 
-def compare(
-    fits: Mapping[Any, Any], *, by: str = "auto", years: int | None = None, seed: int | None = 0
+def compared(
+    fits: Mapping[Hashable, Fitted], by: str, years: int | None, seed: int | None
 ) -> Comparison:
-    """Compare fits of the same observations, given by name.
-
-    `by` is "aic", for maximum likelihood; "loo", for leave-one-out; "future", which refits to score
-    forecasts of the last `years`; or "evidence", for particle fits. "auto" takes the first of
-    "aic", "evidence" and "loo" that suits all the fits.
-    """
-    if not isinstance(fits, Mapping) or not fits:
-        raise ModelError('Give the fits by name, as in ps.compare({"constant": a, "trend": b}).')
-    fits = dict(fits)
     for name, fit in fits.items():
         require_fitted(fit, repr(name))
-    require_same_data({name: one._problem for name, one in fits.items()})
+    _require_same_data({name: one.problem for name, one in fits.items()})
     by, parts = _criterion(fits, by), None
     if years is not None and by != "future":
         raise ModelError('years= belongs to by="future".')
-    cautions = []
+    cautions, posteriors = [], {k: x for k, x in fits.items() if isinstance(x, Posterior)}
     if doubtful := [name for name, one in fits.items() if doubts(one)]:
         cautions.append(f"These fits had warnings of their own: {listed(doubtful)}.")
     if by == "aic":
@@ -131,16 +130,16 @@ def compare(
     elif by == "evidence":
         table = _evidence([fit.details for fit in fits.values()])
     elif by == "loo":
-        table, parts = ranked({name: list(loo_scores(one)) for name, one in fits.items()})
+        table, parts = ranked({name: list(loo_scores(one)) for name, one in posteriors.items()})
         if shaky := [name for name, n in zip(fits, table["unreliable"], strict=True) if n]:
             cautions.append(
                 f"The scores of {listed(shaky)} are too hopeful, as some units sway the fit too "
                 f'much to be left out by reweighting (Pareto k above {MAX_K}). Try by="future".'
             )
     else:
-        scored = scored_years(next(iter(fits.values()))._problem, years)
+        scored = scored_years(next(iter(fits.values())).problem, years)
         scores, refits, shaky = {}, [], []
-        for name, one in fits.items():
+        for name, one in posteriors.items():
             scores[name], made = future_scores(one, scored, seed)
             refits.append(len(made))
             shaky += [name] if any(map(doubts, made)) and name not in doubtful else []
@@ -148,16 +147,16 @@ def compare(
         table.insert(len(table.columns) - 1, "refits", refits)
         cautions += [f"Some refits had warnings: those of {listed(shaky)}."] if shaky else []
     if len(cautions) > bool(doubtful):  # the fits have given their own warnings already
-        warnings.warn(cautions[-1], PopssmWarning, stacklevel=2)
+        warn(cautions[-1])
     return Comparison(fits, by, table, parts, cautions)
 
 
-def _criterion(fits: Mapping[Any, Any], by: str) -> str:
+def _criterion(fits: Mapping[Hashable, Fitted], by: str) -> str:
     if by != "auto" and by not in _TITLES:
         raise ModelError(unknown("criterion", by, ["auto", *_TITLES]))
-    bayesian = [name for name, one in fits.items() if isinstance(one, Fit)]
+    bayesian = [name for name, one in fits.items() if isinstance(one, Posterior)]
     others = [name for name in fits if name not in bayesian]
-    lacking = [name for name, one in fits.items() if "log_evidence" not in one.details]
+    lacking = [name for name, one in fits.items() if not isinstance(one.details, ParticleDetails)]
     if bayesian and others:
         raise ModelError(
             f"Bayesian fits ({listed(bayesian)}) and maximum-likelihood fits ({listed(others)}) "
@@ -174,12 +173,22 @@ def _criterion(fits: Mapping[Any, Any], by: str) -> str:
     return by
 
 
-def _evidence(details: list[dict[str, Any]]) -> pd.DataFrame:
-    names = {"log_evidence": "log_evidence", "log_evidence_mcse": "mcse"}
-    table = pd.DataFrame(
-        [{x: one[key] for key, x in names.items()} for one in details], dtype=float
-    )
+def _evidence(details: list[Details]) -> pd.DataFrame:
+    rows = [
+        (x.log_evidence, x.log_evidence_mcse) for x in details if isinstance(x, ParticleDetails)
+    ]
+    table = pd.DataFrame(rows, columns=["log_evidence", "mcse"], dtype=float)
     best = table["log_evidence"].idxmax()
     table["delta"] = table["log_evidence"][best] - table["log_evidence"]
     table["delta_se"] = np.hypot(table["mcse"], table["mcse"][best]).where(table.index != best, 0)
     return table.assign(weight=softmax(-table["delta"]))
+
+
+def _require_same_data(problems: Mapping[Hashable, Problem]) -> None:
+    (first, ours), *others = ((name, facts(x)) for name, x in problems.items())
+    for other, theirs in others:
+        if why := difference(ours, theirs):
+            raise DataError(
+                f"{first!r} and {other!r} were fitted to different data, so their scores cannot "
+                f"be compared: {why}."
+            )

@@ -1,13 +1,10 @@
-"""The plot of a comparison of models, and its section of a report."""
+"""The plot of a comparison of models."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from popssm.batch.plots import name_rows
-from popssm.comparison.compare import Comparison
-from popssm.document.section import Section
-from popssm.document.style import BLUE, GREY, INK, panels, points
+from popssm.document.style import BLUE, GREY, INK, name_rows, panels, points
 
 _MOST_MODELS, _MOST_DATA_SETS = 30, 8
 _SCALES = {"aic": "AIC above the best", "evidence": "log evidence behind the best"}
@@ -37,14 +34,3 @@ def comparison_plot(table: pd.DataFrame, parts: pd.DataFrame | None, by: str) ->
             axes.hlines(at, own["delta"] - reach, own["delta"] + reach, color=BLUE, linewidth=1.5)
         points(axes, own["delta"], at)
     return figure
-
-
-def comparison_section(found: Comparison) -> Section:
-    section = Section("Comparison of models", found._method())
-    if found.cautions:
-        section.warning(" ".join(found.cautions))
-    section.table(found.table(), caption="The best comes first, and delta is the gap to it.")
-    section.figure(found.plot(), caption="How far each model falls behind, and its weight.")
-    if found._parts is not None:
-        section.add(Section("By data set", found.by_data_set(), collapsed=True))
-    return section

@@ -12,6 +12,7 @@ import numpy as np
 from popssm.data import cells, encounters, estimates, histories, mark_output, series, storage
 from popssm.data.encounters import Encounters
 from popssm.data.estimates import Estimated
+from popssm.data.groups import distinct_labels, select
 from popssm.data.histories import Histories
 from popssm.data.inp import read_inp
 from popssm.data.marrays import from_marray, is_marray
@@ -125,7 +126,7 @@ class Data:
             if isinstance(item, Histories):
                 return from_histories(item, kind, where, codes)
             if isinstance(item, Encounters):
-                return encounters.select(item, kind, where, codes)
+                return select(item, kind, where, codes)
             if where:
                 raise DataError(
                     f"{item.source} is an m-array, which has no groups to select {dict(where)} "
@@ -139,7 +140,7 @@ class Data:
         if isinstance(item, Table):
             return {}
         groups = item.groups if isinstance(item, Histories) else item.group or {}
-        return {column: encounters.distinct_labels(labels) for column, labels in groups.items()}
+        return {column: distinct_labels(labels) for column, labels in groups.items()}
 
     def _estimates(self, name: str, labels: Sequence[str | None]) -> tuple[np.ndarray, np.ndarray]:
         """The mean and covariance of earlier estimates, in the order of `labels`."""
@@ -191,6 +192,12 @@ def _about(name: str) -> Iterator[None]:
         yield
     except DataError as error:
         raise DataError(f"In the data set {name!r}: {error}") from None
+
+
+def checked_data(data: object) -> Data:
+    if not isinstance(data, Data):
+        raise DataError(f"The data must be given as ps.Data(...), not as {type(data).__name__}.")
+    return data
 
 
 def _describe(item: Item) -> str:

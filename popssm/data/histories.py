@@ -1,7 +1,6 @@
 """Tables of capture histories, with like animals counted together."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +9,7 @@ import numpy as np
 from popssm.data import cells
 from popssm.data.sources import TableSource, read_table
 from popssm.data.table import TOTAL_NAMES, Column, Table, check_span, checked_year, distinct_rows
-from popssm.errors import DataError, PopssmWarning
+from popssm.errors import DataError, warn
 
 HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histories", "eh")
 _FREQUENCIES = ("n", "freq", "frequency", "count", "number", "animals", "individuals", "n_animals")
@@ -181,11 +180,9 @@ def _warn_of_frequencies(
         return
     first, _ = distinct_rows((c.codes for c in defining if c not in whole), len(table))
     if len(first) == len(table):
-        warnings.warn(
+        warn(
             f"Each row of {table.source} is taken for one animal. If {whole[0].name!r} is the "
-            "number of animals with each history, rename it 'n'.",
-            PopssmWarning,
-            stacklevel=4,
+            "number of animals with each history, rename it 'n'."
         )
 
 
@@ -208,11 +205,9 @@ def _check_individuals(
     if names and not frequency and len(names.values) < len(table):
         repeated = (np.bincount(names.codes)[names.codes] > 1) & ~names.blank()
         for row in np.flatnonzero(repeated)[:1]:
-            warnings.warn(
+            warn(
                 f"{table.place(row, names)}: {names.text(row)!r} is on more than one row, and "
-                "each row is taken for another animal.",
-                PopssmWarning,
-                stacklevel=4,
+                "each row is taken for another animal."
             )
 
 

@@ -7,7 +7,6 @@ user. Here the numbers or the opening comment often settle it; if not, the user 
 
 import os
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,7 +15,7 @@ from popssm.data import text
 from popssm.data.histories import MAX_GROUPS, Histories, characters
 from popssm.data.sources import as_text
 from popssm.data.table import check_span, checked_year, distinct_rows
-from popssm.errors import DataError, PopssmWarning, listed
+from popssm.errors import DataError, listed, warn
 from popssm.files import user_path
 
 _Record = tuple[int, list[str]]
@@ -59,12 +58,10 @@ def read_inp(
             "Correct them, or check `groups=` and `covariates=`."
         )
     if values.shape[1] > count and covariates is None:
-        warnings.warn(
+        warn(
             f"{source} has {values.shape[1] - count} individual covariate(s), which go unused: "
             "rates cannot vary by individual. Name them with `covariates=` to select animals by "
-            "their values.",
-            PopssmWarning,
-            stacklevel=2,
+            "their values."
         )
     record, group = np.nonzero(frequencies)
     n = frequencies[record, group].astype(np.int64)
@@ -175,11 +172,9 @@ def _group_count(
         if (abs(values[:, :count]).sum(axis=1) == 1).all():  # a record for each animal
             return count
     if whole == width and (abs(values[:, 0]) > 1).any():  # summed, so hardly individual
-        warnings.warn(
+        warn(
             f"The {width} numbers after each history in {source} are taken for the frequencies of "
-            f"{width} groups. Confirm it with `groups=`, or else give `covariates=`.",
-            PopssmWarning,
-            stacklevel=3,
+            f"{width} groups. Confirm it with `groups=`, or else give `covariates=`."
         )
         return width
     raise DataError(

@@ -6,14 +6,13 @@ later by one ROW record for each row of their covariance.
 """
 
 import re
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from popssm.data import text
-from popssm.errors import DataError, PopssmWarning
+from popssm.errors import DataError, warn
 from popssm.files import user_path
 
 _HEADINGS = {"beta": "Link Function Parameters of", "real": "Real Function Parameters of"}
@@ -40,11 +39,9 @@ def read(
     names, printed, se = _read_out(listing, scale)
     if covariance is companion and not companion.is_file():
         if len(names) > 1:
-            warnings.warn(
+            warn(
                 f"{path} gives only standard errors, so the estimates are taken as independent. "
-                "For their covariances, give MARK's .vcv file as `cov=`.",
-                PopssmWarning,
-                stacklevel=3,
+                "For their covariances, give MARK's .vcv file as `cov=`."
             )
         return names, printed, np.diag(se**2)
     mean, cov = _read_vcv(covariance, scale)

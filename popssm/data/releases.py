@@ -1,16 +1,16 @@
 """Cutting capture histories into releases and next encounters."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from popssm.data import cells
-from popssm.data.encounters import ALIVE, ARRAYS, DEAD, NEVER, Encounters, pooled, selection
+from popssm.data.encounters import ALIVE, ARRAYS, DEAD, NEVER, Encounters, pooled
+from popssm.data.groups import selection
 from popssm.data.histories import Histories
 from popssm.data.table import check_span
-from popssm.errors import DataError, PopssmWarning, listed
+from popssm.errors import DataError, listed, warn
 
 # An occasion holds a state, counted from 1, or one of these.
 _UNSEEN, _NO_EFFORT, _INVALID = 0, -1, -2
@@ -166,11 +166,9 @@ def from_histories(
     chosen = _decode(histories, keep, kind, states)
     sampled, reported = _check(chosen, kind)
     if (unmarked := ~(chosen.live > 0).any(axis=1)).any():
-        warnings.warn(
+        warn(
             f"{chosen.source}, row {chosen.rows[unmarked][0]}: histories with no capture say "
-            f"nothing about survival, so {chosen.n[unmarked].sum()} are left out.",
-            PopssmWarning,
-            stacklevel=4,
+            f"nothing about survival, so {chosen.n[unmarked].sum()} are left out."
         )
     first, last = int(chosen.years[0]), int(chosen.years[-1]) + (chosen.dead is not None)
     if last == first:

@@ -21,9 +21,14 @@ class Series:
     years: np.ndarray | None
     values: np.ndarray
     by_site: bool
-    _source: str = field(default="the data", repr=False)
+    source: str = field(default="the data", repr=False)
     _sites: tuple[str, ...] = field(default=(), repr=False)
     _places: Mapping[tuple[int | None, int | None], str] = field(default_factory=dict, repr=False)
+
+    @property
+    def seen(self) -> list[int]:
+        """The years that have a value."""
+        return [] if self.years is None else self.years[~np.isnan(self.values).all(1)].tolist()
 
     def where(self, year: int | None, site: str | int | None = None) -> str:
         """The file and row of a value, for a message. A site is a name or a position."""
@@ -31,7 +36,7 @@ class Series:
             site = cells.match(site, self._sites)
         year = None if self.years is None else year
         wanted = (site or 0) if self.by_site else None
-        return self._places.get((year, wanted), self._source)
+        return self._places.get((year, wanted), self.source)
 
 
 class Entry(NamedTuple):

@@ -5,9 +5,8 @@ asymptotic quantities are those of their mean. The stochastic growth rate is tha
 them in random order. The methods are from Caswell (2001), Matrix Population Models.
 """
 
-import warnings
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,17 @@ import numpy as np
 from popssm.demography.matrices import Projection, proportional
 from popssm.demography.result import Demography
 from popssm.demography.retrospective import contributions
-from popssm.errors import ModelError, PopssmWarning, listed
-from popssm.forecast.result import Names, chosen
+from popssm.errors import ModelError, listed, warn
 from popssm.language.expressions import Expr, Named
 from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
-from popssm.numeric.scope import Scope, States
-from popssm.numeric.simulation import Streams, counted
-from popssm.results.fit import Fit
-from popssm.results.labels import count_draws, flat_label
+from popssm.numeric.scope import Scope, States, count_draws, some_draws
+from popssm.numeric.simulation import Streams
+from popssm.options import counted
+from popssm.results.labels import flat_label
+from popssm.results.posterior import Posterior
+from popssm.results.tables import Names, chosen
 from popssm.steps.flows import Local, State
 
 _STEP = 1e-5  # of central differences, relative to the rate
@@ -33,14 +33,14 @@ _BLOCK = 4_000_000  # numbers in the yearly matrices of the draws that are handl
 
 
 def demography(
-    fit: Fit, *, stages: Names = None, draws: int = 1000, seed: int | None = 0
+    fit: Posterior, *, stages: Names = None, draws: int = 1000, seed: int | None = 0
 ) -> Demography:
     """See `Fit.demography`."""
-    problem, cycle = fit._problem, fit._problem.cycle
+    problem, cycle = fit.problem, fit.cycle
     projection, weights = Projection(cycle), chosen("stage", stages, cycle.stages)
     if problem.last == problem.first:
         raise ModelError("The fit covers a single census, so it has no growth to analyse.")
-    whole = fit._scope(counted(draws, "draws="))
+    whole = fit.scope(counted(draws, "draws="))
     count = count_draws(whole.values, whole.known)
     for state in cycle.states:
         if state.stage in cycle.signed and np.nanmean(whole.known[state] <= 0) > 0.025:
@@ -49,11 +49,9 @@ def demography(
                 "and has no growth rate."
             )
     if cycle.signed:
-        warnings.warn(
+        warn(
             f"The model allows {listed(sorted(cycle.signed))} to be negative. These results treat "
-            "it as a number of animals, and mean nothing if it is a logarithm.",
-            PopssmWarning,
-            stacklevel=3,
+            "it as a number of animals, and mean nothing if it is a logarithm."
         )
     steps = problem.last - problem.first
     order = np.tile(np.arange(steps), -(-_LONG_RUN // steps))
@@ -89,18 +87,13 @@ def demography(
 
 def _block(scope: Scope, draws: slice) -> Scope:
     """Some of the draws. A Kalman fit's states may stray below zero, where rates mean nothing."""
-
-    def part(arrays: Mapping[Any, Array]) -> dict[Any, Array]:
-        return {key: x[draws] if len(x) > 1 else x for key, x in arrays.items()}
-
-    states: States = {
-        x: np.maximum(n, 0) for x, n in part(scope.known).items() if isinstance(x, State)
-    }
-    return Scope(scope.frame, part(scope.values), states)
+    known = some_draws(scope.known, draws)
+    states: States = {x: np.maximum(n, 0) for x, n in known.items() if isinstance(x, State)}
+    return Scope(scope.frame, some_draws(scope.values, draws), states)
 
 
 def _analyse(
-    fit: Fit, projection: Projection, scope: Scope, weights: Array, order: np.ndarray
+    fit: Posterior, projection: Projection, scope: Scope, weights: Array, order: np.ndarray
 ) -> Iterator[tuple[Any, Array]]:
     frame, cycle, states = scope.frame, scope.frame.cycle, dict(scope.known)
     steps = slice(frame.first, frame.last)
@@ -197,13 +190,13 @@ def _stochastic_growth(yearly: Array, order: np.ndarray, stable: Array, value: A
     return np.exp(log_growth / len(order))
 
 
-def _rates(fit: Fit, projection: Projection) -> Iterator[tuple[str, list[Expr], Array]]:
+def _rates(fit: Posterior, projection: Projection) -> Iterator[tuple[str, list[Expr], Array]]:
     """Each parameter and named rate in the matrix: its label, its nodes, and which element."""
     found: dict[str, list[Expr]] = defaultdict(list)
-    quantities = fit._labels.quantities
+    quantities = fit.labels.quantities
     for node in walk(projection.terms, lambda node: isinstance(node, Unknown)):
         # A name used at two points of the year is a `Local` at the second.
-        again = isinstance(node, Local) and not node.rate and node.label in fit._problem.cycle.named
+        again = isinstance(node, Local) and not node.rate and node.label in fit.cycle.named
         if (isinstance(node, Param | Named) or again) and not proportional(node):
             found[node.label if again else node.name].append(node)
     for name in sorted(found, key=lambda name: isinstance(quantities[name].node, Unknown)):

@@ -12,28 +12,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from popssm.data.data import Data
+from popssm.data.data import Data, checked_data
 from popssm.errors import ModelError, listed, unknown
-from popssm.language.expressions import (
-    ZERO,
-    Apply,
-    Expr,
-    Named,
-    Pick,
-    apply,
-    is_op,
-    whole_number,
-)
+from popssm.language.expressions import ZERO, Apply, Expr, Named, Pick, apply, is_op
 from popssm.language.node import Node, find, rewrite, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.problem import year_range
 from popssm.numeric.scope import Frame, Scope
+from popssm.options import whole_number
 from popssm.results.params import filled, require_values, to_values
-from popssm.simulation.simulate import aligned, checked_data, is_given, laid_out
+from popssm.simulation.simulate import aligned, is_given, laid_out
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.flows import Collapse, Count, Covariate, Flow, Local, Scatter, State, Tally, tally
+from popssm.steps.ranges import is_data
 
 _LINEAR = ("add", "subtract", "negate", "total", "by_site")
 
@@ -135,13 +128,13 @@ def projection_matrix(
 ) -> pd.DataFrame:
     projection, params = Projection(cycle), {} if params is None else params
     nodes = walk(projection.terms, lambda node: isinstance(node, Unknown))
-    years, position = _years(cycle, params, year, checked_data(data))
+    years, position = _years(cycle, params, year, None if data is None else checked_data(data))
     yearly = [x.name for x in nodes if isinstance(x, Covariate) and _dated(x, cycle, data)]
     if yearly and year is None:
         raise ModelError(f"The matrix depends on {listed(dict.fromkeys(yearly))}. Give year=.")
     now = (np.arange(len(years)) == position)[:, None]
     uses = [(x, now) for x in nodes if not x._children or isinstance(x, Pick | Collapse)]
-    frame, _ = laid_out(cycle, years, 0, len(years) - 1, data, [u for u in uses if _is_data(u[0])])
+    frame, _ = laid_out(cycle, years, 0, len(years) - 1, data, [u for u in uses if is_data(u[0])])
     values = to_values(frame, params)
     _complete(frame, values, [x for x in nodes if isinstance(x, Unknown)], position, year is None)
     states: dict[Count, Array] = {}
@@ -162,10 +155,6 @@ def projection_matrix(
     if cycle.sites:
         index = pd.MultiIndex.from_product([cycle.sites, labels], names=["site", "stage"])
     return pd.DataFrame(matrix, index=index, columns=index)
-
-
-def _is_data(node: Expr) -> bool:
-    return not find(Unknown, [node]) and not node._stateful
 
 
 def _dated(column: Covariate, cycle: LifeCycle, data: Data | None) -> bool:

@@ -11,7 +11,7 @@ from popssm.document import style
 from popssm.document.section import Section
 from popssm.errors import ModelError, PopssmError
 from popssm.language.operations import Array
-from popssm.results.fit import Fit
+from popssm.results.posterior import Posterior
 
 _DRAWS = 400  # in every report
 _MOST_ROWS = 16
@@ -105,11 +105,11 @@ def section(found: Demography) -> Section:
     return part.add(tables)
 
 
-def demographic_analysis(fit: Fit) -> Section | None:
+def demographic_analysis(fit: Posterior) -> Section | None:
     """The section of every report, unless the stages may be logarithms or are very many."""
-    cycle = fit._problem.cycle
-    size = len(cycle.stages) * fit._problem.n_sites
-    if not 0 < size <= _MOST_ENTRIES or cycle.signed or fit.details.get("prior_only"):
+    cycle = fit.cycle
+    size = len(cycle.stages) * fit.problem.n_sites
+    if not 0 < size <= _MOST_ENTRIES or cycle.signed or fit.details.prior_only:
         return None
     try:
         return section(demography(fit, draws=_DRAWS))

@@ -9,7 +9,7 @@ import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
-from popssm.results.display import cell, formatted
+from popssm.document.cells import cell, formatted
 
 _MOST_ROWS = 2000
 _ADDRESS = re.compile(r"(https?://[^\s<>\"`|\\]*[\w/])")

@@ -18,7 +18,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
 
 from popssm.language.operations import Array
-from popssm.results.tables import describe
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -27,6 +26,7 @@ INK, GREY, FAINT = "#1f2933", "#8793a0", "#e8ecef"
 
 WIDTH = 9.6  # inches
 _LEFT, _RIGHT, _TOP, _BOTTOM, _LEGEND = 0.62, 0.16, 0.32, 0.36, 0.3
+MOST_PANELS = 32  # in one figure
 _BAND = 0.25  # opacity
 
 
@@ -165,9 +165,10 @@ def band(
     alpha: float = _BAND,
 ) -> None:
     """The median and the central 95% of draws (draw, year). A year with NaN is a gap."""
-    found = describe(draws[~np.isnan(draws).all(1)] if not np.isnan(draws).all() else draws)
-    middle = found["q50"] if line else None
-    interval(axes, years, found["q2.5"], found["q97.5"], middle, colour=colour, alpha=alpha)
+    with np.errstate(all="ignore"):
+        known = draws if np.isnan(draws).all() else draws[~np.isnan(draws).all(1)]
+        low, middle, high = np.quantile(known, [0.025, 0.5, 0.975], axis=0)
+    interval(axes, years, low, high, middle if line else None, colour=colour, alpha=alpha)
 
 
 def interval(
@@ -205,3 +206,15 @@ def key_for(kind: str, colour: str = BLUE, alpha: float = _BAND) -> Artist:
     if kind == "points":
         return Line2D([], [], color=colour, marker="o", markersize=3.2, linestyle="")
     return Line2D([], [], color=colour, linewidth=1.5)
+
+
+def name_rows(axes: Axes, names: Sequence[Any], most: int = 28) -> None:
+    """Names down the side of a panel, the first at the top, with room made for them."""
+    labels = [plain(name, most) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+    axes.grid(axis="x", color=FAINT, linewidth=0.8)
+    axes.grid(axis="y", visible=False)
+    x, y, width, height = axes.get_position().bounds
+    room = max(0.072 * max(map(len, labels)) - 0.45, 0) * axes.figure.dpi / axes.figure.bbox.width
+    axes.set_position((x + room, y, width - room, height))

@@ -12,7 +12,6 @@ import re
 import shutil
 import sys
 import tempfile
-import warnings
 from functools import cache
 from pathlib import Path
 
@@ -20,7 +19,7 @@ from filelock import FileLock
 
 from popssm.engines.installation import EXE, Installation, cache_folder
 from popssm.engines.processes import run_cmdstanpy, scratch
-from popssm.errors import EngineError, PopssmWarning
+from popssm.errors import EngineError, warn
 from popssm.files import replacing
 
 # popssm adds no options of its own (docs/engines.md says why), but make reads these.
@@ -33,11 +32,9 @@ def executable(code: str, installation: Installation) -> Path:
     try:
         return _find_or_build(cache_folder() / key, code, installation)
     except OSError as error:
-        warnings.warn(
+        warn(
             f"The build cache cannot be used ({error}), so the compiled program will not outlast "
-            "this process. Set POPSSM_CACHE to a folder that can be written.",
-            PopssmWarning,
-            stacklevel=2,
+            "this process. Set POPSSM_CACHE to a folder that can be written."
         )
     try:
         return _find_or_build(_temporary_cache() / key, code, installation)

@@ -24,6 +24,12 @@ SAMPLER_STATS: dict[str, tuple[str, type]] = {
     "divergent__": ("diverging", bool),
     "energy__": ("energy", float),
 }
+_ADAPT_DELTAS = (0.9, 0.95, 0.98, 0.99, 0.999)
+
+
+def raised_delta(adapt_delta: float, rungs: int, most: float = 0.99) -> float:
+    """The target acceptance to try after divergences. At the top, it stays as it is."""
+    return max([adapt_delta, *[x for x in _ADAPT_DELTAS if adapt_delta < x <= most][:rungs]])
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from popssm.errors import DataError, ModelError, unknown
-from popssm.forecast.scenarios import Scenario, spans
+from popssm.errors import DataError, ModelError, spans, unknown
+from popssm.forecast.scenarios import Scenario
 from popssm.language.expressions import Expr
 from popssm.language.node import find
 from popssm.language.operations import Array
-from popssm.language.parameters import RandomEffect, RandomWalk, Unknown
+from popssm.language.parameters import Effect, RandomWalk, Unknown
 from popssm.numeric.inputs import on_years, read_inputs
 from popssm.numeric.problem import year_range
 from popssm.numeric.scope import Frame
 from popssm.numeric.simulation import Streams
-from popssm.results.fit import Fit
+from popssm.results.posterior import Posterior
 from popssm.simulation.simulate import consecutive, is_drawn
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate, State
@@ -29,14 +29,14 @@ class Future:
     """The draws and the random past years that all the scenarios of a forecast share."""
 
     def __init__(
-        self, fit: Fit, horizon: int, draws: int, streams: Streams, past: Any, resample: Any
+        self, fit: Posterior, horizon: int, draws: int, streams: Streams, past: Any, resample: Any
     ) -> None:
         self.fit, self.draws, self.streams = fit, draws, streams
-        self.problem = problem = fit._problem
+        self.problem = problem = fit.problem
         self.origin, self.last = problem.last, problem.last + horizon
         start = int(problem.years[0])
         self.years = year_range(start, max(start + self.last, int(problem.years[-1])))
-        self.kept = np.arange(draws) * fit._draws // draws
+        self.kept = np.arange(draws) * fit.draws // draws
         self.past = problem.years[problem.first : problem.last + 1]
         if past is not None:
             if not isinstance(past, Sequence | np.ndarray) or isinstance(past, str):
@@ -44,7 +44,7 @@ class Future:
             self.past = year_range(*consecutive(past, "past="))
         yearly = [x.name for x in problem.cycle.unknowns if "year" in x.by]
         self.resampled = [resample] if isinstance(resample, str) else list(resample or ())
-        if fit.method == "maximum likelihood" and not self.resampled:
+        if not fit.method.priors and not self.resampled:
             self.resampled = yearly  # their priors gave only the bounds
         for name in self.resampled:
             if name not in yearly:
@@ -52,9 +52,6 @@ class Future:
         columns = {x.name for x in find(Covariate, problem.cycle.step.values())} - {"year"}
         histories = [*map(self._column, columns), *map(self._estimates, self.resampled)]
         self._shared = np.all([np.ones(len(self.past), bool), *map(_known, histories)], axis=0)
-
-    def thinned(self, draws: Array) -> Array:
-        return draws[self.kept] if len(draws) > 1 else draws
 
     def frame(self, scenario: Scenario, notes: dict[str, str]) -> Frame:
         cycle, data = scenario.cycle, self.problem.data
@@ -79,10 +76,10 @@ class Future:
         """The fit's unknowns on the longer run of years, with NaN where they must be drawn."""
         values, extra = {}, len(self.years) - len(self.problem.years)
         for node in cycle.unknowns:
-            if node.name not in self.fit._values:
+            if node.name not in self.fit.values:
                 notes[node.name] = "not in the fit, so drawn from its prior"
                 continue
-            value = self.thinned(self.fit._values[node.name])
+            value = self._thinned(self.fit.values[node.name])
             if "year" in node.by:
                 value = np.pad(value, [(0, 0), (0, extra), (0, 0), (0, 0)], constant_values=np.nan)
                 notes[node.name] = _how_drawn(node)
@@ -95,18 +92,21 @@ class Future:
     def start(self, cycle: LifeCycle) -> dict[Count, Array]:
         """The last census. A Stan fit's states are continuous, so they are rounded without bias."""
         problem, start = self.problem, dict[Count, Array]()
-        paths = {state.stage: self.fit._states[state] for state in problem.cycle.states}
+        paths = {state.stage: self.fit.states[state] for state in problem.cycle.states}
         size = (self.draws, 1, 1, problem.n_sites)
         for slot in cycle.step:
             if isinstance(slot, State):
                 year = max(self.origin - slot.lag, problem.first)
-                value = np.broadcast_to(self.thinned(paths[slot.stage][:, year, None]), size)
+                value = np.broadcast_to(self._thinned(paths[slot.stage][:, year, None]), size)
                 if slot.stage not in cycle.signed:
                     value = np.maximum(value, 0)
                 if slot.stage in cycle.whole:
                     value = np.floor(value + self.streams("round", slot.label).random(size))
                 start[slot] = value
         return start
+
+    def _thinned(self, draws: Array) -> Array:
+        return draws[self.kept] if len(draws) > 1 else draws
 
     def _column(self, name: str) -> Array:
         series = self.problem.data._series(name, self.problem.cycle.sites)
@@ -115,7 +115,7 @@ class Future:
     def _estimates(self, name: str) -> Array:
         position = self.past - self.problem.years[0]
         inside = (position >= 0) & (position < len(self.problem.years))
-        value = self.thinned(self.fit._values[name])[:, np.where(inside, position, 0)]
+        value = self._thinned(self.fit.values[name])[:, np.where(inside, position, 0)]
         return np.where(inside[:, None, None], value, np.nan)
 
     def _filled(
@@ -151,6 +151,6 @@ def _known(values: Array) -> np.ndarray:
 
 
 def _how_drawn(node: Unknown) -> str:
-    if isinstance(node, RandomWalk) or (isinstance(node, RandomEffect) and node.ar is not None):
+    if isinstance(node, RandomWalk) or (isinstance(node, Effect) and node.ar is not None):
         return "carries on from its last value"
     return f"drawn afresh each year from its {'fitted distribution' if is_drawn(node) else 'prior'}"

@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from popssm.document import style
 from popssm.document.section import Section
+from popssm.document.style import MOST_PANELS
 from popssm.errors import ModelError, PopssmError, PopssmWarning, unknown
-from popssm.forecast.result import Forecast, Names
+from popssm.forecast.result import Forecast
 from popssm.forecast.run import forecast as run_forecast
 from popssm.language.operations import Array
-from popssm.report.trajectories import MOST_PANELS
-from popssm.results.fit import Fit
+from popssm.results.posterior import Posterior
+from popssm.results.tables import Names
 
 _YEARS, _DRAWS = 10, 1000  # of the forecast in every report
 _WIDE = 8  # how far the upper limit may pass the median on a linear scale
@@ -123,16 +124,16 @@ def section(forecast: Forecast, threshold: float | None, stages: Names, sites: N
     return part
 
 
-def outlook(fit: Fit) -> Section | None:
+def outlook(fit: Posterior) -> Section | None:
     """A short forecast with nothing changed."""
-    cycle = fit._problem.cycle
-    if not cycle.stages or fit.details.get("prior_only"):
+    cycle = fit.cycle
+    if not cycle.stages or fit.details.prior_only:
         return None
     stages = cycle.stages[0] if cycle.signed else None  # logarithms cannot be summed
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PopssmWarning)
         try:
-            forecast = run_forecast(fit, _YEARS, draws=min(fit._draws, _DRAWS), seed=0)
+            forecast = run_forecast(fit, _YEARS, draws=min(fit.draws, _DRAWS), seed=0)
         except PopssmError as error:
             return Section("Outlook").warning(f"No forecast could be made. {error}")
     part = section(forecast, None, stages, None)

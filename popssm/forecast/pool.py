@@ -9,7 +9,8 @@ import pandas as pd
 from popssm.errors import ModelError, listed
 from popssm.forecast.result import Forecast
 from popssm.language.operations import Array
-from popssm.numeric.simulation import Streams, counted
+from popssm.numeric.simulation import Streams
+from popssm.options import counted
 
 _ALL = ("all",)
 

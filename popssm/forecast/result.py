@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from popssm.document.cells import formatted
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
-from popssm.results.display import formatted
 from popssm.results.labels import giving_way
-from popssm.results.tables import describe, states_table, tidy
+from popssm.results.tables import Names, chosen, describe, states_table, tidy
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from popssm.document.section import Section
 
 BASELINE = "baseline"
-Names = str | Sequence[str] | None
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -200,17 +199,6 @@ class Forecast:
             _surveys={name: x[draws] for name, x in self._surveys.items()},
             _quantities={name: x[draws] for name, x in self._quantities.items()},
         )
-
-
-def chosen(kind: str, names: Names, choices: Sequence[str] | None) -> Array:
-    """One for each stage or site that is named, or for all if none is."""
-    if names is None:
-        return np.ones(len(choices) if choices else 1)
-    given = list(names) if isinstance(names, list | tuple) else [names]
-    for name in given or [None]:
-        if name not in (choices or ()):
-            raise ModelError(unknown(kind, name, choices or ()))
-    return np.array([float(choice in given) for choice in choices or ()])
 
 
 def _numbers(values: Any, of: str) -> Array:

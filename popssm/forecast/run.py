@@ -1,29 +1,30 @@
 """`Fit.forecast`: each draw of a fit run on by the exact model, under each scenario."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from popssm.errors import ModelError, PopssmWarning
+from popssm.errors import ModelError, warn
 from popssm.forecast.inputs import Future
 from popssm.forecast.inversion import Inverting
 from popssm.forecast.result import BASELINE, Forecast
 from popssm.forecast.scenarios import Scenario
+from popssm.inference.maximum.draws import as_posterior
 from popssm.language.operations import Array
 from popssm.numeric.scope import Frame
-from popssm.numeric.simulation import Simulation, Streams, check_size, counted
-from popssm.results.fit import Fit
-from popssm.steps.resolve import varies_by_site
+from popssm.numeric.simulation import Simulation, Streams, check_size
+from popssm.options import counted
+from popssm.results.maximum import Fitted
 
 _MOST_LOST = 0.1  # the share of draws with impossible rates past which the rest would mislead
 _PAST_DRAWS = 1000
+_DRAWS_AROUND = 4000  # a maximum
 
 
 def forecast(
-    fit: Fit,
+    fitted: Fitted,
     years: int,
     *,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
@@ -33,13 +34,14 @@ def forecast(
     seed: int | None = None,
 ) -> Forecast:
     """See `Fit.forecast`."""
-    problem, model = fit._problem, fit.model
+    fit = as_posterior(fitted, _DRAWS_AROUND if draws is None else draws, seed)
+    problem, model = fit.problem, fit.cycle.description
     if not model.stages:
         raise ModelError("This model has no stages, so there is no population to forecast.")
     if not isinstance(scenarios, Mapping | None):
         raise ModelError("scenarios= must be a mapping, such as {'mild': {'frost_days': 5}}.")
     horizon = counted(years, "The number of years to forecast")
-    draws = fit._draws if draws is None else counted(draws, "draws=")
+    draws = fit.draws if draws is None else counted(draws, "draws=")
     every = {BASELINE: {}, **(scenarios or {})}
     check_size(Frame(problem.cycle, problem.years, 0, 0, {}), draws, "draws=")
     future = Future(fit, horizon, draws, Streams(seed, Inverting), past, resample)
@@ -49,11 +51,11 @@ def forecast(
     results, notes = [], []
     failed, fault = np.zeros(draws, bool), None
     for name, changes in every.items():
-        scenario = Scenario(name, model._description, changes, origin, horizon)
+        scenario = Scenario(name, model, changes, origin, horizon)
         cycle, said = scenario.cycle, dict[str, str]()
         frame, values = future.frame(scenario, said), future.values(cycle, said)
         run = Simulation(frame, values, cycle.unknowns, future.streams, draws)
-        results.append(_outputs(run.population(future.start(cycle), future.origin), future))
+        results.append(_outputs(run.population((future.origin, future.start(cycle))), future))
         notes += [(name, *note) for note in _told(said, scenario.notes).items()]
         failed |= run.failed
         fault = fault or (run.fault and f"In the scenario {name!r}: {run.fault}")
@@ -61,10 +63,10 @@ def forecast(
             raise ModelError(f"{failed.sum():,} of {draws:,} draws cannot be run on. {fault}")
     if fault:
         message = f"{failed.sum():,} of {draws:,} draws cannot be run on, and are left out. {fault}"
-        warnings.warn(message, PopssmWarning, stacklevel=3)
+        warn(message)
 
     window = slice(problem.first, problem.last + 1)
-    history = fit._labels.abundance(fit._scope(_PAST_DRAWS).known)[:, window]
+    history = fit.labels.abundance(fit.scope(_PAST_DRAWS).known)[:, window]
     sizes, surveys, quantities = zip(*results, strict=True)
     result = Forecast(
         scenarios=tuple(every),
@@ -76,7 +78,7 @@ def forecast(
         _surveys=_stacked(surveys),
         _quantities=_stacked(quantities),
         _past=history if model.sites else history[..., None],
-        _observed={s.name: values[window] for s, values in problem.observed.items()},
+        _observed={s.name: problem.observed[s][window] for s in problem.cycle.series},
     )
     return result._take(np.flatnonzero(~failed)) if fault else result
 
@@ -95,16 +97,16 @@ def _outputs(run: Simulation, future: Future) -> tuple[Array, dict[str, Array], 
     window, position = slice(future.origin, future.last + 1), np.arange(len(frame.years))
     steps = ((position >= future.origin) & (position < future.last))[:, None, None]
     censuses = np.roll(steps, 1, axis=0)
-    fitted = {survey.name: values for survey, values in future.problem.observed.items()}
+    fitted = {x.name: future.problem.observed[x] for x in future.problem.cycle.series}
     surveys = {}
-    for survey in cycle.surveys:
+    for survey in cycle.series:
         drawn = run.survey(survey, steps if survey.mid_year else censuses)
-        by_site = run.by_site(survey) or fitted[survey.name].shape[1] > 1
+        by_site = frame.varies_by_site(survey.distribution) or fitted[survey.name].shape[1] > 1
         surveys[survey.name] = drawn[:, window, 0, : None if by_site else 1].copy()
     quantities = {}
     for name, node in ({x.name: x for x in cycle.unknowns if "year" in x.by} | cycle.named).items():
         if not node._dims & {"part", "pair"}:
-            by_site = varies_by_site(node, lambda column: frame.inputs[column].shape[-1] > 1)
+            by_site = frame.varies_by_site(node)
             value = run.scope(node)[..., : None if by_site else 1]
             shape = (run.draws, len(frame.years), 1, value.shape[-1])
             quantities[name] = np.broadcast_to(value, shape)[:, window, 0].copy()

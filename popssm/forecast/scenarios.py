@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 
 from popssm.data.series import Series
-from popssm.errors import ModelError, unknown
+from popssm.errors import ModelError, spans, unknown
 from popssm.language.expressions import Column, Expr, Named, Pick, as_expr
 from popssm.language.node import Node, find, rewrite, substitute, walk
-from popssm.language.observations import Observe
 from popssm.language.parameters import Unknown
 from popssm.language.processes import Harvest, Process
 from popssm.limits import MAX_LAG
@@ -42,7 +41,7 @@ class Scenario:
         self.sites = description.sites or ()
         self.columns: dict[str, Series] = {}
         self.notes: dict[str, str] = {}
-        surveys = [item for item in description.observations if isinstance(item, Observe)]
+        surveys = [item for item in description.observations if item._is_series]
         description = description._replace(initial=0, observations=surveys)
         try:
             self.cycle = LifeCycle(_with_takes(self._changed(description, changes)))
@@ -197,9 +196,3 @@ def _with_takes(description: Description) -> Description:
         if name not in taken and (harvest.name or _process(description, "harvest") == harvest):
             takes.append(harvest.take.named(name))
     return description._replace(derived=[*description.derived, *takes])
-
-
-def spans(years: list[int]) -> str:
-    """Years in words, as in 1990-1994, 1998."""
-    runs = np.split(np.array(years), np.flatnonzero(np.diff(years) != 1) + 1)
-    return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)

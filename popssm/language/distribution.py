@@ -1,7 +1,8 @@
 """What every distribution provides, whether it is a prior, a process or an observation."""
 
+import itertools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from popssm.language.expressions import Apply, Const, Expr, Value, as_expr
 from popssm.language.node import Node
 from popssm.language.operations import Array
 
+Size = tuple[int, ...]
 Bounds = tuple[Expr | None, Expr | None]
 Standardised = tuple["Distribution", Callable[[Expr], Expr]]
 
@@ -23,6 +25,28 @@ RULES: dict[str, Callable[[Any], Any]] = {
     "between 0 and 1": lambda x: (x >= -_SLACK) & (x <= 1 + _SLACK),
     "between -1 and 1": lambda x: np.abs(x) < 1,
 }
+PROBABILITY, AMOUNT = "between 0 and 1", "zero or more"
+RANGES = {
+    "positive": (0, np.inf),
+    AMOUNT: (0, np.inf),
+    PROBABILITY: (0, 1),
+    "between -1 and 1": (-1, 1),
+}
+
+
+class Requirement(NamedTuple):
+    """A quantity that must keep one of the `RULES`, and where it stands."""
+
+    expr: Expr
+    rule: str
+    owner: str
+    role: str
+    implied: bool = False  # by the rules of a distribution that it enters
+
+    @property
+    def subject(self) -> str:
+        written = f" ({self.expr!r})" * (repr(self.expr) != self.role)
+        return f"In {self.owner}, the {self.role}{written}"
 
 
 def checked(value: Value, rule: str, of: str) -> Expr:
@@ -61,6 +85,10 @@ class Distribution(Node):
     def _stateful(self) -> bool:
         return any(arg._stateful for arg in self._args)
 
+    def _requirements(self, owner: str) -> list[Requirement]:
+        roles = zip(self._args, itertools.cycle(self._rules.items()))
+        return [Requirement(arg, rule, owner, role) for arg, (role, rule) in roles]
+
     def _stan_args(self) -> tuple[Expr, ...]:
         return self._args
 
@@ -72,7 +100,7 @@ class Distribution(Node):
         """A variate free of location and scale, and how to turn it into a draw from this."""
         return None
 
-    def _sample(self, rng: np.random.Generator, size: tuple[int, ...], *args: Any) -> Any:
+    def _sample(self, rng: np.random.Generator, size: Size, *args: Any) -> Any:
         raise NotImplementedError
 
     def _log_density(self, x: Array, *args: Any) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from popssm.errors import ModelError
-from popssm.language.distribution import Distribution, Standardised, checked
+from popssm.language.distribution import Distribution, Size, Standardised, checked
 from popssm.language.expressions import (
     ONE,
     ZERO,
@@ -25,7 +25,6 @@ from popssm.language.expressions import (
 from popssm.language.node import walk
 from popssm.language.operations import Array
 
-Size = tuple[int, ...]
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_COUNT = 1e15  # past this, NumPy's samplers fail and the noise is below rounding error
 

@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import operator
 from collections.abc import Sequence
 from typing import Any, NoReturn, TypeAlias, Union
 
@@ -12,6 +11,7 @@ from popssm.errors import ModelError, unknown
 from popssm.language.node import Node, checked_name
 from popssm.language.operations import ELEMENTWISE, OPERATIONS
 from popssm.limits import MAX_LAG
+from popssm.options import whole_number
 
 Value: TypeAlias = Union["Expr", float, Sequence[Any], np.ndarray]
 """An expression, a number, a list with one entry a site, or a list of such lists."""
@@ -202,13 +202,6 @@ class N(Expr):
         self.at, self.lag = at, _checked_lag(lag, "N", least=0)
 
 
-def whole_number(value: Any, of: str) -> int:
-    try:
-        return operator.index(value)
-    except TypeError:
-        raise ModelError(f"{of} needs a whole number, not {value!r}.") from None
-
-
 def _checked_lag(lag: int, of: str, least: int) -> int:
     if not least <= whole_number(lag, f"The lag of {of}") <= MAX_LAG:
         raise ModelError(f"The lag of {of} must be from {least} to {MAX_LAG}, not {lag}.")
@@ -260,6 +253,12 @@ ONE: Expr = Const(1)
 
 def is_op(node: object, *ops: str) -> bool:
     return isinstance(node, Apply) and node.op in ops
+
+
+def factors(expr: Expr) -> list[Expr]:
+    if isinstance(expr, Apply) and expr.op == "multiply":
+        return [factor for arg in expr.args for factor in factors(arg)]
+    return [expr]
 
 
 def apply(op: str, *values: Value) -> Expr:

@@ -1,14 +1,18 @@
 """The unknowns of a model: parameters, random effects and random walks."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from popssm.errors import ModelError, unknown
-from popssm.language.distribution import Bounds, Distribution, checked
+from popssm.language.distribution import Bounds, Distribution, Requirement, checked
 from popssm.language.distributions import Dirichlet
 from popssm.language.expressions import Const, Expr, Value, as_expr, maximum, minimum
 from popssm.language.node import checked_name
+from popssm.language.operations import Array
 
 By = str | Sequence[str] | None
+Evaluate = Callable[[Expr], Array]
 
 
 class Unknown(Expr):
@@ -31,6 +35,9 @@ class Unknown(Expr):
             raise ModelError(
                 f"The prior of {name!r} depends on abundance. Put ps.N in the rate instead."
             )
+
+    def _requirements(self) -> list[Requirement]:
+        raise NotImplementedError
 
 
 class Param(Unknown):
@@ -70,8 +77,28 @@ class Param(Unknown):
             self._dims |= {"part"}
             self._parts = len(prior.alphas)
 
+    def _requirements(self) -> list[Requirement]:
+        return self.prior._requirements(f"the prior of {self.name!r}")
 
-class RandomEffect(Unknown):
+
+class Effect(Unknown):
+    """Normal deviations, each `carry` times that of the year before, plus new noise."""
+
+    sd: Expr
+    ar: Expr | None = None
+
+    def _requirements(self) -> list[Requirement]:
+        rules = {"sd": (self.sd, "positive"), "ar": (self.ar, "between -1 and 1")}
+        return [
+            Requirement(x, rule, repr(self.name), role) for role, (x, rule) in rules.items() if x
+        ]
+
+    def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
+        """The carry and the sd of the noise. The first year has none `before` it."""
+        raise NotImplementedError
+
+
+class RandomEffect(Effect):
     """Normal deviations with mean zero and standard deviation `sd`.
 
     With `ar`, successive years have that correlation; `sd` remains the standard deviation of
@@ -86,8 +113,14 @@ class RandomEffect(Unknown):
             choices = "'year' or ('year', 'site')" + ("" if self.ar else ", or 'site'")
             raise ModelError(f"The random effect {name!r} needs by={choices}, not {by!r}.")
 
+    def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
+        if self.ar is None or before is None:
+            return 0, now(self.sd)
+        ar, sd = now(self.ar), now(self.sd)
+        return ar * sd / before(self.sd), sd * np.sqrt(1 - ar**2)
 
-class RandomWalk(Unknown):
+
+class RandomWalk(Effect):
     """A walk that starts at zero and takes a Normal(0, sd) step each year."""
 
     def __init__(self, name: str, sd: Value, by: By = "year") -> None:
@@ -95,3 +128,6 @@ class RandomWalk(Unknown):
         self._declare(name, by, self.sd)
         if "year" not in self.by:
             raise ModelError(f"{name!r} needs by='year' or ('year', 'site'), not {by!r}.")
+
+    def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
+        return (0, np.zeros(1)) if before is None else (1, before(self.sd))  # t leads to t + 1

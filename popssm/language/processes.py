@@ -10,7 +10,7 @@ from types import EllipsisType
 from typing import TYPE_CHECKING, Any
 
 from popssm.errors import ModelError, unknown
-from popssm.language.distribution import Distribution, checked
+from popssm.language.distribution import AMOUNT, PROBABILITY, Distribution, checked
 from popssm.language.distributions import Binomial, Dirichlet, Poisson
 from popssm.language.expressions import ONE, Const, Expr, N, Value, as_expr, stage_names
 from popssm.language.node import Node, checked_name
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 Stages = str | Sequence[str]
 Key = str | tuple[str, ...] | EllipsisType
-PROBABILITY, AMOUNT = "between 0 and 1", "zero or more"
 
 
 def by_stage(mapping: Any, of: str, convert: Callable[[Any, str], Any]) -> dict[Any, Any]:

@@ -1,10 +1,11 @@
 """Log densities and draws of distributions whose arguments may be anything, even invalid."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
-from popssm.language.distribution import RULES, Distribution
+from popssm.language.distribution import RULES, Distribution, Size
 from popssm.language.distributions import Dirichlet
 from popssm.language.operations import Array
 from popssm.numeric.scope import Scope
@@ -12,9 +13,8 @@ from popssm.numeric.scope import Scope
 
 def valid(law: Distribution, args: list[Array]) -> Any:
     """Where a distribution's arguments keep its rules."""
-    rules = list(law._rules.values()) * (len(args) if isinstance(law, Dirichlet) else 1)
     good: Any = True
-    for arg, rule in zip(args, rules, strict=True):
+    for arg, rule in zip(args, itertools.cycle(law._rules.values())):
         kept = RULES[rule](arg)
         if not kept.all():
             good = good & (kept if isinstance(law, Dirichlet) else kept.all(-2, keepdims=True))
@@ -37,9 +37,7 @@ def log_density(law: Distribution, x: Array, scope: Scope) -> Array:
     return np.where(possible & ~np.isnan(density), density, -np.inf)
 
 
-def sample(
-    law: Distribution, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]
-) -> Array:
+def sample(law: Distribution, scope: Scope, rng: np.random.Generator, size: Size) -> Array:
     """Draws as floats, with NaN wherever the arguments are invalid."""
     args = scope.arguments(law)
     good = valid(law, args)
@@ -50,24 +48,10 @@ def sample(
     return np.where(good, drawn, np.nan)
 
 
-def sample_observed(
-    law: Distribution, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]
-) -> Array:
+def sample_observed(law: Distribution, scope: Scope, rng: np.random.Generator, size: Size) -> Array:
     """What a survey records: a count is whole, even of a stage that holds a fraction."""
     drawn = sample(law, scope, rng, size)
     return np.floor(drawn + rng.random(size)) if law._discrete and (drawn % 1 > 0).any() else drawn
-
-
-def sample_between(
-    law: Distribution,
-    scope: Scope,
-    rng: np.random.Generator,
-    size: tuple[int, ...],
-    low: Any,
-    high: Any,
-) -> Array:
-    """Draws from a distribution cut off at two bounds."""
-    return quantile_between(law, scope, rng.random(size), low, high)
 
 
 def quantile_between(law: Distribution, scope: Scope, u: Any, low: Any, high: Any) -> Array:
@@ -89,3 +73,21 @@ def log_mass_between(law: Distribution, scope: Scope, low: Any, high: Any) -> Ar
     with np.errstate(all="ignore"):
         lower_tail = frozen.cdf(high) - frozen.cdf(low)
         return np.log(np.maximum(lower_tail, frozen.sf(low) - frozen.sf(high)))
+
+
+def located(law: Distribution, values: Array, scope: Scope) -> list[Array]:
+    """The mean of a distribution, and its two tails at some values."""
+    from scipy import stats
+
+    args = scope.arguments(law)
+    with np.errstate(all="ignore"):
+        frozen = law._scipy(stats, *args)
+        below, above, mean = frozen.cdf(values), frozen.sf(values), scope(law._moments()[0])
+        if law._discrete:
+            half = np.exp(log_density(law, values, scope)) / 2
+            below, above = np.maximum(below - half, half), above + half
+    # With no spread, as once a population has died out, all the chance lies on the mean.
+    certain = np.isnan(below) & ~np.isnan(mean)
+    side = (np.sign(values - mean) + 1) / 2
+    below, above = np.where(certain, side, below), np.where(certain, 1 - side, above)
+    return list(np.broadcast_arrays(mean, below, above))

@@ -1,23 +1,26 @@
 """Covariates laid on the frame's years, and which of their values the model really needs."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm.data.data import Data
-from popssm.data.series import Series
 from popssm.errors import DataError
 from popssm.language.expressions import Apply, Expr, Pick
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import ELEMENTWISE, Array
+from popssm.likelihood import Use
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Covariate
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+    from popssm.data.series import Series
 
 Needs = dict[Node, np.ndarray]  # a mask by year and site for each quantity
 
 
-def on_years(series: Series, years: np.ndarray, lag: int = 0) -> Array:
+def on_years(series: "Series", years: np.ndarray, lag: int = 0) -> Array:
     """A series by label, never by position: (year, site or 1), with NaN where it has no value."""
     if series.years is None:
         return np.repeat(series.values, len(years), axis=0)
@@ -29,7 +32,7 @@ def on_years(series: Series, years: np.ndarray, lag: int = 0) -> Array:
 
 
 def read_inputs(
-    cycle: LifeCycle, data: Data, years: np.ndarray, roots: Iterable[Node] | None = None
+    cycle: LifeCycle, data: "Data", years: np.ndarray, roots: Iterable[Node] | None = None
 ) -> dict[Expr, Array]:
     """Each covariate and site-pair matrix, or those under `roots`, with NaN for blanks."""
     wanted = set([*cycle.covariates, *cycle.site_pairs] if roots is None else walk(roots))
@@ -49,9 +52,7 @@ def read_inputs(
     return inputs
 
 
-def spread_needs(
-    uses: Iterable[tuple[Node, np.ndarray]], years: np.ndarray, first: int, sites: int
-) -> Needs:
+def spread_needs(uses: Iterable[Use], years: np.ndarray, first: int, sites: int) -> Needs:
     """Pass down to every quantity the years and sites in which it is used."""
     needs: Needs = {}
 
@@ -80,7 +81,7 @@ def _passed_down(node: Any, mask: np.ndarray, years: np.ndarray, first: int) -> 
 
 
 def check_inputs(
-    cycle: LifeCycle, data: Data, years: np.ndarray, inputs: dict[Expr, Array], needs: Needs
+    cycle: LifeCycle, data: "Data", years: np.ndarray, inputs: dict[Expr, Array], needs: Needs
 ) -> None:
     """Refuse a covariate that is blank where it is used, or that has the wrong shape."""
     for covariate in cycle.covariates:

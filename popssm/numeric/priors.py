@@ -5,13 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from popssm.language.distribution import Size
 from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
-from popssm.language.parameters import Param, RandomEffect, RandomWalk, Unknown
+from popssm.language.parameters import Effect, Evaluate, Param, Unknown
 from popssm.numeric import densities
 from popssm.numeric.scope import Frame, Scope, Values
-
-Effect = RandomEffect | RandomWalk
 
 
 def bounds(unknown: Unknown, scope: Scope) -> tuple[Any, Any]:
@@ -38,26 +37,37 @@ def draw_unknowns(
         scope, size = Scope(frame, values), (draws, *frame.shape(unknown))
         if isinstance(unknown, Effect):
             drawn = effect_from_noise(unknown, scope, rng.standard_normal(size), kept)
-        elif isinstance(unknown, Param) and unknown._truncated:
-            limits = bounds(unknown, scope)
-            drawn = densities.sample_between(unknown.prior, scope, rng, size, *limits)
         else:
-            drawn = densities.sample(unknown.prior, scope, rng, size)  # type: ignore[attr-defined]
+            drawn = draw_for_year(unknown, scope, None, rng, size)
         values[unknown.name] = np.where(np.isnan(kept), drawn, kept)
     return values
 
 
+def draw_for_year(
+    unknown: Unknown, now: Scope, before: Scope | None, rng: np.random.Generator, size: Size
+) -> Array:
+    """An unknown from its prior, given the year `before` unless this is the first."""
+    if isinstance(unknown, Effect):
+        carry, sd = unknown._recursion(now, before)
+        carried = carry * before(unknown) if before and np.any(carry) else 0
+        return carried + sd * rng.standard_normal(size)
+    assert isinstance(unknown, Param)
+    if unknown._truncated:
+        return densities.quantile_between(
+            unknown.prior, now, rng.random(size), *bounds(unknown, now)
+        )
+    return densities.sample(unknown.prior, now, rng, size)
+
+
 def _recursion(effect: Effect, scope: Scope, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Each year's effect is `carry` times the last, plus noise with standard deviation `sd`."""
-    sd, carry = np.array(np.broadcast_to(scope(effect.sd), shape)), np.zeros(shape)
-    if isinstance(effect, RandomWalk):
-        carry[..., 1:, :, :] = 1
-        sd[..., 1:, :, :] = sd[..., :-1, :, :].copy()  # the step labelled t leads to t + 1
-        sd[..., 0, :, :] = 0
-    elif effect.ar is not None:
-        ar = np.broadcast_to(scope(effect.ar), shape)[..., 1:, :, :]
-        carry[..., 1:, :, :] = ar * sd[..., 1:, :, :] / sd[..., :-1, :, :]
-        sd[..., 1:, :, :] *= np.sqrt(1 - ar**2)
+    """The carry and the sd of the noise, in every year."""
+
+    def during(years: slice) -> Evaluate:
+        return lambda expr: np.broadcast_to(scope(expr), shape)[..., years, :, :]
+
+    carry, sd = np.zeros(shape), np.zeros(shape)
+    for years, before in [(slice(1), None), (slice(1, None), during(slice(-1)))]:
+        carry[..., years, :, :], sd[..., years, :, :] = effect._recursion(during(years), before)
     return carry, sd
 
 
@@ -86,10 +96,10 @@ def log_prior(unknown: Unknown, scope: Scope) -> Array:
         if isinstance(unknown, Effect):
             residual, sd = effect_residuals(unknown, scope)
             density = np.where(sd == 0, 0, normal_log_density(residual, 0, sd))
-        else:
-            prior = unknown.prior  # type: ignore[attr-defined]
+        elif isinstance(unknown, Param):
+            prior = unknown.prior
             density = densities.log_density(prior, value, scope)
-            if isinstance(unknown, Param) and unknown._truncated:
+            if unknown._truncated:
                 low, high = bounds(unknown, scope)
                 density = density - densities.log_mass_between(prior, scope, low, high)
                 density = np.where((value >= low) & (value <= high), density, -np.inf)

@@ -2,86 +2,95 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm.data.data import Data
-from popssm.data.encounters import Encounters, same_label
-from popssm.errors import DataError, listed
-from popssm.language.expressions import Expr, Named, Pick
+from popssm.errors import DataError
+from popssm.language.distribution import Requirement
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
-from popssm.language.parameters import Unknown
+from popssm.likelihood import Likelihood, Use
 from popssm.limits import MAX_YEARS
-from popssm.numeric.inputs import Needs, check_inputs, on_years, read_inputs, spread_needs
-from popssm.numeric.possible import check_survey
-from popssm.numeric.scope import Frame
+from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
+from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.evidence import Earlier, Marks, Survey
 from popssm.steps.flows import Covariate
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
 
 
 @dataclass(frozen=True, eq=False)
 class Problem(Frame):
-    """The years are all those of any data set.
+    """The years are all those of any data set. `observed` has the data of each likelihood."""
 
-    `observed` holds each survey as (year, site or 1), with NaN for blanks. In a model with sites,
-    a survey that is not by site has a single column, and its distribution is taken at site 0.
-    """
-
-    data: Data = field(repr=False)
-    observed: Mapping[Survey, Array] = field(repr=False)
-    encounters: Mapping[Marks, Encounters] = field(repr=False)
-    estimates: Mapping[Earlier, tuple[Array, Array]] = field(repr=False)  # mean, covariance
+    data: "Data" = field(repr=False)
+    observed: Mapping[Likelihood, Any] = field(repr=False)
+    spans: Mapping[Likelihood, tuple[int, int]] = field(repr=False)
     needs: Needs = field(repr=False)
+
+    @property
+    def likelihoods(self) -> list[Likelihood]:
+        """Those that hold any data."""
+        return [x for x in self.cycle.likelihoods if not x.dated or x.years(self)]
+
+    @property
+    def reached(self) -> int:
+        """The position of the last census that any data bear on. Later states are forecasts."""
+        ends = [year + x.mid_year for x in self.cycle.counts for year in x.years(self)]
+        ends += [self.spans[x][1] for x in self.cycle.on_paths if x in self.spans]
+        return int(max(ends, default=self.years[self.first]) - self.years[0])
 
     def used(self, node: Node) -> np.ndarray:
         """The years in which the model uses a quantity; none if it is only reported."""
         return np.asarray(self.needs.get(node, np.zeros((len(self.years), 1), bool)).any(1))
 
+    def requirements(self) -> Iterator[tuple[Requirement, np.ndarray]]:
+        """Every quantity that has a range to keep, and the years in which it must."""
+        cycle, position = self.cycle, np.arange(len(self.years))
+        yield from ((x, (position >= self.first) & (position < self.last)) for x in cycle.rates)
+        others = [x for likelihood in cycle.likelihoods for x in likelihood.requirements()]
+        others += [
+            x for flow in cycle.initial_flows + cycle.flows for x in cycle.requirements_of(flow)
+        ]
+        others += [x for unknown in cycle.unknowns for x in unknown._requirements()]
+        yield from ((x, self.used(x.expr)) for x in others)
 
-def align(cycle: LifeCycle, data: Data) -> Problem:
+    def log_lik_of_rates(self, scope: Scope) -> Array:
+        """The log-likelihood of all the data that need no states."""
+        return sum((x.log_lik(self, scope) for x in self.cycle.state_free), np.zeros(1))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return align, (self.cycle, self.data)
+
+
+def align(cycle: LifeCycle, data: "Data") -> Problem:
     """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
-    if not isinstance(data, Data):
-        raise DataError(f"The data must be given as ps.Data(...), not as {type(data).__name__}.")
-    series = {survey: data._series(survey.name, cycle.sites) for survey in cycle.surveys}
-    spans: dict[Survey | Marks, tuple[int, int]] = {}
-    for survey, found in series.items():
-        if found.years is None:
-            raise DataError(f"{survey.name!r} is observed, so it needs a year for each value.")
-        if len(seen := found.years[~np.isnan(found.values).all(1)]):
-            spans[survey] = int(seen[0]), int(seen[-1]) + survey.mid_year
-    encounters = {marks: _encounters(cycle, marks, data) for marks in cycle.marks}
-    spans |= {marks: (found.first, found.last) for marks, found in encounters.items()}
+    read = {x: x.read(cycle, data) for x in cycle.likelihoods}
+    spans = {x: span for x, found in read.items() if (span := x.span(found))}
     start, end = _window(cycle, data, spans)
-    ends = [year for key, span in spans.items() if key not in cycle.counts for year in span]
-    ends += _estimated_years(cycle)
+    ends = [year for x, span in spans.items() if x not in cycle.counts for year in span]
     years = year_range(min(start, *ends, end), max(start, *ends, end))
     first, last = start - int(years[0]), end - int(years[0])
 
-    observed = {survey: on_years(found, years) for survey, found in series.items()}
-    for survey in cycle.counts:  # counts outside an explicit start or end are left out
-        observed[survey][:first] = observed[survey][last + 1 - survey.mid_year :] = np.nan
-    uses = [*population_uses(cycle, len(years), first, last), *_marks_uses(encounters, years)]
-    uses += [(survey.distribution, ~np.isnan(values)) for survey, values in observed.items()]
-    uses += [(x, np.ones((1, 1), bool)) for earlier in cycle.earlier for x in earlier.of]
+    observed = {x: x.laid(found, years, first, last) for x, found in read.items()}
+    uses = list(population_uses(cycle, len(years), first, last))
+    uses += [use for x, found in observed.items() for use in x.uses(found, years)]
     needs = spread_needs(uses, years, first, cycle.n_sites)
     inputs = read_inputs(cycle, data, years)
     check_inputs(cycle, data, years, inputs, needs)
-    for marks, marked in encounters.items():
-        opens, closes = marked.first, marked.last
-        if any(r._stateful for r in marks.rates()) and (opens < start or closes > end):
+    for likelihood in cycle.on_paths:
+        opens, closes = spans.get(likelihood, (start, end))
+        if opens < start or closes > end:
             raise DataError(
-                f"The rates of {marks.name!r} depend on abundance, which is followed over "
+                f"The rates of {likelihood.name!r} depend on abundance, which is followed over "
                 f"{start}-{end}. Cover its years: Data(start={min(start, opens)}, "
                 f"end={max(end, closes)})."
             )
-    estimates = {e: data._estimates(e.name, [_label(x) for x in e.of]) for e in cycle.earlier}
-    problem = Problem(
-        cycle, years, first, last, inputs, data, observed, encounters, estimates, needs
-    )
-    for survey, values in observed.items():
-        check_survey(problem, survey, values, series[survey])
+    problem = Problem(cycle, years, first, last, inputs, data, observed, spans, needs)
+    for likelihood in cycle.likelihoods:
+        likelihood.check(problem)
     return problem
 
 
@@ -94,49 +103,20 @@ def year_range(start: int, end: int) -> np.ndarray:
     return np.arange(start, end + 1)
 
 
-def population_uses(
-    cycle: LifeCycle, n_years: int, first: int, last: int
-) -> Iterator[tuple[Node, np.ndarray]]:
+def population_uses(cycle: LifeCycle, n_years: int, first: int, last: int) -> Iterator[Use]:
     position = np.arange(n_years)[:, None]
     yield from ((value, position == first) for value in cycle.start.values())
     yield from ((value, (position >= first) & (position < last)) for value in cycle.step.values())
 
 
-def effort(found: Encounters, years: np.ndarray) -> dict[str, np.ndarray]:
-    """For each kind of rate, the steps in which a study of marked animals could observe it."""
-    starts = years[:-1]
-    running = (starts >= found.released.min(initial=found.last)) & (starts < found.last)
-    return {
-        "survival": running,
-        "transition": running,
-        "detection": running & ~np.isin(starts + 1, list(found.unsampled)),
-        "reporting": running & ~np.isin(starts, list(found.unreported)),
-    }
-
-
-def _marks_uses(
-    encounters: Mapping[Marks, Encounters], years: np.ndarray
-) -> Iterator[tuple[Node, np.ndarray]]:
-    for marks, found in encounters.items():
-        for role, steps in effort(found, years).items():
-            mask = np.insert(steps, 0 if role == "detection" else len(steps), False)
-            yield from ((rate, mask[:, None]) for rate in marks.rates(role))
-
-
-def _estimated_years(cycle: LifeCycle) -> list[int]:
-    picks = find(Pick, [quantity for earlier in cycle.earlier for quantity in earlier.of])
-    return [int(pick.key) for pick in picks if pick._dim == "year"]
-
-
 def _window(
-    cycle: LifeCycle, data: Data, spans: Mapping[Survey | Marks, tuple[int, int]]
+    cycle: LifeCycle, data: "Data", spans: Mapping[Likelihood, tuple[int, int]]
 ) -> tuple[int, int]:
     """The years of the initial state and of the last census."""
     counted = [spans[survey] for survey in cycle.counts if survey in spans]
-    known = counted or list(spans.values())
-    if not known and cycle.earlier and not cycle.stages:
-        picked = _estimated_years(cycle)
-        known = [(min(picked, default=0), max(picked, default=0))]
+    known = counted or [span for x, span in spans.items() if x.dated]
+    if not known and not cycle.stages and not all(x.dated for x in cycle.likelihoods):
+        known = list(spans.values()) or [(0, 0)]
     if not known and (data.start is None or data.end is None):
         raise DataError(
             "Nothing was observed, so the years are unknown. Give them as Data(start=, end=)."
@@ -150,7 +130,7 @@ def _window(
     return start, end
 
 
-def _through_blank_rows(cycle: LifeCycle, data: Data, end: int) -> int:
+def _through_blank_rows(cycle: LifeCycle, data: "Data", end: int) -> int:
     """Blank rows after the last count ask for estimates, as far as the covariates go."""
     rows = (data._series(survey.name, cycle.sites).years for survey in cycle.counts)
     years = np.arange(end, max(int(years[-1]) for years in rows if years is not None))
@@ -159,41 +139,3 @@ def _through_blank_rows(cycle: LifeCycle, data: Data, end: int) -> int:
         blank = sum((np.isnan(x).any((0, 2, 3)) for x in inputs.values()), np.zeros(len(years)))
         end += int(np.argmax(np.append(blank, 1) > 0))
     return end
-
-
-def _encounters(cycle: LifeCycle, marks: Marks, data: Data) -> Encounters:
-    where = dict(marks.where)
-    if marks.group is not None:
-        where[group_column(cycle, marks, data)] = marks.group
-    return data._encounters(marks.name, marks.kind, where or None, marks.states or None)
-
-
-def group_column(cycle: LifeCycle, marks: Marks, data: Data) -> str:
-    """The one column of the histories whose values are the groups that the rates name."""
-    alike = (m for m in cycle.marks if (m.name, m.where) == (marks.name, marks.where))
-    groups, columns = [str(m.group) for m in alike], data._groups(marks.name)
-    fitting = [
-        column
-        for column, labels in columns.items()
-        if len(labels) == len(groups)
-        and all(any(same_label(label, group) for label in labels) for group in groups)
-    ]
-    if len(fitting) != 1:
-        found = "; ".join(f"{column} has {listed(labels)}" for column, labels in columns.items())
-        raise DataError(
-            f"The rates of {marks.name!r} are for the groups {listed(groups)}, so exactly one "
-            f"column of its histories must hold just those: {found or 'there are no groups'}."
-        )
-    return fitting[0]
-
-
-def _label(quantity: Expr) -> str | None:
-    """The name under which an earlier fit would have reported a quantity."""
-    if isinstance(quantity, Pick):
-        inner = _label(quantity.expr)
-        if inner is None or not isinstance(quantity.expr, Pick):
-            return inner and f"{inner}[{quantity.key}]"
-        keys = [inner[inner.rindex("[") + 1 : -1], str(quantity.key)]
-        in_order = keys[::-1] if quantity._dim == "year" else keys
-        return f"{inner[: inner.rindex('[')]}[{','.join(in_order)}]"
-    return quantity.name if isinstance(quantity, Unknown | Named) else None

@@ -6,19 +6,22 @@ more leading axes of draws. The year axis is the frame's; values outside their y
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from popssm.language.distribution import Distribution
+from popssm.language.distribution import RULES, Distribution, Requirement
 from popssm.language.expressions import Apply, Const, Expr, Named, Pick
 from popssm.language.operations import ACROSS_PAIRS, OPERATIONS, Array
 from popssm.language.parameters import Unknown
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally
+from popssm.steps.ranges import Range, value_range
+from popssm.steps.resolve import varies_by_site
 
 Values = Mapping[str, Array]  # the unknowns, by name
 States = Mapping[Count, Array]
+Key = TypeVar("Key")
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +40,9 @@ class Frame:
     @property
     def n_sites(self) -> int:
         return self.cycle.n_sites
+
+    def varies_by_site(self, node: Expr | Distribution) -> bool:
+        return varies_by_site(node, lambda column: self.inputs[column].shape[-1] > 1)
 
     def shape(self, node: Expr) -> tuple[int, int, int]:
         """The lengths of a quantity's last three axes."""
@@ -83,6 +89,15 @@ class Scope:
     def arguments(self, law: Distribution) -> list[Array]:
         return [self(arg) for arg in law._args]
 
+    def range(self, expr: Expr) -> Range:
+        """The values that an expression can take with these data."""
+        return value_range(expr, self, bool(self.frame.cycle.signed))
+
+    def breaks(self, requirement: Requirement) -> np.ndarray:
+        """Where a quantity is out of range. An undefined rate matters only if animals meet it."""
+        expr, value = requirement.expr, self(requirement.expr)
+        return ~RULES[requirement.rule](value) & (np.isfinite(value) | (not expr._stateful))
+
     def _is_leaf(self, node: Any) -> bool:
         borrowed = self.year is not None and "year" not in node._dims
         return borrowed or isinstance(node, Unknown | Flow)
@@ -126,6 +141,20 @@ class Scope:
         if node._dim == "part":
             return entry(value, -2, node.key)
         return entry(value, -3, node.key - int(frame.years[0]))
+
+
+def some_draws(arrays: Mapping[Key, Array], rows: slice | np.ndarray) -> dict[Key, Array]:
+    """Some of the draws of each array. One with a single draw stands for all."""
+    return {key: x[rows] if len(x) > 1 else x for key, x in arrays.items()}
+
+
+def sized(values: Values, draws: int) -> Values:
+    """With no parameters, a placeholder says how many draws are wanted."""
+    return values or {"": np.zeros((draws, 1, 1, 1))}
+
+
+def count_draws(values: Values, states: States | None = None) -> int:
+    return max(map(len, [*values.values(), *(states or {}).values()]), default=1)
 
 
 def entry(value: Array, axis: int, position: int) -> Array:

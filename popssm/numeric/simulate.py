@@ -4,7 +4,7 @@ Abundance is held as floats, which are exact for whole numbers below 2 ** 53. A 
 are impossible, such as a survival above one, becomes NaN from then on.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -18,41 +18,44 @@ from popssm.numeric.scope import Frame, Scope, States
 from popssm.steps.flows import Carried, Count, Flow, Tally
 
 Draws = int | tuple[int, ...]
+# One generator; or one for each position and flow; or none, to leave every flow at its mean.
+Noise = np.random.Generator | Callable[[int, Flow], np.random.Generator] | None
+# Sees a year's scope, whether it was a step, and its result. It gives the draws to abandon.
+Watch = Callable[[Scope, bool, States], np.ndarray]
 
 
-def begin(scope: Scope, rng: np.random.Generator, draws: Draws) -> dict[Count, Array]:
-    """The initial state."""
-    frame = scope.frame
-    return _run(scope.at(frame.first), frame.cycle.initial_flows, frame.cycle.start, rng, draws)
-
-
-def advance(
-    scope: Scope, year: int, states: States, rng: np.random.Generator
+def census(
+    scope: Scope, states: States | None, noise: Noise, draws: Draws, watch: Watch | None = None
 ) -> dict[Count, Array]:
-    """The states at the next census, with the `Carried` numbers of the year just passed."""
-    cycle, draws = scope.frame.cycle, next(iter(states.values())).shape[:-3]
-    return _run(scope.at(year, states), cycle.flows, cycle.step, rng, draws)
+    """The initial state, or the census after `states` with the `Carried` numbers of that year.
+
+    The scope is that of the year.
+    """
+    cycle = scope.frame.cycle
+    flows, outputs = (cycle.flows, cycle.step) if states else (cycle.initial_flows, cycle.start)
+    size = (*np.atleast_1d(draws).tolist(), 1, 1, cycle.n_sites)
+    scope.known.update(states or {})
+    if noise:
+        for flow in flows:
+            rng = noise(scope.year or 0, flow) if callable(noise) else noise
+            scope.known[flow] = _draw_flow(flow, scope, rng, size)
+    found = {slot: np.broadcast_to(scope(value), size) for slot, value in outputs.items()}
+    if watch:
+        faults = [watch(scope, bool(states), found)]
+    else:
+        faults = [scope.breaks(rate) for rate in cycle.unguarded_rates if states and noise]
+    for fault in filter(np.any, faults):
+        lost = fault.any((-1, -2), keepdims=True)
+        found = {slot: np.where(lost, np.nan, value) for slot, value in found.items()}
+    return found
 
 
-def _run(
-    scope: Scope,
-    flows: Iterable[Flow],
-    outputs: Mapping[Count, Expr],
-    rng: np.random.Generator,
-    draws: Draws,
-) -> dict[Count, Array]:
-    size = (*np.atleast_1d(draws).tolist(), 1, 1, scope.frame.n_sites)
-    for flow in flows:
-        scope.known[flow] = draw_flow(flow, scope, rng, size)
-    return {slot: np.broadcast_to(scope(value), size) for slot, value in outputs.items()}
-
-
-def draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+def _draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
     """One flow, given those before it in the scope of its year."""
     if not isinstance(flow.law, Distribution):
         drawn = scope(flow.law)
     elif flow.positive:
-        drawn = densities.sample_between(flow.law, scope, rng, size, 0, np.inf)
+        drawn = densities.quantile_between(flow.law, scope, rng.random(size), 0, np.inf)
     else:
         drawn = densities.sample(flow.law, scope, rng, size)
     # No animals give none, even if their rate, such as a share of the total, is then undefined.
@@ -86,12 +89,19 @@ def paths(frame: Frame, yearly: Iterable[States], first: int | None = None) -> d
     return laid
 
 
-def trajectories(scope: Scope, rng: np.random.Generator, draws: Draws) -> dict[Count, Array]:
-    """Whole paths of the population, from its initial state."""
+def trajectories(
+    scope: Scope,
+    noise: Noise,
+    draws: Draws,
+    start: tuple[int, States] | None = None,
+    watch: Watch | None = None,
+) -> dict[Count, Array]:
+    """Whole paths of the population, from its initial state or from a position and its census."""
     frame = scope.frame
     if not frame.cycle.stages:
         return {}
-    yearly = [begin(scope, rng, draws)]
-    for year in range(frame.first, frame.last):
-        yearly.append(advance(scope, year, yearly[-1], rng))
-    return paths(frame, yearly)
+    first, states = start or (frame.first, census(scope.at(frame.first), None, noise, draws, watch))
+    yearly = [states]
+    for year in range(first, frame.last):
+        yearly.append(census(scope.at(year), yearly[-1], noise, draws, watch))
+    return paths(frame, yearly, first)

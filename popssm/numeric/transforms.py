@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.language.parameters import RandomWalk, Unknown
-from popssm.numeric.priors import Effect, bounds, effect_from_noise, effect_residuals
+from popssm.language.parameters import Effect, RandomWalk, Unknown
+from popssm.numeric.priors import bounds, effect_from_noise, effect_residuals
 from popssm.numeric.scope import Frame, Scope, Values
 
 

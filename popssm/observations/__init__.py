@@ -1,1 +1,13 @@
 """The kinds of data. Each is one module, with its `Likelihood`, and one Stan template."""
+
+import pkgutil
+from importlib import import_module
+
+from popssm.likelihood import Observation
+
+
+def kinds() -> list[type[Observation]]:
+    """Found by looking, so that a new module needs no list to be kept."""
+    modules = [import_module(f"{__name__}.{x.name}") for x in pkgutil.iter_modules(__path__)]
+    classes = (x for module in modules for x in vars(module).values() if isinstance(x, type))
+    return list(dict.fromkeys(x for x in classes if issubclass(x, Observation)))

@@ -2,7 +2,7 @@
 
 import textwrap
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,9 +13,6 @@ from popssm.document import style
 from popssm.document.section import Section
 from popssm.report.graph import Graph, Link, graph
 from popssm.steps.cycle import LifeCycle
-
-if TYPE_CHECKING:
-    from popssm.model import Model
 
 Point = tuple[float, float]
 
@@ -174,11 +171,9 @@ def _free_place(
     return placed[-1][:2]
 
 
-def life_cycle(model: "Model") -> Section:
+def life_cycle(cycle: LifeCycle) -> Section:
     """A model's diagram, if it is small enough to read, and its description."""
     section = Section("Model")
-    if 0 < len(model.stages) * (len(model.processes) + 1) <= _MOST_BOXES:
-        section.figure(
-            diagram(model._cycle), caption="The life cycle, from one census to the next."
-        )
-    return section.code(repr(model), language="python")
+    if 0 < len(cycle.stages) * (len(cycle.processes) + 1) <= _MOST_BOXES:
+        section.figure(diagram(cycle), caption="The life cycle, from one census to the next.")
+    return section.code(repr(cycle.description), language="python")

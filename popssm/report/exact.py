@@ -1,19 +1,22 @@
 """The section of a report on how a fit of the exact model went: a particle run, or a correction."""
 
 from popssm.document.section import Section
+from popssm.inference.particle.correct import correction
+from popssm.inference.particle.results import particle_run
+from popssm.results.details import CorrectionDetails
 from popssm.results.display import detailed_rows
-from popssm.results.fit import Fit
+from popssm.results.posterior import Posterior
 
 
-def exact_model(fit: Fit) -> Section | None:
-    if "shifts" in fit._extras:
-        correction, detailed = fit.correction, detailed_rows(fit)
-        section = Section("Correction to whole animals", repr(correction))
+def exact_model(fit: Posterior) -> Section | None:
+    if isinstance(fit.details, CorrectionDetails):
+        found, detailed = correction(fit), detailed_rows(fit)
+        section = Section("Correction to whole animals", repr(found))
         caption = "Posterior means before and after, and the shift in posterior SDs."
-        shown = correction.shifts if detailed.all() else correction.shifts[~detailed]
+        shown = found.shifts if detailed.all() else found.shifts[~detailed]
         return section.table(shown, caption=caption)
-    if "run" in fit._extras:
-        run = fit.particle_run
+    if fit.method.evidence:
+        run = particle_run(fit)
         return Section(
             "The particle filter",
             repr(run),

@@ -8,23 +8,23 @@ from matplotlib.figure import Figure
 
 from popssm.document import style
 from popssm.document.section import Section
+from popssm.document.style import MOST_PANELS
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import draw_unknowns, log_prior
 from popssm.numeric.scope import Scope
-from popssm.report.trajectories import MOST_PANELS
-from popssm.results.fit import Fit
 from popssm.results.labels import Quantity
+from popssm.results.posterior import Posterior
 
 _GRID = 200
 _PRIOR_DRAWS = 4000
 _TRACES, _TRACE_POINTS = 6, 250
 
 
-def prior_and_posterior(fit: Fit) -> Section | None:
+def prior_and_posterior(fit: Posterior) -> Section | None:
     found = list(_elements(fit))
-    if not found or fit._draws < 2:
+    if not found or fit.draws < 2:
         return None
     shown = found[:MOST_PANELS]
     key = {"prior": style.key_for("line", style.RED), "posterior": style.key_for("band")}
@@ -42,21 +42,21 @@ def prior_and_posterior(fit: Fit) -> Section | None:
     return Section("Prior and posterior").figure(figure, caption=caption)
 
 
-def _elements(fit: Fit) -> Iterator[tuple[Quantity, int, Array]]:
+def _elements(fit: Posterior) -> Iterator[tuple[Quantity, int, Array]]:
     """The numbers of each parameter: single ones first, and yearly ones only if there is room."""
-    scope = fit._scope()
-    params = [q for q in fit._labels.quantities.values() if isinstance(q.node, Param)]
+    scope = fit.scope()
+    params = [q for q in fit.labels.quantities.values() if isinstance(q.node, Param)]
     yearly = sum(len(q.labels) for q in params) <= MOST_PANELS or all(
         "year" in q.coords for q in params
     )
     for quantity in sorted(params, key=lambda q: ("year" in q.coords, len(q.labels) > 8)):
         if yearly or "year" not in quantity.coords:
-            draws = quantity.draws(scope, fit._draws).reshape(fit._draws, -1)
+            draws = quantity.draws(scope, fit.draws).reshape(fit.draws, -1)
             for position in np.flatnonzero(np.isfinite(draws).all(0)).tolist():
                 yield quantity, position, draws[:, position]
 
 
-def _compare(fit: Fit, quantity: Quantity, position: int, draws: Array, axes: Axes) -> None:
+def _compare(fit: Posterior, quantity: Quantity, position: int, draws: Array, axes: Axes) -> None:
     low, high = np.quantile(draws, [0.002, 0.998])
     room = 0.4 * (high - low) or 0.1 * abs(low) or 1
     x = np.linspace(low - room, high + room, _GRID)
@@ -70,9 +70,9 @@ def _compare(fit: Fit, quantity: Quantity, position: int, draws: Array, axes: Ax
     axes.set_yticks([])
 
 
-def prior_density(fit: Fit, quantity: Quantity, position: int, x: Array) -> Array:
+def prior_density(fit: Posterior, quantity: Quantity, position: int, x: Array) -> Array:
     """Exact, unless it is a part of a simplex or depends on other unknowns."""
-    problem, unknowns = fit._problem, find(Unknown, [quantity.node])
+    problem, unknowns = fit.problem, find(Unknown, [quantity.node])
     if len(unknowns) == 1 and "part" not in quantity.node._dims:
         scope = Scope(problem, {quantity.name: x.reshape(-1, 1, 1, 1)})
         density = np.broadcast_to(log_prior(unknowns[0], scope), (len(x), *quantity.shape))
@@ -98,10 +98,10 @@ def smoothed_density(draws: Array, x: Array) -> Array:
     return density / (max(len(draws), 1) * step)
 
 
-def traces(fit: Fit) -> Figure | None:
+def traces(fit: Posterior) -> Figure | None:
     """The chains of the parameters with the highest R-hat, at most one number from each."""
-    rhat, scope, worst = fit._summary["rhat"].dropna().to_dict(), fit._scope(), []
-    for quantity in fit._labels.quantities.values():
+    rhat, scope, worst = fit.summary["rhat"].dropna().to_dict(), fit.scope(), []
+    for quantity in fit.labels.quantities.values():
         rated = [(rhat[x], i) for i, x in enumerate(quantity.labels) if x in rhat]
         if rated and isinstance(quantity.node, Unknown):
             worst.append((*max(rated), quantity))
@@ -110,9 +110,9 @@ def traces(fit: Fit) -> Figure | None:
         return None
     titles = [quantity.labels[position] for _, position, quantity in worst]
     figure, grid = style.panels(titles, height=1.8, xlabel="draw")
-    kept = np.arange(0, each := fit._draws // fit._chains, max(1, each // _TRACE_POINTS))
+    kept = np.arange(0, each := fit.draws // fit.chains, max(1, each // _TRACE_POINTS))
     for (_, position, quantity), axes in zip(worst, grid, strict=True):
-        chains = quantity.draws(scope, fit._draws).reshape(fit._chains, each, -1)[..., position]
+        chains = quantity.draws(scope, fit.draws).reshape(fit.chains, each, -1)[..., position]
         for chain, colour in zip(chains, style.PALETTE, strict=False):
             axes.plot(kept, chain[kept], color=colour, linewidth=0.5, alpha=0.75)
     return figure

@@ -12,16 +12,17 @@ from matplotlib.figure import Figure
 
 from popssm.document import style
 from popssm.document.section import Section
+from popssm.document.style import MOST_PANELS
 from popssm.errors import ModelError
 from popssm.language.distributions import LogNormal
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
+from popssm.likelihood import TimeSeries
 from popssm.numeric import densities
-from popssm.results.fit import Fit
-from popssm.results.labels import count_draws, flat_label
-from popssm.steps.evidence import Survey
+from popssm.numeric.scope import count_draws
+from popssm.results.labels import flat_label
+from popssm.results.posterior import Posterior
 
-MOST_PANELS = 32  # in one figure
 _MOST_DRAWS = 2000
 _MOST_LINES = 6  # in one panel
 _WIDE = 30  # the ratio of values past which a lognormal survey gets a log scale
@@ -33,7 +34,7 @@ class Panel(NamedTuple):
     draw: Callable[[Axes], None]
 
 
-def plot(fit: Fit) -> Figure:
+def plot(fit: Posterior) -> Figure:
     """The surveys and the stages in one figure, or the yearly rates of a model with neither."""
     surveys, stages = list(_surveys(fit)), list(_stages(fit, by_site=False))
     found = surveys[: max(MOST_PANELS // 2, MOST_PANELS - len(stages))] + stages
@@ -42,8 +43,8 @@ def plot(fit: Fit) -> Figure:
     return _figure(found, _survey_key() if surveys else _rates_key(fit) if not stages else None)
 
 
-def trajectories(fit: Fit) -> Section | None:
-    section, sites = Section("Trajectories"), fit.model.sites or ()
+def trajectories(fit: Posterior) -> Section | None:
+    section, sites = Section("Trajectories"), fit.cycle.sites or ()
     caption = (
         "Each survey. The line and the darker band are the median and 95% interval of its expected "
         "value (for a lognormal survey, its median); the paler band should hold 95% of the data."
@@ -53,14 +54,14 @@ def trajectories(fit: Fit) -> Section | None:
     summed = ", summed over sites" if len(sites) > _MOST_LINES else ""
     caption = f"Abundance at each census{summed}: medians and 95% intervals."
     _add(section, list(_stages(fit, by_site)), caption, _site_key(fit))
-    if summed and fit.model.stages:
+    if summed and fit.cycle.stages:
         totals = _abundance(fit).sum(2)
         each = [_panel(fit, site, totals[..., i : i + 1]) for i, site in enumerate(sites)]
         _add(section, each, "Abundance at each site, summed over stages.")
     return section if section._blocks else None
 
 
-def yearly_rates(fit: Fit) -> Section | None:
+def yearly_rates(fit: Posterior) -> Section | None:
     section = Section("Yearly rates")
     caption = (
         "Named quantities and parameters that vary by year: medians and 95% intervals. A rate "
@@ -96,24 +97,24 @@ def _survey_key() -> dict[str, Artist]:
     }
 
 
-def _site_key(fit: Fit) -> dict[str, Artist] | None:
-    sites = fit.model.sites or ()
+def _site_key(fit: Posterior) -> dict[str, Artist] | None:
+    sites = fit.cycle.sites or ()
     if not 1 < len(sites) <= _MOST_LINES:
         return None
     return {site: style.key_for("line", style.PALETTE[i]) for i, site in enumerate(sites)}
 
 
-def _rates_key(fit: Fit) -> dict[str, Artist] | None:
-    by_site = any({"year", "site"} <= set(q.coords) for q in fit._labels.quantities.values())
+def _rates_key(fit: Posterior) -> dict[str, Artist] | None:
+    by_site = any({"year", "site"} <= set(q.coords) for q in fit.labels.quantities.values())
     return _site_key(fit) if by_site else None
 
 
-def _surveys(fit: Fit) -> Iterator[Panel]:
-    problem, scope = fit._problem, fit._scope(_MOST_DRAWS)
+def _surveys(fit: Posterior) -> Iterator[Panel]:
+    problem, scope = fit.problem, fit.scope(_MOST_DRAWS)
     size = (count_draws(scope.values, scope.known), len(problem.years), 1, problem.n_sites)
     rng, replicates = np.random.default_rng(0), {}
 
-    def draw(survey: Survey, site: int, axes: Axes) -> None:
+    def draw(survey: TimeSeries, site: int, axes: Axes) -> None:
         law, observed = survey.distribution, problem.observed[survey][:, site]
         if survey not in replicates:
             replicates[survey] = densities.sample_observed(law, scope, rng, size)
@@ -131,38 +132,37 @@ def _surveys(fit: Fit) -> Iterator[Panel]:
             style.log_axis(axes)
         _span(axes, problem.years, ~np.isnan(expected).all(0))
 
-    for survey in problem.cycle.surveys:
-        sites = problem.cycle.sites if problem.observed[survey].shape[1] > 1 else None
-        for site, name in enumerate(sites or [""]):
+    for survey in problem.cycle.series:
+        for site, name in enumerate(survey.parts(problem)):
             if not np.isnan(problem.observed[survey][:, site]).all():
                 title = f"{survey.name}: {name}" if name else survey.name
                 yield Panel(title, partial(draw, survey, site))
 
 
-def _abundance(fit: Fit) -> Array:
+def _abundance(fit: Posterior) -> Array:
     """(draw, year, stage, site or 1)"""
-    abundance = fit._labels.abundance(fit._scope(_MOST_DRAWS).known)
-    return abundance if fit.model.sites else abundance[..., None]
+    abundance = fit.labels.abundance(fit.scope(_MOST_DRAWS).known)
+    return abundance if fit.cycle.sites else abundance[..., None]
 
 
-def _stages(fit: Fit, by_site: bool) -> Iterator[Panel]:
-    stages = fit.model.stages
+def _stages(fit: Posterior, by_site: bool) -> Iterator[Panel]:
+    stages = fit.cycle.stages
     if not stages:
         return
     abundance = _abundance(fit)
     abundance = abundance if by_site else abundance.sum(-1, keepdims=True)
-    if len(stages) > 1 and not fit._problem.cycle.signed:
+    if len(stages) > 1 and not fit.cycle.signed:
         yield _panel(fit, "N: all stages", abundance.sum(2))
     for position, stage in enumerate(stages):
         yield _panel(fit, f"N: {stage}", abundance[:, :, position])
 
 
-def _rates(fit: Fit) -> Iterator[Panel]:
+def _rates(fit: Posterior) -> Iterator[Panel]:
     """Named quantities first, and those with a panel for each of many sites last."""
-    scope = fit._scope(_MOST_DRAWS)
+    scope = fit.scope(_MOST_DRAWS)
     draws = count_draws(scope.values, scope.known)
-    yearly = [q for q in fit._labels.quantities.values() if "year" in q.coords]
-    many = len(fit.model.sites or ()) > _MOST_LINES
+    yearly = [q for q in fit.labels.quantities.values() if "year" in q.coords]
+    many = len(fit.cycle.sites or ()) > _MOST_LINES
     yearly.sort(
         key=lambda q: (q.shape[1] > 1 or (many and q.shape[2] > 1), isinstance(q.node, Unknown))
     )
@@ -178,11 +178,13 @@ def _rates(fit: Fit) -> Iterator[Panel]:
                 yield _panel(fit, flat_label(quantity.name, keys), value[:, :, position], colours)
 
 
-def _panel(fit: Fit, title: str, draws: Array, colours: Sequence[str] = style.PALETTE) -> Panel:
+def _panel(
+    fit: Posterior, title: str, draws: Array, colours: Sequence[str] = style.PALETTE
+) -> Panel:
     """A band for each line of (draw, year, line)."""
 
     def draw(axes: Axes) -> None:
-        years, lines = fit._problem.years, draws.shape[-1]
+        years, lines = fit.problem.years, draws.shape[-1]
         for line in range(lines):
             alpha = 0.25 if lines == 1 else 0.16
             style.band(axes, years, draws[..., line], colour=colours[line], alpha=alpha)

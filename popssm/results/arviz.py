@@ -8,12 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popssm.language.operations import Array
+from popssm.results.labels import giving_way
+from popssm.results.posterior import Posterior
 from popssm.version import __version__
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from popssm.results.fit import Fit
 
 _FEWEST_WEIGHTS = 25  # a fifth of them make the tail, which needs five
 _SLASH = "\N{DIVISION SLASH}"
@@ -32,7 +33,7 @@ def _legacy() -> Any:
     return arviz
 
 
-def to_arviz(fit: "Fit", seed: int | None) -> Any:
+def to_arviz(fit: Posterior, seed: int | None) -> Any:
     groups = _groups(fit, np.random.default_rng(seed))
     about = {"inference_library": "popssm", "inference_library_version": __version__}
     groups = {name: found.assign_attrs(about) for name, found in groups.items() if found.data_vars}
@@ -54,32 +55,34 @@ def _for_tree(group: "xr.Dataset") -> "xr.Dataset":
     return group
 
 
-def _groups(fit: "Fit", rng: np.random.Generator) -> dict[str, "xr.Dataset"]:
+def _groups(fit: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]:
     import xarray as xr
 
-    from popssm.results.labels import giving_way
-    from popssm.results.pointwise import Axis, data_sets
+    problem, scope = fit.problem, fit.scope()
+    found = {x.label: x.pointwise(problem, scope, fit.draws, rng) for x in problem.likelihoods}
+    taken = {*fit.labels.quantities, *found}
+    shape = (fit.chains, fit.draws // fit.chains)
 
-    found = list(data_sets(fit._problem, fit._scope(), fit._draws, rng))
-    taken = {*fit._labels.quantities, *(item.name for item in found)}
-    shape = (fit._chains, fit._draws // fit._chains)
-
-    def laid(array: np.ndarray, name: str = "", axis: Axis | None = None) -> xr.DataArray:
+    def laid(
+        array: np.ndarray, name: str = "", axis: tuple[str, Any] | None = None
+    ) -> xr.DataArray:
         coords: dict[str, Any] = {}
         if array.ndim > 1:
             coords = {"chain": np.arange(shape[0]), "draw": np.arange(shape[1])}
         if axis:
-            coords[f"{name}_{axis.kind}"] = axis.labels
+            coords[f"{name}_{axis[0]}"] = list(axis[1])
         coords = {giving_way(dim, taken): keys for dim, keys in coords.items()}
         return xr.DataArray(array.reshape(*map(len, coords.values())), coords, list(coords))
 
     groups = {
-        "sample_stats": {name: laid(x) for name, x in fit._sample_stats.items()},
-        "observed_data": {x.name: laid(x.observed, x.name, x.points) for x in found},
-        "posterior_predictive": {x.name: laid(x.replicated, x.name, x.points) for x in found},
-        "log_likelihood": {x.name: laid(x.log_lik, x.name, x.units) for x in found},
+        "sample_stats": {name: laid(x) for name, x in fit.sample_stats.items()},
+        "observed_data": {k: laid(x.observed, k, x.points) for k, x in found.items()},
+        "posterior_predictive": {k: laid(x.replicated, k, x.points) for k, x in found.items()},
+        "log_likelihood": {
+            k: laid(x.log_lik + np.zeros((fit.draws, 1)), k, x.terms) for k, x in found.items()
+        },
     }
-    return {"posterior": fit.posterior} | {name: xr.Dataset(x) for name, x in groups.items()}
+    return {"posterior": fit.dataset()} | {name: xr.Dataset(x) for name, x in groups.items()}
 
 
 def psis(log_weights: Array) -> tuple[Array, Any]:

@@ -10,7 +10,6 @@ from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.numeric.kalman.filtering import draw_states, smoothed
 from popssm.numeric.problem import Problem
-from popssm.numeric.ranges import value_range
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
 from popssm.results.labels import Labels
@@ -82,10 +81,7 @@ class Delta:
         """The least and the greatest value of every number."""
         scope = Scope(self._problem, self._maximum.layout.constrain(self._maximum.point[None]))
         limits = [
-            [
-                np.broadcast_to(_cut(x, q.shape), (1, *q.shape)).ravel()
-                for x in value_range(q.node, scope)
-            ]
+            [np.broadcast_to(_cut(x, q.shape), (1, *q.shape)).ravel() for x in scope.range(q.node)]
             for q in self._labels.quantities.values()
         ]
         return np.hstack(limits)
@@ -140,8 +136,8 @@ def unlink(y: Array, low: Array, high: Array) -> Array:
         )
 
 
-def _cut(limit: Array, shape: tuple[int, int, int]) -> Array:
-    return limit[:, : shape[0], :, : shape[2]] if np.ndim(limit) else limit
+def _cut(limit: Array | float, shape: tuple[int, int, int]) -> Array:
+    return np.array(limit, ndmin=4)[:, : shape[0], :, : shape[2]]
 
 
 def _joined(arrays: dict[str, Array]) -> Array:

@@ -16,9 +16,8 @@ from popssm.language.node import find, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Frame, Scope, States, Values
+from popssm.numeric.scope import Frame, Scope, States, Values, count_draws
 from popssm.steps.flows import Count, Covariate
-from popssm.steps.resolve import varies_by_site
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -155,10 +154,6 @@ class Labels:
         return xr.DataArray(data, coords=axes, dims=list(axes))
 
 
-def count_draws(values: Values, states: States | None = None) -> int:
-    return max(map(len, [*values.values(), *(states or {}).values()]), default=1)
-
-
 def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
     sites = list(frame.cycle.sites or ())
     coords: dict[str, Sequence[Any]] = {}
@@ -175,7 +170,7 @@ def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
     if "pair" in node._dims:
         coords["origin"] = coords["destination"] = sites
         middle = width = len(sites)
-    elif "site" in node._dims and varies_by_site(node, lambda x: frame.inputs[x].shape[-1] > 1):
+    elif "site" in node._dims and frame.varies_by_site(node):
         coords["site"], width = sites, len(sites)
     return Quantity(name, node, coords, (years, middle, width), shown)
 

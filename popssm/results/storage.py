@@ -1,7 +1,7 @@
 """Saving a fit as netCDF, and opening it again. Every later release must open version 1.
 
 The root has the attributes `format`, `format_version` and `versions` (of the packages that wrote
-it), and UTF-8 bytes in the variables `model` (see `language.description`), `data` (see
+it), and UTF-8 bytes in the variables `model` (see `saved_model`), `data` (see
 `data.storage`), `stan_code` (if there is any) and `header`. The header is JSON with the `method`,
 `chains`, `years` and `details`, and an index of the arrays, since netCDF cannot take every name:
 
@@ -29,10 +29,13 @@ from popssm.errors import DataError
 from popssm.files import replacing
 from popssm.language.node import Node, find
 from popssm.limits import MAX_DRAW_BYTES
-from popssm.model import Model
-from popssm.results.fit import Fit
+from popssm.methods import METHODS
+from popssm.numeric.problem import align
+from popssm.numeric.scope import count_draws
+from popssm.results.details import details_of
+from popssm.results.posterior import Posterior
+from popssm.results.saved_model import from_json, to_json
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.description import from_json, to_json
 from popssm.steps.flows import Carried, Count, State
 from popssm.version import __version__
 
@@ -63,7 +66,7 @@ def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
         slot: [("stage", slot.stage, slot.lag)] if isinstance(slot, State) else []
         for slot in cycle.step
     }
-    users: list[tuple[str, str, Node]] = [("survey", s.name, s.distribution) for s in cycle.surveys]
+    users: list[tuple[str, str, Node]] = [("survey", s.name, s.distribution) for s in cycle.series]
     users += [("named", name, node) for name, node in cycle.named.items()]
     for kind, name, node in users:
         for position, slot in enumerate(find(Carried, [node])):
@@ -71,29 +74,29 @@ def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
     return keys
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
-    texts = {"model": to_json(fit.model._description), "data": fit.data._to_json()}
+def save(fit: Posterior, details: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
+    texts = {"model": to_json(fit.cycle.description), "data": fit.problem.data._to_json()}
     if fit.stan_code is not None:
         texts["stan_code"] = fit.stan_code
-    keys = slot_keys(fit._problem.cycle)
+    keys = slot_keys(fit.cycle)
     with replacing(path) as scratch, h5netcdf.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
         file.attrs["versions"] = json.dumps(package_versions())
         header = {
-            "method": fit.method,
-            "chains": fit._chains,
-            "years": fit._problem.years,
-            "details": fit.details,
-            "values": {k: _put(file, "values", k, x, _DRAW_AXES) for k, x in fit._values.items()},
+            "method": fit.method.name,
+            "chains": fit.chains,
+            "years": fit.problem.years,
+            "details": details,
+            "values": {k: _put(file, "values", k, x, _DRAW_AXES) for k, x in fit.values.items()},
             "states": [
                 {"keys": keys[slot], **_put(file, "states", slot.label, x, _DRAW_AXES)}
-                for slot, x in fit._states.items()
+                for slot, x in fit.states.items()
             ],
             "sample_stats": {
                 name: _put(file, "sample_stats", name, x, ("chain", "draw"))
-                for name, x in fit._sample_stats.items()
+                for name, x in fit.sample_stats.items()
             },
-            "extras": {name: _put_dataset(file, found) for name, found in fit._extras.items()},
+            "extras": {name: _put_dataset(file, found) for name, found in fit.extras.items()},
         }
         texts["header"] = json.dumps(header, default=lambda array: array.tolist())
         for name, text in texts.items():
@@ -129,8 +132,8 @@ def _put_dataset(file: h5netcdf.File, dataset: "xr.Dataset") -> dict[str, Any]:
     return {"attrs": dataset.attrs, "coords": put(dataset.coords), "data_vars": put(dataset)}
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code."""
+def read(path: str | os.PathLike[str]) -> tuple[Posterior, dict[str, Any]]:
+    """A saved fit, and its details just as they were saved."""
     path = Path(path)
     foreign = DataError(f"{path} is not a fit saved by popssm.")
     try:
@@ -158,37 +161,37 @@ def load(path: str | os.PathLike[str]) -> Fit:
     )
 
 
-def _read(file: h5netcdf.File) -> Fit:
+def _read(file: h5netcdf.File) -> tuple[Posterior, dict[str, Any]]:
     def text(name: str) -> str:
         return _contents(file.variables[name]).tobytes().decode(errors="surrogatepass")
 
     header = json.loads(text("header"))
-    model = Model._from_description(from_json(text("model")))
-    problem = model._problem(Data._from_json(text("data")))
+    cycle = LifeCycle(from_json(text("model")))
+    problem = align(cycle, Data._from_json(text("data")))
     if problem.years.tolist() != header["years"]:
         raise ValueError("its data and its draws cover different years.")
-    cycle = problem.cycle
     values = {name: _get(file, entry) for name, entry in header["values"].items()}
     entries = {tuple(key): entry for entry in header["states"] for key in entry["keys"]}
     states = {}
     for slot, keys in slot_keys(cycle).items():
         if found := [entries[key] for key in keys if key in entries]:
             states[slot] = _get(file, found[0])
-    draws = max(map(len, [*values.values(), *states.values()]), default=1)
+    draws = count_draws(values, states)
     for node, array in [*((x, values[x.name]) for x in cycle.unknowns), *states.items()]:
         np.broadcast_to(array, (draws, *problem.shape(node)))  # raises unless the shapes agree
-    return Fit._from_draws(
-        model,
+    method = METHODS[header["method"]]
+    fit = Posterior(
         problem,
         values,
         states,
         chains=max(int(header["chains"]), 1),
-        method=str(header["method"]),
+        method=method,
         sample_stats={name: _get(file, entry) for name, entry in header["sample_stats"].items()},
         stan_code=text("stan_code") if "stan_code" in file.variables else None,
-        details=header["details"],
+        details=details_of(method).from_dict(header["details"]),
         extras={name: _get_dataset(file, entry) for name, entry in header["extras"].items()},
     )
+    return fit, header["details"]
 
 
 def _contents(variable: h5netcdf.Variable) -> np.ndarray:

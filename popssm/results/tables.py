@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from popssm.files import replacing
 from popssm.language.operations import Array
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
+Names = str | Sequence[str] | None
 Coords = Mapping[str, Sequence[Any]]
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
@@ -33,8 +35,6 @@ def describe(draws: Array) -> dict[str, Array]:
 
 def describe_normal(mean: Array, variance: Array) -> dict[str, Array]:
     """The same columns for a normal distribution."""
-    from statistics import NormalDist
-
     sd = np.sqrt(np.maximum(variance, 0))
     cuts = {name: mean + NormalDist().inv_cdf(p) * sd for name, p in QUANTILES.items()}
     return {"mean": mean, "sd": sd, **cuts}
@@ -47,7 +47,7 @@ def tidy(columns: Mapping[str, Array], coords: Coords) -> pd.DataFrame:
     return table[table.iloc[:, 0].notna()].reset_index()
 
 
-def summed_dims(coords: Coords, total: str | Sequence[str] | None) -> list[str]:
+def summed_dims(coords: Coords, total: Names) -> list[str]:
     """The dimensions that a `total=` option names. Summing over absent sites is harmless."""
     dims = [] if total is None else list(total) if isinstance(total, tuple | list) else [total]
     for dim in dims:
@@ -56,9 +56,18 @@ def summed_dims(coords: Coords, total: str | Sequence[str] | None) -> list[str]:
     return [dim for dim in coords if dim in dims]
 
 
-def states_table(
-    abundance: Array, coords: Coords, total: str | Sequence[str] | None = None
-) -> pd.DataFrame:
+def chosen(kind: str, names: Names, choices: Sequence[str] | None) -> Array:
+    """One for each stage or site that is named, or for all if none is."""
+    if names is None:
+        return np.ones(len(choices) if choices else 1)
+    given = list(names) if isinstance(names, list | tuple) else [names]
+    for name in given or [None]:
+        if name not in (choices or ()):
+            raise ModelError(unknown(kind, name, choices or ()))
+    return np.array([float(choice in given) for choice in choices or ()])
+
+
+def states_table(abundance: Array, coords: Coords, total: Names = None) -> pd.DataFrame:
     """A tidy summary of draws of abundance, (draw, *coords), perhaps summed first."""
     dims = summed_dims(coords, total)
     abundance = abundance.sum(tuple(1 + list(coords).index(dim) for dim in dims))

@@ -1,32 +1,27 @@
 """`Model.simulate_data`: a whole new data set, with the design of an existing one."""
 
-import warnings
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
 from popssm.data.data import Data
-from popssm.data.estimates import Estimated
-from popssm.data.sources import read_table
-from popssm.data.table import Table
-from popssm.errors import ModelError, PopssmWarning, listed
+from popssm.data.storage import Item
+from popssm.errors import ModelError, listed, warn
 from popssm.language.node import find, walk
-from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
+from popssm.likelihood import Likelihood
 from popssm.numeric.inputs import read_inputs
-from popssm.numeric.possible import SIMULATED
-from popssm.numeric.problem import Problem, _label
+from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
 from popssm.numeric.simulation import Simulation, Streams
-from popssm.numeric.surveys import estimated
-from popssm.observations.fates import simulate_marks
 from popssm.results.labels import Labels
 from popssm.results.params import require_values, to_values
 from popssm.simulation.simulate import labelled, needed, unset
-from popssm.steps.evidence import Survey
+from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Covariate
 
 
@@ -44,7 +39,7 @@ class SimulatedData(Data):
     _states: States
 
 
-def simulate_data(problem: Problem, params: Any, seed: Any) -> SimulatedData:
+def simulate_data(problem: Problem, params: Any, seed: int | None) -> SimulatedData:
     cycle, streams = problem.cycle, Streams(seed)
     given = {} if params is None else to_values(problem, params)
     lacking = set() if params is None else unset(problem, given)
@@ -57,33 +52,16 @@ def simulate_data(problem: Problem, params: Any, seed: Any) -> SimulatedData:
     _warn_of_feedback(problem)
 
     data = problem.data
-    for survey in _in_order(cycle.surveys):
-        wanted = ~np.isnan(problem.observed[survey])
-        drawn = run.survey(survey, wanted[:, None])[0, :, 0, : wanted.shape[1]]
-        run.check()
-        for position in np.flatnonzero((wanted & ~np.isfinite(drawn)).any(1))[:1]:
-            raise ModelError(
-                f"{survey.name!r} cannot be drawn for {problem.years[position]}: an argument of "
-                f"{survey.distribution!r} is undefined there."
-            )
-        data = _holding(data, {survey.name: _table(problem, survey, drawn)})
-        if columns := [x for x in cycle.covariates if x.name == survey.name]:
-            inputs = {**run.frame.inputs, **read_inputs(cycle, data, problem.years, columns)}
-            run.frame = replace(problem, inputs=inputs)
-            run.scope = Scope(run.frame, run.values, run.states)
-    items: dict[str, Any] = {}
-    for name in dict.fromkeys(marks.name for marks in cycle.marks):
-        items[name] = simulate_marks(problem, name, run.scope, streams("marks", name))
-    for earlier in cycle.earlier:
-        cov, labels = problem.estimates[earlier][1], tuple(_label(x) or "" for x in earlier.of)
-        noise = np.linalg.cholesky(cov) @ streams(earlier.name).standard_normal(len(cov))
-        mean = estimated(earlier, run.scope)[0] + noise
-        names = labels if all(labels) and len(set(labels)) == len(labels) else None
-        items[earlier.name] = Estimated("the simulated estimates", names, mean, cov)
-    return _with_truth(_holding(data, items), run)
+    for likelihood in _in_order(cycle):
+        data = _holding(data, {likelihood.name: likelihood.simulate(problem, run)})
+        columns = [x for x in cycle.covariates if x.name == likelihood.name]
+        inputs = {**problem.inputs, **read_inputs(cycle, data, problem.years, columns)}
+        run.frame = problem = replace(problem, inputs=inputs, data=data)
+        run.scope = Scope(problem, run.values, run.states)
+    return _with_truth(data, run)
 
 
-def _holding(data: Data, items: dict[str, Any]) -> Data:
+def _holding(data: Data, items: dict[str, Item]) -> Data:
     """`Data.replace` would take a series that is named start or end for a year."""
     return object.__new__(Data)._hold(data.start, data.end, data._tables, data._named | items)
 
@@ -104,40 +82,28 @@ def _with_truth(data: Data, run: Simulation) -> SimulatedData:
     return result
 
 
-def _in_order(surveys: list[Survey]) -> list[Survey]:
-    """A series that is another's covariate, as eggs are for hatchlings, is drawn first."""
-    left, ordered = list(surveys), list[Survey]()
-    while left:
-        waiting = {survey.name for survey in left}
-        columns = {s: {x.name for x in find(Covariate, [s.distribution])} for s in left}
-        ready = [survey for survey in left if waiting.isdisjoint(columns[survey])]
+def _in_order(cycle: LifeCycle) -> Iterator[Likelihood]:
+    """One for each data set. One that another reads, as hatchlings do eggs, comes first."""
+    reads: dict[str, set[str]] = defaultdict(set)
+    for x in cycle.likelihoods:
+        reads[x.name] |= {*(c.name for c in find(Covariate, x.expressions())), *x.covariates()}
+    while reads:
+        ready = [name for name, columns in reads.items() if columns.isdisjoint(reads)]
         if not ready:
             raise ModelError(
-                f"{listed(sorted(waiting))} cannot be simulated, as the distribution of a series "
+                f"{listed(sorted(reads))} cannot be simulated, as the distribution of a series "
                 "depends on its own values through ps.Column."
             )
-        ordered += ready
-        left = [survey for survey in left if survey not in ready]
-    return ordered
+        for name in ready:
+            yield cycle.groups(name)[0]
+            del reads[name]
 
 
 def _warn_of_feedback(problem: Problem) -> None:
     cycle = problem.cycle
     columns = find(Covariate, [*cycle.start.values(), *cycle.step.values()])
-    if both := {column.name for column in columns} & {survey.name for survey in cycle.surveys}:
-        warnings.warn(
+    if both := {column.name for column in columns} & {survey.name for survey in cycle.series}:
+        warn(
             f"The population was simulated with the real {listed(sorted(both))} as a covariate, "
-            "but a fit will use the simulated series. To keep the real one, give it a second name.",
-            PopssmWarning,
-            stacklevel=4,
+            "but a fit will use the simulated series. To keep the real one, give it a second name."
         )
-
-
-def _table(problem: Problem, survey: Survey, values: Array) -> Table:
-    """A series on the rows of the real one, blank rows too, as they set the years of a fit."""
-    real = problem.data._series(survey.name, problem.cycle.sites)
-    table = pd.DataFrame(values, index=problem.years).reindex(real.years)
-    columns = {"year": table.index.repeat(values.shape[1])}
-    if real.by_site:
-        columns["site"] = list(problem.cycle.sites or ()) * len(table)
-    return read_table(pd.DataFrame({**columns, "value": table.to_numpy().ravel()}), SIMULATED)

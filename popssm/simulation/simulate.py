@@ -1,6 +1,5 @@
 """`Model.simulate`: the exact model at given parameters, on any run of years."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -8,16 +7,17 @@ import numpy as np
 import xarray as xr
 
 from popssm.data import cells
-from popssm.data.data import Data
-from popssm.errors import DataError, ModelError, PopssmWarning, listed
-from popssm.language.expressions import Expr, whole_number
+from popssm.data.data import Data, checked_data
+from popssm.errors import DataError, ModelError, listed, warn
+from popssm.language.expressions import Expr
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.inputs import check_inputs, read_inputs, spread_needs
 from popssm.numeric.problem import Problem, align, population_uses, year_range
 from popssm.numeric.scope import Frame, Values
-from popssm.numeric.simulation import Simulation, Streams, check_size, counted
+from popssm.numeric.simulation import Simulation, Streams, check_size
+from popssm.options import counted, whole_number
 from popssm.results.labels import Labels, giving_way
 from popssm.results.params import require_values, to_values
 from popssm.steps.cycle import LifeCycle
@@ -25,10 +25,15 @@ from popssm.steps.flows import Covariate
 
 
 def simulate(
-    cycle: LifeCycle, params: Any, years: Any, seed: Any, data: Data | None, replicates: int | None
+    cycle: LifeCycle,
+    params: Any,
+    years: Any,
+    seed: int | None,
+    data: Data | None,
+    replicates: int | None,
 ) -> xr.Dataset:
     draws = 1 if replicates is None else counted(replicates, "replicates=")
-    labels, first, last = _years(cycle, years, checked_data(data))
+    labels, first, last = _years(cycle, years, None if data is None else checked_data(data))
     uses = list(population_uses(cycle, len(labels), first, last))
     frame, absent = laid_out(cycle, labels, first, last, data, uses)
     check_size(frame, draws, "replicates=")
@@ -43,17 +48,19 @@ def simulate(
     unknowns = needed(frame, given, [*population, *filter(possible, cycle.unknowns)])
     run = Simulation(frame, given, unknowns, Streams(seed), draws).population()
     surveys = {}
-    for survey in cycle.surveys:
+    for survey in cycle.series:
         if possible(survey.distribution):
             drawn = run.survey(survey)[:, :, 0]
-            surveys[survey.name] = drawn if run.by_site(survey) else drawn[..., 0]
+            surveys[survey.name] = (
+                drawn if frame.varies_by_site(survey.distribution) else drawn[..., 0]
+            )
     names = [x.name for x in cycle.unknowns if x.name in run.values]
     names += [name for name, node in cycle.named.items() if possible(node)]
     if not cycle.stages and not surveys and not names:
         require_values(frame, given, lacking)
     if params is None and run.fault and not run.failed.all():
         message = f"{run.failed.sum():,} of {draws:,} draws from the prior end in NaN. {run.fault}"
-        warnings.warn(message, PopssmWarning, stacklevel=3)
+        warn(message)
     else:
         run.check()
     return labelled(run, names, surveys, replicated=replicates is not None)
@@ -84,12 +91,6 @@ def survey_label(name: str, labels: Labels) -> str:
     own = map(labels.own, ("N", "replicate", "scenario", "draw", "year", "stage", "site"))
     taken = {*labels.quantities, *own}
     return giving_way(f"{name}_observed", taken) if name in taken else name
-
-
-def checked_data(data: Any) -> Data | None:
-    if not isinstance(data, Data | None):
-        raise DataError(f"The data must be given as ps.Data(...), not as {type(data).__name__}.")
-    return data
 
 
 def aligned(cycle: LifeCycle, data: Data | None) -> Problem | None:

@@ -33,7 +33,8 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     environment.filters["comment"] = comment
-    environment.globals["declare"] = environment.get_template("macros.stan.j2").module.declare  # type: ignore[attr-defined]
+    macros = vars(environment.get_template("macros.stan.j2").module)
+    environment.globals.update({name: macros[name] for name in ("declare", "type_of")})
     return environment
 
 
@@ -61,11 +62,11 @@ def assemble(program: "Program", *, priors: bool = True) -> str:
             text = "".join(render(template.new_context({"program": program, **context})))
             if text.strip() and (priors or block != "priors"):
                 blocks[block].append(text.strip())
-    lines = [*program.columns, *program.constants, *program.rates]
-    shared = [f"{line.type} {line.value}" for line in lines]
-    body = "\n".join([*(text for texts in blocks.values() for text in texts), *shared])
+    declare: Any = _environment().globals["declare"]
+    shared = declare([*program.columns, *program.constants, *program.rates])
+    body = "\n".join([*(text for texts in blocks.values() for text in texts), shared])
     functions = _functions(body, _function_files(program.cycle.sites is not None))
-    main: Any = _environment().get_template("program.stan.j2")
+    main = _environment().get_template("program.stan.j2")
     return _laid_out(
         main.render(program=program, used=identifiers(body), functions=functions, **blocks)
     )

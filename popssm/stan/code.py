@@ -28,6 +28,9 @@ class Code:
         """The text, in brackets if it holds together less tightly than `binding`."""
         return self.text if self.binding >= binding else f"({self.text})"
 
+    def as_bound(self) -> str:
+        return self.tight(SIGNED)
+
     def index(self, index: str, shape: frozenset[str]) -> "Code":
         return Code(f"{self.tight()}[{index}]", shape)
 
@@ -42,17 +45,6 @@ def number(value: float) -> Code:
 
 def call(function: str, shape: frozenset[str], *args: object) -> Code:
     return Code(f"{function}({', '.join(map(str, args))})", shape)
-
-
-def stan_type(shape: frozenset[str], rows: str, bounds: str = "") -> str:
-    kind, size = {
-        REAL: ("real", ""),
-        COLUMN: ("vector", f"[{rows}]"),
-        ROW: ("row_vector", "[n_sites]"),
-        TABLE: ("matrix", f"[{rows}, n_sites]"),
-        PAIR: ("matrix", "[n_sites, n_sites]"),
-    }[shape]
-    return kind + (f"<{bounds}>" if bounds else "") + size
 
 
 def spread(code: Code, shape: frozenset[str], rows: str) -> Code:

@@ -4,7 +4,7 @@ Whole animals become continuous amounts with the same mean and nearly the same v
 never leave the range of the real ones.
 """
 
-from typing import Any
+from collections.abc import Mapping
 
 from popssm.errors import ModelError
 from popssm.language.distribution import Distribution
@@ -12,11 +12,11 @@ from popssm.language.distributions import Beta, Binomial, Normal, Poisson, Stude
 from popssm.language.expressions import Expr, apply
 from popssm.language.parameters import Param
 from popssm.stan import code
-from popssm.stan.code import REAL, ROW
-from popssm.stan.printer import STEPS, YEARS, Call, Printer, View
-from popssm.stan.program import Program, shape_of
+from popssm.stan.code import REAL, ROW, Code
+from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View
+from popssm.stan.program import Program
 from popssm.stan.unknowns import Sampled, sample
-from popssm.steps.flows import START, Carried, Collapse, Flow, Local, Scatter
+from popssm.steps.flows import START, Carried, Collapse, Count, Flow, Local, Scatter
 from popssm.steps.summary import process_titles
 
 
@@ -26,24 +26,15 @@ def add_latent(program: Program) -> None:
     slots = []
     for slot in cycle.step:
         carried = isinstance(slot, Carried)
-        name = program.states[slot] = program.names.new(
-            slot.label if carried else f"N_{slot.label}"
-        )
-        rows, shape = STEPS if carried else YEARS, shape_of(slot)
-        program.keep(slot, name, rows)
-        zeros = code.spread(code.number(0), shape, rows)
-        slots.append(
-            {
-                "type": code.stan_type(shape, rows),
-                "name": name,
-                "zeros": zeros,
-                "slot": slot,
-                "carried": carried,
-            }
-        )
+        rows, wish = (STEPS, slot.label) if carried else (YEARS, f"N_{slot.label}")
+        name = program.states[slot] = program.names.new(wish)
+        shape = program.keep(slot, name, rows).shape
+        zeros = "" if program.first == "1" else code.spread(code.number(0), shape, rows).text
+        note = "within the year" if carried else slot.label * (name != wish)
+        slots.append(Declaration(shape, rows, name, zeros, note))
     shape = REAL if cycle.sites is None else ROW
 
-    def drawn(printer: Printer, flows: list[Flow]) -> Any:
+    def drawn(printer: Printer, flows: list[Flow]) -> list[Declaration]:
         for flow in flows:
             value = printer(values[flow], flow.title, shape)
             if flow.positive:  # sampled as it is
@@ -52,7 +43,7 @@ def add_latent(program: Program) -> None:
                 printer.declare(flow, value, flow.title)
         return printer.take()
 
-    def assigned(printer: Printer, sizes: dict[Any, Expr]) -> list[Any]:
+    def assigned(printer: Printer, sizes: Mapping[Count, Expr]) -> list[tuple[str, Code]]:
         return [(program.states[slot], printer(size, shape=shape)) for slot, size in sizes.items()]
 
     opening = program.printer(View(year=program.first), [values[f] for f in cycle.initial_flows])

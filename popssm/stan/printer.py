@@ -45,8 +45,19 @@ class Call(Expr):
         self._inherit(*args)
 
 
+class Term(Expr):
+    """A variable that a likelihood declares for itself."""
+
+    _stateful = True  # so that it stays in its own block
+
+    def __init__(self, name: str, by_year: bool = True) -> None:
+        self.name, self.by_year = name, by_year
+        self._dims = COLUMN if by_year else REAL
+
+
 class Declaration(NamedTuple):
-    type: str
+    shape: frozenset[str]
+    rows: str
     name: str
     value: str
     note: str = ""
@@ -78,8 +89,7 @@ class Printer:
     def declare(self, node: Node, value: Code, wish: str, note: str = "") -> Code:
         """Give a node a variable in this block."""
         name = self.program.local_name(node, wish)
-        kind = code.stan_type(value.shape, self.view.rows)
-        self._lines.append(Declaration(kind, name, value.text, note))
+        self._lines.append(Declaration(value.shape, self.view.rows, name, value.text, note))
         self.bound[node] = Code(name, value.shape)
         return self.bound[node]
 

@@ -134,7 +134,7 @@ class Program:
         name = self.local_name(node, wish or f"{hint}_term", "program")
         value = code.spread(value, shape, rows)
         note = node.name if isinstance(node, Named) and node.name != name else ""
-        line = Declaration(code.stan_type(shape, rows), name, value.text, note)
+        line = Declaration(shape, rows, name, value.text, note)
         (self.constants if fixed else self.rates).append(line)
         self.keep(node, name, rows)
         if fresh and (rows == YEARS or inner not in self.cycle.at_census):
@@ -156,7 +156,7 @@ class Program:
         wish = node.name + (f"_lag{lag}" if lag > 0 else f"_lead{-lag}" if lag else "")
         name = self.supply(wish, lambda problem: _column(problem, node, rows))
         note = repr(node.name) * (name != wish)
-        self.columns.append(Declaration(code.stan_type(shape, rows), name, "", note))
+        self.columns.append(Declaration(shape, rows, name, "", note))
         self.keep(node, name, rows)
 
     def finish(self) -> "Program":

@@ -1,23 +1,23 @@
 """`LifeCycle`: a model lowered to one step from census to census, and checked."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import permutations
 from typing import Any
 
 from popssm.errors import ModelError, listed, unknown
-from popssm.language.distribution import Distribution
+from popssm.language.distribution import Distribution, Requirement
 from popssm.language.expressions import ZERO, Expr, Named, SitePairs
 from popssm.language.node import Node, find, nodes_in, rewrite, walk
-from popssm.language.observations import Estimates, Marked, Observation, Observe
 from popssm.language.parameters import Unknown
-from popssm.language.processes import Take
+from popssm.language.processes import Take, Transition
+from popssm.likelihood import Likelihood, Observation, TimeSeries
 from popssm.steps.description import Description
-from popssm.steps.evidence import Earlier, Marks, Survey, groups_of
-from popssm.steps.flows import Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
+from popssm.steps.flows import START, Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
 from popssm.steps.fuse import fused
 from popssm.steps.identity import check_stayers
-from popssm.steps.ledger import BY_YEAR_AND_SITE, Arrow, Ledger
+from popssm.steps.ledger import Arrow, Ledger, title
+from popssm.steps.ranges import unguarded
 from popssm.steps.resolve import shaped_all
 
 
@@ -44,23 +44,31 @@ class LifeCycle:
         self.arrows: list[Arrow] = ledger.arrows
         _check_emptied(ledger)
         observed = [self._resolve(item, ledger) for item in description.observations]
-        check_stayers(description)
+        _check_transitions(description)
         ledger.resolver(
             description.derived, lambda n: ledger.abundance(n, ledger.census, "derived")
         )
         closing = {ledger.state(stage): ledger.now[stage] for stage in self.stages}
-        closing, observed, named = fused((closing, observed, ledger.resolver.named))
+        rates = among(ledger.rates, closing.values())
+        roots = closing, observed, ledger.resolver.named, [rate.expr for rate in rates]
+        closing, observed, named, exprs = fused(roots)
+        self.rates = [rate._replace(expr=x) for rate, x in zip(rates, exprs, strict=True)]
 
         self.states: tuple[State, ...] = tuple(closing)
         self.start: dict[Count, Expr] = {state: ledger.start[state.stage] for state in closing}
         self.step: dict[Count, Expr] = dict(closing)
         self._add_lags(find(State, nodes_in((closing, observed, named))), ledger)
         self._carried: dict[Expr, Carried] = {}
-        self.surveys: list[Survey] = []
-        self.marks: list[Marks] = []
-        self.earlier: list[Earlier] = []
-        for given, item in zip(description.observations, observed, strict=True):
-            self._file(given, item)
+        pairs = zip(description.observations, observed, strict=True)
+        self.likelihoods = sorted(
+            (x for pair in pairs for x in self._lowered(*pair)), key=lambda x: x.rank
+        )
+        self.series = [x for x in self.likelihoods if isinstance(x, TimeSeries)]
+        # By what they need of abundance: none, a year at a time, or its whole path.
+        self.state_free = [x for x in self.likelihoods if not x.stateful]
+        self.counts = [x for x in self.series if x.stateful]
+        self.on_paths = [x for x in self.likelihoods if x.stateful and x not in self.counts]
+        self.evidence = [node for x in self.likelihoods for node in x.expressions()]
         self.named: dict[str, Expr] = {
             name: self._carry(node, name, everything=False) for name, node in named.items()
         }
@@ -72,27 +80,32 @@ class LifeCycle:
         self.covariates: list[Covariate] = [node for node in nodes if isinstance(node, Covariate)]
         self.site_pairs: list[SitePairs] = [node for node in nodes if isinstance(node, SitePairs)]
 
-    @property
-    def evidence(self) -> list[Node]:
-        """Everything that the likelihood of the data refers to."""
-        return [
-            *(survey.distribution for survey in self.surveys),
-            *(rate for marks in self.marks for rate in marks.rates()),
-            *(quantity for earlier in self.earlier for quantity in earlier.of),
-        ]
-
-    @property
-    def counts(self) -> list[Survey]:
-        """The surveys that depend on abundance."""
-        return [survey for survey in self.surveys if survey.distribution._stateful]
-
     @cached_property
     def at_census(self) -> frozenset[Node]:
         """What has a value in every year. All else that varies by year has one for each step."""
-        roots: list[Node] = [s.distribution for s in self.surveys if not s.mid_year]
-        roots += [rate for marks in self.marks for rate in marks.rates("detection")]
+        roots: list[Node] = [node for x in self.likelihoods for node in x.at_census()]
         roots += [node for node in walk(self.fitted) if getattr(node, "_dim", None) == "year"]
         return frozenset(walk(roots))
+
+    @cached_property
+    def unguarded_rates(self) -> list[Requirement]:
+        """The rates that neither a prior nor a distribution keeps in range."""
+        return [rate for rate in self.rates if not rate.implied and any(unguarded(rate))]
+
+    def requirements_of(self, flow: Flow) -> list[Requirement]:
+        return (
+            flow.law._requirements(self.owner(flow)) if isinstance(flow.law, Distribution) else []
+        )
+
+    def owner(self, flow: Flow) -> str:
+        return "the initial state" if flow.process == START else title(self.processes[flow.process])
+
+    def groups(self, name: str) -> list[Likelihood]:
+        """All the likelihoods of one data set."""
+        return [x for x in self.likelihoods if x.name == name]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LifeCycle, (self.description,)
 
     def may_be_negative(self, count: Count) -> bool:
         """Whether a number includes a `signed` stage, such as a log size."""
@@ -102,18 +115,17 @@ class LifeCycle:
             return any(a.process == count.process and a.target in self.signed for a in self.arrows)
         return any(map(self.may_be_negative, getattr(self.step[count], "terms", ())))
 
-    def _resolve(self, item: Observation, ledger: Ledger) -> Any:
+    def _resolve(self, item: Observation, ledger: Ledger) -> Observation:
         of = f"{type(item).__name__}({item.name!r})"
         now: Mapping[str, Expr] = ledger.census
-        if isinstance(item, Observe) and item.after is not None:
+        if item.after is not None:
             now = ledger.history[self._position(item.after, of)]
-        elif not isinstance(item, Observe) and find(Take, [item]):
-            raise ModelError(f"{of} cannot use a harvest's take; only Observe can.")
-        allowed = {Observe: BY_YEAR_AND_SITE, Estimates: ()}.get(type(item), ("year",))
+        elif not item._is_series and find(Take, [item]):
+            raise ModelError(f"{of} cannot use a harvest's take; only a series by year can.")
 
         def fit(child: Node) -> Node:
             resolved = ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
-            return shaped_all(resolved, allowed, f"Each quantity in {of}")
+            return shaped_all(resolved, item._varies, f"Each quantity in {of}")
 
         return item._map(fit)
 
@@ -134,17 +146,10 @@ class LifeCycle:
                 self.start[lagged] = ledger.start[state.stage]
                 self.step[lagged] = tally([ledger.state(state.stage, lag - 1)])
 
-    def _file(self, given: Observation, item: Any) -> None:
-        if isinstance(given, Observe):
-            law: Distribution = item.distribution
-            mid_year = law._stateful and (given.after is not None or bool(find(Take, [given])))
-            if mid_year:
-                law = self._carry(law, item.name, everything=True)
-            self.surveys.append(Survey(item.name, law, mid_year))
-        elif isinstance(given, Marked):
-            self.marks += groups_of(item)
-        else:
-            self.earlier.append(Earlier(item.name, item.of))
+    def _lowered(self, given: Observation, item: Observation) -> Iterable[Likelihood]:
+        mid_year = given.after is not None or bool(find(Take, [given]))
+        mid_year &= any(getattr(child, "_stateful", False) for child in item._children)
+        return (self._carry(item, item.name, True) if mid_year else item)._likelihoods(mid_year)
 
     def _carry(self, node: Any, title: str, everything: bool) -> Any:
         """A quantity with its mid-year numbers made part of the state."""
@@ -162,6 +167,23 @@ class LifeCycle:
         return rewrite(node, rule, stop=lambda part: isinstance(part, Tally))
 
 
+def among(rates: Iterable[Requirement], outputs: Iterable[Expr]) -> list[Requirement]:
+    """The rates, once each, that are made only of what some outputs use."""
+    used, inputs = set(walk(outputs)), Unknown | Covariate | SitePairs | Count
+    once: dict[tuple[Expr, str], Requirement] = {}
+    for rate in rates:
+        once.setdefault((rate.expr, rate.rule), rate)
+    return [
+        x for x in once.values() if all(n in used for n in walk([x.expr]) if isinstance(n, inputs))
+    ]
+
+
+def _check_transitions(description: Description) -> None:
+    for process in description.processes:
+        for stage, shares in process.moves.items() if isinstance(process, Transition) else ():
+            check_stayers(type(process).__name__, stage, shares)
+
+
 def _check_names(description: Description) -> None:
     seen: dict[str, Node] = {}
     for node in walk([description]):
@@ -172,10 +194,7 @@ def _check_names(description: Description) -> None:
                 "Use one object in both places, or give them different names."
             )
     processes = [process.name for process in description.processes if process.name]
-    data_sets = [
-        (item.name, set((getattr(item, "where", None) or {}).items()))
-        for item in description.observations
-    ]
+    data_sets = [(item.name, set((item.where or {}).items())) for item in description.observations]
     if twice := [name for name in processes if processes.count(name) > 1]:
         raise ModelError(f"Two processes are named {twice[0]!r}. Give them different names.")
     for (name, where), (other, narrower) in permutations(data_sets, 2):

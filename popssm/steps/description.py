@@ -1,19 +1,14 @@
-"""A whole model as it was written, and its form in a saved fit.
+"""A whole model as it was written."""
 
-The saved form is a list of constructor calls in JSON. Reading it builds only the classes listed
-here, so a file can never run code.
-"""
-
-import json
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from popssm.errors import ModelError
-from popssm.language import distributions, expressions, observations, parameters, processes
+from popssm.language import expressions
 from popssm.language.expressions import Expr, stage_names
-from popssm.language.node import Node, checked_name, walk
-from popssm.language.observations import Observation
+from popssm.language.node import Node, checked_name
 from popssm.language.processes import Process, amount, by_stage
+from popssm.likelihood import Observation
 from popssm.limits import MAX_EXPRESSION_DEPTH, MAX_SITES, MAX_STAGES
 
 
@@ -39,6 +34,15 @@ class Description(Node):
         self.processes = _all(Process, processes, "processes", "a block such as ps.Survival")
         self.observations = _all(Observation, observations, "observations", "such as ps.Observe")
         self.derived = _all(expressions.Named, derived, "derived", "an expression with .named()")
+
+    def __repr__(self) -> str:
+        lines = [f"    stages={list(self.stages)}," for _ in self.stages[:1]]
+        lines += [f"    sites={list(self.sites)},"] if self.sites else []
+        lines += [f"    initial={dict(self.initial)},"] if self.initial else []
+        for title in ("processes", "observations", "derived"):
+            if items := getattr(self, title):
+                lines += [f"    {title}=[", *(f"        {item!r}," for item in items), "    ],"]
+        return "\n".join(["Model(", *lines, ")"]).replace("Ellipsis:", "...:")
 
     def _seal(self) -> None:
         super()._seal()
@@ -71,54 +75,3 @@ def _all(kind: type, items: Any, what: str, example: str) -> tuple[Any, ...]:
         if not isinstance(item, kind):
             raise ModelError(f"{item!r} does not belong in {what}=; each must be {example}.")
     return given
-
-
-_CLASSES: dict[str, type[Node]] = {
-    name: value
-    for module in (distributions, expressions, observations, parameters, processes)
-    for name, value in vars(module).items()
-    if isinstance(value, type) and issubclass(value, Node)
-} | {"Model": Description}
-_NAMES = {cls: name for name, cls in _CLASSES.items()}
-
-
-def to_json(description: Description) -> str:
-    position = {node: index for index, node in enumerate(walk([description]))}
-
-    def encode(value: Any) -> Any:
-        if isinstance(value, Node):
-            return {"node": position[value]}
-        if isinstance(value, Mapping):
-            return {"items": [[encode(key), encode(item)] for key, item in value.items()]}
-        if isinstance(value, tuple):
-            return [encode(item) for item in value]
-        return {"rest": True} if value is ... else value
-
-    calls = []
-    for node in position:
-        if type(node) not in _NAMES:
-            raise ModelError(f"{type(node).__name__} is not popssm's own, so it cannot be saved.")
-        calls.append([_NAMES[type(node)], {k: encode(v) for k, v in node._fields().items()}])
-    return json.dumps(calls)
-
-
-def from_json(text: str) -> Description:
-    nodes: list[Any] = []
-
-    def decode(value: Any) -> Any:
-        if isinstance(value, list):
-            return tuple(decode(item) for item in value)
-        if not isinstance(value, dict):
-            return value
-        if "items" in value:
-            return {decode(key): decode(item) for key, item in value["items"]}
-        return nodes[value["node"]] if "node" in value else ...
-
-    try:
-        for name, fields in json.loads(text):
-            nodes.append(_CLASSES[name]._from_fields({k: decode(v) for k, v in fields.items()}))
-        if isinstance(nodes[-1], Description):
-            return nodes[-1]
-    except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise ModelError(f"The saved model cannot be read: {error!r}.") from error
-    raise ModelError("The saved model cannot be read: it is cut short.")

@@ -3,7 +3,7 @@
 Two different formulas almost never agree at arbitrary values, so the sum is tried at a few.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,8 @@ import numpy as np
 from popssm.errors import ModelError
 from popssm.language.expressions import Apply, Const, Expr, Named, Pick
 from popssm.language.node import walk
-from popssm.language.observations import Multistate
 from popssm.language.operations import ELEMENTWISE, OPERATIONS
-from popssm.language.processes import Transition
-from popssm.steps.description import Description
-from popssm.steps.flows import Local
+from popssm.steps.flows import Collapse, Local
 
 _TRIALS = 4
 _SEEN_THROUGH = {*ELEMENTWISE, "by_site"} - {"maximum", "minimum", "step"}
@@ -24,7 +21,7 @@ _SEEN_THROUGH = {*ELEMENTWISE, "by_site"} - {"maximum", "minimum", "step"}
 def sums_to_one(probabilities: Sequence[Expr]) -> bool:
     def opaque(node: Any) -> bool:
         smooth = isinstance(node, Apply) and node.op in _SEEN_THROUGH
-        return not smooth and not isinstance(node, Named | Local)
+        return not smooth and not isinstance(node, Named | Local | Collapse)
 
     values: dict[Expr, Any] = {}
     with np.errstate(all="ignore"):
@@ -38,25 +35,13 @@ def sums_to_one(probabilities: Sequence[Expr]) -> bool:
     return bool(np.all(np.abs(sum(values[p] for p in probabilities) - 1) < 1e-12))
 
 
-def check_stayers(description: Description) -> None:
+def check_stayers(owner: str, source: str, shares: Mapping[str, Expr]) -> None:
     """Those who do not move stay, so a chance of staying that says otherwise would be ignored."""
-    rows = [
-        (type(process).__name__, stage, shares)
-        for process in description.processes
-        if isinstance(process, Transition)
-        for stage, shares in process.moves.items()
-    ]
-    for item in description.observations:
-        for state, to in item.transition.items() if isinstance(item, Multistate) else ():
-            for age in range(max(map(len, to.values()))):
-                shares = {other: ages[min(age, len(ages) - 1)] for other, ages in to.items()}
-                rows.append((repr(item.name), state, shares))
-    for owner, source, shares in rows:
-        if source in shares and not sums_to_one(list(shares.values())):
-            raise ModelError(
-                f"In {owner}, the chances from {source!r} include that of staying, but do not sum "
-                "to 1. All who do not move stay, so leave that one out, and put deaths in survival."
-            )
+    if source in shares and not sums_to_one(list(shares.values())):
+        raise ModelError(
+            f"In {owner}, the chances from {source!r} include that of staying, but do not sum "
+            "to 1. All who do not move stay, so leave that one out, and put deaths in survival."
+        )
 
 
 def _arbitrary(node: Expr) -> np.ndarray:

@@ -9,9 +9,9 @@ from itertools import count
 from typing import Any
 
 from popssm.errors import ModelError, unknown
-from popssm.language.distribution import Distribution
+from popssm.language.distribution import AMOUNT, PROBABILITY, Distribution, Requirement
 from popssm.language.distributions import Binomial
-from popssm.language.expressions import ONE, ZERO, Const, Expr, N, apply, maximum, minimum
+from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, N, apply, maximum, minimum
 from popssm.language.processes import Process, Take
 from popssm.steps.description import Description
 from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally
@@ -46,6 +46,7 @@ class Ledger:
         self.whole, self.signed = frozenset(whole), frozenset(signed)
         self.resolver = Resolver(description.sites)
         self.arrows: list[Arrow] = []
+        self.rates: list[Requirement] = []
         self.takes: dict[Process, Expr] = {}
         self._serials = count()
         self._rates: dict[Expr, Expr] = {}
@@ -134,7 +135,9 @@ class Ledger:
 
     def thin(self, stages: Iterable[str], p: Expr, label: str) -> None:
         """Each animal is kept with probability p."""
+        given = 1 - p if isinstance(p, Apply) and p.op == "subtract" and p.args[0] == ONE else p
         for stage in stages:
+            self._require(given, PROBABILITY, stage)
             kept = self._pick(self.now[stage], p, f"{stage}_{label}")
             self._change(stage, kept, self.now[stage])
             self._arrow("thin", stage, stage, p, kept)
@@ -150,10 +153,13 @@ class Ledger:
             else:
                 chance = p if room == ONE else apply("share", p, room)
                 moved = self._pick(left, chance, f"{stage}_to_{to}")
+            self._require(p, PROBABILITY, stage)
             self._change(stage, ZERO, moved)
             self._change(to, moved, ZERO)
             self._arrow("split", stage, to, p, moved)
             left, room = tally([left], [moved]), room - p
+        if len(moves) > 1 and not everyone:
+            self._require(sum(moves.values(), ZERO), PROBABILITY, stage, "sum of the probabilities")
 
     def add(
         self,
@@ -167,7 +173,10 @@ class Ledger:
         added = self._flow(law, f"{stage}_{label}", stage)
         self._change(stage, added, ZERO)
         self._floor(stage, law)
+        chance = isinstance(law, Binomial) and law.p == rate
         for parent in parents:
+            if rate is not None:
+                self._require(rate, PROBABILITY if chance else AMOUNT, parent)
             self._arrow("add", parent, stage, rate, added)
 
     def replace(self, stage: str, law: Distribution | Expr) -> None:
@@ -191,12 +200,16 @@ class Ledger:
             p = self._named_rate(away + apply("diagonal", 1 - apply("row_sums", away)), "moves")
         for stage in stages:
             if self.now[stage] != ZERO:
+                self._require(given, AMOUNT, stage)
+                if not odds:
+                    self._require(p, PROBABILITY, stage, "chance of moving or staying")
                 law = Scatter(self.now[stage], p, pooled)
                 self._next[stage] = self._flow(law, f"{stage}_after_moving")
                 self._arrow("move", stage, stage, given, self._next[stage])
 
     def remove(self, stages: tuple[str, ...], number: Expr) -> None:
         """A known number is taken from the stages in proportion to their sizes."""
+        self._require(number, AMOUNT, stages[0])
         for position, stage in enumerate(stages):
             n, rest = self.now[stage], self.count(stages[position:])
             # Each takes its part of what is still owed, so that rounding keeps the total.
@@ -205,6 +218,12 @@ class Ledger:
             self._change(stage, ZERO, taken)
             self._arrow("remove", stage, stage, number, taken)
             number = number - taken
+
+    def _require(self, expr: Expr, rule: str, stage: str | None, role: str = "rate") -> None:
+        """Flows cannot vouch for their rates: fused ones hold products, and some draw nothing."""
+        implied = self._stochastic and role != "rate"
+        if not isinstance(expr, Const):
+            self.rates.append(Requirement(expr, rule, f"{self._of} of {stage!r}", role, implied))
 
     def _resolved(self, value: Any) -> Any:
         return self.resolver(value, lambda node: self.abundance(node, self.now, self._of))

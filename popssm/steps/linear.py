@@ -11,26 +11,19 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from popssm.errors import ModelError
-from popssm.language.distribution import Distribution
+from popssm.language.distribution import AMOUNT, Distribution, Requirement
 from popssm.language.distributions import LogNormal
 from popssm.language.expressions import ZERO, Expr, is_op, maximum
 from popssm.language.node import Node, walk
-from popssm.steps.cycle import LifeCycle
+from popssm.likelihood import TimeSeries
+from popssm.steps.cycle import LifeCycle, among
 from popssm.steps.derivatives import JacobianBlock, jacobian
-from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count, Flow, Scatter, flows_in
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 Row = Mapping[Count, JacobianBlock]
-Limits = tuple[tuple[Expr, str], ...]  # quantities free of abundance, with the rule each must keep
-
-_RATE_RULES = {
-    **dict.fromkeys(["thin", "split"], "between 0 and 1"),
-    **dict.fromkeys(["add", "move", "remove"], "zero or more"),
-}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +35,7 @@ class Step:
     spread: Mapping[Count, Row]  # G
     noise: Mapping[Flow, JacobianBlock]  # V
     independent: bool  # whether only the diagonal of Q is kept
-    limits: Limits
+    limits: tuple[Requirement, ...]
 
     def covariance(self, a: Count, b: Count) -> JacobianBlock:
         """The block of Q for two slots."""
@@ -62,12 +55,12 @@ class Step:
 class Measurement:
     """A survey, or its logarithm, as a normal variate whose mean is locally linear in the state."""
 
-    survey: Survey
+    survey: TimeSeries
     logged: bool
     mean: Expr
     variance: Expr
     slopes: Row
-    limits: Limits
+    limits: tuple[Requirement, ...]
 
     @property
     def linear(self) -> bool:
@@ -117,7 +110,6 @@ def gaussian_form(
     cycle: LifeCycle, *, independent: bool = False, pruned: bool = False
 ) -> GaussianForm:
     """The form for every slot, or if `pruned`, for only those that the likelihood needs."""
-    _check_evidence(cycle)
     slots = _needed(cycle) if pruned else tuple(cycle.step)
     return GaussianForm(
         slots,
@@ -125,17 +117,6 @@ def gaussian_form(
         _step(cycle, {slot: cycle.step[slot] for slot in slots}, independent),
         tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
-
-
-def _check_evidence(cycle: LifeCycle) -> None:
-    names = [m.name for m in cycle.marks if any(rate._stateful for rate in m.rates())]
-    names += [e.name for e in cycle.earlier if any(quantity._stateful for quantity in e.of)]
-    if names:
-        raise ModelError(
-            f"The likelihood of {names[0]!r} depends on abundance, which the Kalman filter "
-            'integrates out. Use method="latent", or put an observed count in place of ps.N '
-            "with ps.Column."
-        )
 
 
 def _needed(cycle: LifeCycle) -> tuple[Count, ...]:
@@ -155,12 +136,7 @@ def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> St
     noise = {flow: variance for flow, variance in noise.items() if variance != JacobianBlock()}
     slopes = dict(zip(mean, jacobian(outputs, mean, cycle.sites), strict=True))
     spread = dict(zip(mean, jacobian(outputs, noise, cycle.sites), strict=True))
-    used = set(walk(outputs))
-    rates = [
-        (arrow.rate, _RATE_RULES[arrow.kind])
-        for arrow in cycle.arrows
-        if arrow.rate is not None and arrow.rate in used
-    ]
+    rates = [rate for rate in among(cycle.rates, outputs) if not rate.implied]
     return Step(mean, slopes, spread, noise, independent, _limits(laws.values(), rates))
 
 
@@ -181,7 +157,7 @@ def _is_square(x: Node) -> bool:
     return is_op(x, "square") or (is_op(x, "multiply") and all(map(_is_square, x._children)))
 
 
-def _measurement(cycle: LifeCycle, survey: Survey, slots: Sequence[Count]) -> Measurement:
+def _measurement(cycle: LifeCycle, survey: TimeSeries, slots: Sequence[Count]) -> Measurement:
     law, limits = survey.distribution, _limits([survey.distribution])
     if isinstance(law, LogNormal):
         mean, variance = law.mu, law.sigma**2
@@ -196,10 +172,13 @@ def _constant(row: Row) -> bool:
     return not any(part._stateful for slope in row.values() for part in slope)
 
 
-def _limits(laws: Iterable[Distribution], rates: Iterable[tuple[Expr, str]] = ()) -> Limits:
+def _limits(
+    laws: Iterable[Distribution], rates: Iterable[Requirement] = ()
+) -> tuple[Requirement, ...]:
+    """The filter only multiplies by a rate, so it would accept a survival above one."""
     limits = list(rates)
     for law in laws:
-        limits += zip(law._args, law._rules.values(), strict=True)
+        limits += law._requirements("the filter")
         if not law._discrete:  # heavy tails may leave no variance to match
-            limits.append((law._moments()[1], "zero or more"))
-    return tuple(dict.fromkeys(limit for limit in limits if not limit[0]._stateful))
+            limits.append(Requirement(law._moments()[1], AMOUNT, "the filter", "variance"))
+    return tuple({limit[:2]: limit for limit in limits if not limit.expr._stateful}.values())

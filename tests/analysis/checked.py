@@ -7,6 +7,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+from records import fit_of
 from scipy import stats
 
 import popssm as ps
@@ -72,7 +73,7 @@ def clean_fit(seed):
 def from_values(model, data, method="kalman", **draws):
     """A fit that holds the given draws of its single-valued parameters."""
     values = {name: np.reshape(x, (-1, 1, 1, 1)).astype(float) for name, x in draws.items()}
-    return ps.Fit._from_draws(model, model._problem(data), values, {}, chains=1, method=method)
+    return fit_of(model, model._problem(data), values, {}, chains=1, method=method)
 
 
 def normal_draws(mean, sd, count=2000):

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pandas as pd
+from records import fit_of
 
 import popssm as ps
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
-from popssm.results.fit import Fit
 from popssm.results.params import to_values
 
 
@@ -27,4 +27,4 @@ def known_fit(model, params, *tables, start=2001, end=2005, draws=20, **named):
             value[:, ~problem.used(node)] = np.nan
         values[node.name] = value
     states = trajectories(Scope(problem, values), rng, draws)
-    return Fit._from_draws(model, problem, values, states, chains=1, method="particle")
+    return fit_of(model, problem, values, states, chains=1, method="pmmh")

@@ -8,6 +8,7 @@ import pandas as pd
 import psutil
 import pytest
 from analysis.checked import Fatal, mean_model, mean_posterior, series
+from records import fit_of
 from scipy import stats
 
 import popssm as ps
@@ -224,9 +225,7 @@ class Exact(ps.Model):
         mean, variance = mean_posterior(y)
         draws = np.random.default_rng(seed).normal(shift, spread, (400, 1, 1, 1))
         values = {"mu": mean + np.sqrt(variance) * draws}
-        return ps.Fit._from_draws(
-            self, self._problem(data), values, {}, chains=1, method="particle"
-        )
+        return fit_of(self, self._problem(data), values, {}, chains=1, method="particle")
 
 
 def calibrated(threads, **options):

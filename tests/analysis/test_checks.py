@@ -18,8 +18,6 @@ from analysis.checked import (
 from scipy import stats
 
 import popssm as ps
-from popssm.checks.one_step import encounters_by_year
-from popssm.numeric.marked import marks_log_lik
 
 RARE = 0.001  # the chance that a sound check fails one of the statistical assertions below
 CLEAN = range(10)
@@ -205,11 +203,15 @@ def test_yearly_encounters_add_up_to_the_likelihood():
     histories = pd.DataFrame({"ch": ["10101100", "10000000", "00110000", "00100010", "10001001"]})
     data = ps.Data(birds=ps.read_histories(histories, first_year=2001))
     fit = from_values(ps.Model(observations=[observed]), data, s=[0.7, 0.5], p=[0.4, 0.2], r=[0.3])
-    problem, scope, (marks,) = fit._problem, fit._scope(), fit._problem.cycle.marks
-    found = list(encounters_by_year(problem, marks, scope))
+    problem, scope, (marks,) = (
+        fit._record.problem,
+        fit._record.scope(),
+        fit._record.problem.cycle.likelihoods,
+    )
+    found = list(marks.predict(problem, scope))
     assert [one.part for one in found] == ["seen alive", "found dead"]
     total = sum(one.log_lik.sum(1) for one in found)
-    np.testing.assert_allclose(total, marks_log_lik(problem, marks, scope))
+    np.testing.assert_allclose(total, marks.log_lik(problem, scope))
 
 
 def test_one_cohort_has_its_exact_binomial_residual_and_discrepancy():
@@ -229,7 +231,7 @@ def test_one_cohort_has_its_exact_binomial_residual_and_discrepancy():
 
 def test_predictive_p_values_match_a_normal_model():
     fit = mean_fit(Y)
-    squares = np.square(Y - fit._values["mu"].reshape(-1, 1)).sum(1)
+    squares = np.square(Y - fit._record.values["mu"].reshape(-1, 1)).sum(1)
     row = fit.check(draws=2000).table().set_index("statistic").loc["chi-square"]
     exact, error = stats.chi2.sf(squares, len(Y)).mean(), 4 * 0.5 / 2000**0.5
     assert row["p_value"] == pytest.approx(exact, abs=error)

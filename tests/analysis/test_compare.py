@@ -18,12 +18,9 @@ from analysis.checked import (
 from scipy import stats
 
 import popssm as ps
-from popssm.checks.one_step import encounters_by_year
 from popssm.comparison.future import before
-from popssm.comparison.loo import counts_left_out
 from popssm.comparison.ranking import stacking
-from popssm.numeric.kalman.filtering import kalman_log_lik
-from popssm.numeric.marked import marks_log_lik
+from popssm.numeric.kalman.filtering import counts_left_out, kalman_log_lik
 
 Y = np.random.default_rng(3).normal(1, 1, 14)
 
@@ -88,15 +85,15 @@ def test_counts_are_left_out_exactly_with_the_states_integrated_out():
     both.loc[2, "south"] = np.nan
     data = ps.Data(mid=both[:4], y=both * [1, 7, 6], whole=series([12, np.nan, 11, 13]))
     fit = from_values(model, data, q=[0.2, 0.7])
-    problem, whole = fit._problem, kalman_log_lik(fit._problem, fit._values)
-    found = counts_left_out(problem, fit._scope(), independent=False)
+    problem, whole = fit._record.problem, kalman_log_lik(fit._record.problem, fit._record.values)
+    found = counts_left_out(problem, fit._record.values, independent=False)
     for survey, values in problem.observed.items():
         for year, site in np.argwhere(~np.isnan(values)):
             blanked = values.copy()
             blanked[year, site] = np.nan
             rest = replace(problem, observed={**problem.observed, survey: blanked})
-            exact = whole - kalman_log_lik(rest, fit._values)
-            np.testing.assert_allclose(found[survey][:, year, site], exact, atol=1e-9)
+            exact = whole - kalman_log_lik(rest, fit._record.values)
+            np.testing.assert_allclose(found[survey][:, year, 0, site], exact, atol=1e-9)
 
 
 def test_marked_animals_are_left_out_one_by_one_whether_or_not_groups_are_pooled():
@@ -169,9 +166,13 @@ def test_future_scores_of_counts_match_the_joint_normal(method):
 
 def test_the_past_of_marked_animals_holds_nothing_of_their_future(rainy):
     fit = from_values(songbird(), rainy[1], **{name: [x] for name, x in TRUTH.items()})
-    problem, scope, marks = fit._problem, fit._scope(), fit._problem.cycle.marks[0]
-    (yearly,) = encounters_by_year(problem, marks, scope)
-    past = marks_log_lik(before(problem, 2010), marks, scope)
+    problem, scope, marks = (
+        fit._record.problem,
+        fit._record.scope(),
+        fit._record.problem.cycle.likelihoods[-1],
+    )
+    (yearly,) = marks.predict(problem, scope)
+    past = marks.log_lik(before(problem, 2010), scope)
     np.testing.assert_allclose(past, yearly.log_lik[:, YEARS < 2010].sum(1))
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from analysis.known_fits import known_fit, yearly
+from records import changed
 from scipy import stats
 from steps.checks import assert_mean, assert_moments, positive, probability
 
@@ -95,8 +96,8 @@ def test_a_yearly_parameter_may_be_resampled_from_its_own_past():
 
 def test_continuous_states_start_as_whole_animals_without_bias():
     fit = known_fit(build(ps.Survival({"a": 0.5}), stages=["a", "b"]), {}, draws=1)
-    a, b = fit._problem.cycle.states
-    fit._states = {a: np.full((1, 5, 1, 1), 7.3), b: np.full((1, 5, 1, 1), -2.0)}
+    a, b = fit._record.problem.cycle.states
+    fit = changed(fit, states={a: np.full((1, 5, 1, 1), 7.3), b: np.full((1, 5, 1, 1), -2.0)})
     start = fit.forecast(1, draws=MANY, seed=1).draws.N.sel(scenario="baseline", year=2005).values
     assert set(start[:, 0]) == {7, 8}
     assert_mean(start, [7.3, -2])

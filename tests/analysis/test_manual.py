@@ -11,12 +11,12 @@ from popssm.engines import get_engine
 
 @pytest.fixture(autouse=True)
 def in_the_example(tmp_path, monkeypatch):
-    for module in ("fit", "maximum.search"):  # so that no C++ is compiled
+    for module in ("stan.fit", "maximum.search"):  # so that no C++ is compiled
         monkeypatch.setattr(
             f"popssm.inference.{module}.get_engine", lambda _: get_engine("embedded")
         )
     # Reports have tests of their own, and would take most of the time here.
-    monkeypatch.setattr("popssm.report.sections.report", lambda *args, **options: None)
+    monkeypatch.setattr("popssm.report.writing.report", lambda *args, **options: None)
     monkeypatch.chdir(shutil.copytree(EXAMPLE, tmp_path / "example"))
     monkeypatch.syspath_prepend(tmp_path / "example")
     yield

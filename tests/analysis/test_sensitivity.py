@@ -3,9 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+import records
 from scipy import integrate, stats
 
 import popssm as ps
+from popssm.methods import CORRECTED
+from popssm.results.details import Details
 
 pytestmark = pytest.mark.filterwarnings("error::popssm.PopssmWarning")
 DRAWS = 20_000
@@ -18,7 +21,7 @@ def fit_of(params, **draws):
     model = ps.Model(observations=[ps.Observe("y", ps.Normal(total, 1))])
     problem = model._problem(ps.Data(pd.DataFrame({"year": [2001], "y": [0.0]})))
     values = {name: x.reshape(len(x), 1, -1, 1) for name, x in draws.items()}
-    return ps.Fit._from_draws(model, problem, values, None, chains=2, method="kalman")
+    return records.fit_of(model, problem, values, None, chains=2, method="kalman")
 
 
 def drawn(law, seed=1):
@@ -108,7 +111,7 @@ def test_sensitivity_is_traced_to_the_prior_of_another_parameter():
 
 def test_too_few_draws_are_not_taken_for_a_prior_without_weight():
     fit = fit_of([ps.Param("a", ps.Normal(0, 1))], a=drawn(stats.norm()))
-    fit.method, fit.details["ess"] = "particle", 10
+    fit = records.changed(fit, method=CORRECTED, details=Details(ess=10))
     found = fit.prior_sensitivity()
     assert found.flagged().empty
     assert "too few effective draws to tell for 'a'" in repr(found)

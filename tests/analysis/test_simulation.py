@@ -8,7 +8,6 @@ from steps.checks import arrays, assert_mean, assert_moments, positive, probabil
 
 import popssm as ps
 from popssm.data.encounters import ALIVE, DEAD
-from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.scope import Scope
 
 phi, f, sigma, p = probability("phi"), positive("f"), positive("sigma"), probability("p")
@@ -93,13 +92,13 @@ REFUSED = [
         ),
         {"f": 1},
         {"data": WET},
-        "Transition of 'a', the sum of the probabilities is 1.3 in year 2002",
+        "Transition of 'a', the sum of the probabilities .* is 1.3 in year 2002",
     ),
     (
         build(observations=[ps.Observe("seen", ps.Binomial(ps.N(), rain))]),
         {"f": 1, "phi": 0.5},
         {"data": WET},
-        r"Observe\('seen'\), the p is 1.2 in year 2003",
+        r"In 'seen', the p \(rain\) is 1.2 in year 2003",
     ),
     (build(), PARAMS, {"years": None}, "Give years="),
     (build(), PARAMS, {"years": 0}, "years= must be at least 1"),
@@ -240,17 +239,17 @@ def test_the_likelihood_of_simulated_marks_peaks_at_the_truth(kind):
     problem, h = model._problem(new), 1e-4
     for name, value in truth.items():
         scopes = (Scope(problem, arrays(**truth | {name: value + d})) for d in (-h, 0, h))
-        low, middle, high = (log_lik_of_rates(problem, scope).item() for scope in scopes)
+        low, middle, high = (problem.log_lik_of_rates(scope).item() for scope in scopes)
         score, information = (high - low) / (2 * h), (2 * middle - low - high) / h**2
         assert information > 1e4 and abs(score) < 4.5 * np.sqrt(information)
     assert new._groups("marks") == like._groups("marks")
-    for marks, found in problem.encounters.items():
-        real = model._problem(like).encounters[marks]
+    for marks, found in problem.observed.items():
+        real = model._problem(like).observed[marks]
         assert (found.unsampled, found.n[found.age == 0].sum()) == (
             real.unsampled,
             real.n[real.age == 0].sum(),
         )
-        assert (found.fate == DEAD).any() == (marks.reporting is not None)
+        assert (found.fate == DEAD).any() == bool(marks.expressions("reporting"))
 
 
 def test_a_count_of_a_fractional_stage_is_whole_and_unbiased():

@@ -130,3 +130,34 @@ def test_impossible_data_fail(popssm, folder):
 def test_a_warning_is_given_once(popssm, folder):
     write(folder, model_py=MARKED, histories_csv="history\n110\n000\n")
     assert popssm("check model.py birds=histories.csv@1981").err.count("no capture") == 1
+
+
+FIXED = MARKED.replace("survival=phi, detection=p", "survival=0.5, detection=0.5")
+BINOMIAL = """\
+import popssm as ps
+births = ps.Birth({"adult": ps.Param("f", ps.Uniform(2, 3))}, into="adult", law="binomial")
+count = ps.Observe("count", ps.Normal(ps.N(), 5))
+model = ps.Model(["adult"], initial=ps.Normal(100, 10), processes=[births], observations=[count])
+"""
+RINGS = "birds=histories.csv@2000"
+
+
+@pytest.mark.parametrize(
+    ("model", "arguments", "cause"),
+    [
+        (MARKED.replace("detection=p", "detection=1"), RINGS, "no chance"),
+        (FIXED, RINGS, "nothing to estimate"),
+        (BINOMIAL, "counts.csv", "between 0 and 1"),
+        (None, "counts.csv --end 2000", "never runs"),
+        (None, "counts.csv --start 1000", "Nothing is observed between"),
+        (None, "counts.csv --start 1000 --method particle", "Nothing is observed between"),
+        (None, "counts.csv --method particle --independent-errors", "independent_errors"),
+    ],
+    ids=["detection", "fixed", "births", "year", "gap", "gaps", "option"],
+)
+def test_it_refuses_what_a_fit_would_refuse(popssm, folder, model, arguments, cause):
+    write(folder, histories_csv="history\n101\n110\n", **({"model_py": model} if model else {}))
+    checked = popssm(f"check model.py {arguments}")
+    fitted = popssm(f"fit model.py {arguments} --out results --engine embedded")
+    assert checked.status == fitted.status == 1
+    assert cause in checked.err and checked.err.splitlines()[-1] == fitted.err.splitlines()[-1]

@@ -13,7 +13,7 @@ from popssm.comparison.compare import Comparison
 from popssm.demography.result import Demography
 from popssm.forecast.result import Forecast
 from popssm.language.expressions import Expr
-from popssm.results.maximum import MaximumLikelihood
+from popssm.maximum_likelihood import MaximumLikelihood
 
 # By the name that the page gives an instance of each.
 OWNERS = {
@@ -65,4 +65,8 @@ def test_the_page_has_every_public_name_with_its_signature(prefix):
     assert {name: page.get(name) for name in real} == real
     for name in page.keys() - real.keys():  # attributes that only an instance has
         assert not page[name]
-        assert re.search(rf"self\.{name}\b|^ *{name}(:| =)", inspect.getsource(owner), re.MULTILINE)
+        if hasattr(owner, name):
+            continue
+        ours = [x for x in owner.__mro__ if x.__module__.startswith("popssm")]
+        source = "".join(map(inspect.getsource, ours))
+        assert re.search(rf"self\.{name}\b|^ *{name}(:| =)", source, re.MULTILINE)

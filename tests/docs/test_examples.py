@@ -13,6 +13,7 @@ import popssm as ps
 from popssm import limits
 from popssm.cli import main
 from popssm.engines import get_engine
+from popssm.stan.assembly import identifiers
 
 pytestmark = pytest.mark.filterwarnings("error::popssm.PopssmWarning")
 MODEL = runpy.run_path(str(EXAMPLE / "model.py"))["model"]
@@ -24,7 +25,7 @@ MONTE_CARLO = 4 * 1.25 * (2 / 2000) ** 0.5
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """A copy of the example, with the embedded engine as the default so that no C++ is compiled."""
-    monkeypatch.setattr("popssm.inference.fit.get_engine", lambda name: get_engine("embedded"))
+    monkeypatch.setattr("popssm.inference.stan.fit.get_engine", lambda name: get_engine("embedded"))
     return shutil.copytree(EXAMPLE, tmp_path / "docs" / "example")
 
 
@@ -90,7 +91,8 @@ def test_the_reference_builds_models_that_both_methods_can_write():
     for model in models:
         for method in ("kalman", "latent"):
             code = model.stan_code(method)
-            assert all(name in code for name in model.parameters)
+            declared = identifiers(code.partition("parameters {")[2])
+            assert declared >= set(model.parameters)
 
 
 def test_the_model_beside_jags_is_the_example():

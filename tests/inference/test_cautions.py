@@ -53,12 +53,13 @@ def test_a_negative_sd_of_a_random_effect_is_reported():
 def test_survival_above_one_without_noise_is_reported():
     survival = ps.Survival({"adult": ps.Param("s", ps.Uniform(0, 2))}, stochastic=False)
     found = cautions(birds().replace(processes=[survival]), 100 * 1.25 ** np.arange(10))
-    assert "In Survival, s must be between 0 and 1, but is not in 100% of the draws" in found
+    assert "the rate (s) must be between 0 and 1, but is not in 100% of the draws" in found
+    assert "In Survival of 'adult'" in found
 
 
 def test_divergences_at_a_limit_name_the_parameter():
     found = cautions(birds(error=ps.Param("sigma", ps.Normal(0, 10))), STEADY)
-    assert "sigma must be zero or more, and the draws run into that limit" in found
+    assert "the sd (sigma) must be zero or more, and the draws run into that limit" in found
 
 
 def test_a_count_above_all_that_n_can_be_is_refused():

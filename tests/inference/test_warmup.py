@@ -4,8 +4,9 @@ import pytest
 import popssm as ps
 from case_studies.seals.model import model as seals
 from popssm.engines import get_engine
+from popssm.engines.protocol import raised_delta
 from popssm.inference.stan import warmup
-from popssm.steps.method import choose_method
+from popssm.steps.choice import choose_method
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 29, 60, 100, 149, 150, 400, 1000, 5000])
@@ -73,7 +74,7 @@ def counted(error, *processes, initial=None):
 )
 def test_auto_gives_its_reason(model, method, reason):
     chosen, why = choose_method(model._cycle, "auto")
-    assert chosen == method and reason in why
+    assert chosen.name == method and reason in why
 
 
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
@@ -99,4 +100,10 @@ def test_a_sample_with_a_few_divergences_is_drawn_again(monkeypatch, planted, gi
     fit = model.fit(ps.Data(start=0, end=1), "latent", **options)
     assert seen == deltas
     assert fit.details["adapt_delta"] == deltas[-1]
-    assert fit._sample_stats["diverging"].sum() == (planted if len(deltas) == 1 else 0)
+    assert fit._record.sample_stats["diverging"].sum() == (planted if len(deltas) == 1 else 0)
+
+
+def test_the_target_acceptance_climbs_one_ladder():
+    assert [raised_delta(0.8, rungs) for rungs in (1, 2, 9)] == [0.9, 0.95, 0.99]
+    assert raised_delta(0.99, 1) == 0.99 and raised_delta(0.99, 1, most=1) == 0.999
+    assert raised_delta(0.9999, 1, most=1) == 0.9999

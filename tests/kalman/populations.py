@@ -98,7 +98,7 @@ def simulated(model, seed=1, years=8, blanks=0.25) -> Problem:
     values = draw_unknowns(frame, rng, 1)
     scope = Scope(frame, values, trajectories(Scope(frame, values), rng, 1))
     tables = {}
-    for survey in cycle.surveys:
+    for survey in cycle.series:
         columns = cycle.sites if "site" in survey.distribution._dims else [survey.name]
         drawn = densities.sample(survey.distribution, scope, rng, (1, years, 1, len(columns)))
         drawn = np.where(rng.random(drawn.shape) < blanks, np.nan, drawn)[0, :, 0]

@@ -144,7 +144,7 @@ def test_impossible_parameters_spoil_only_their_own_draw(wrong):
     expected = [kalman_log_lik(problem, point(**good)).item(), -np.inf]
     assert np.isfinite(expected[0])
     assert kalman_log_lik(problem, values) == pytest.approx(expected)
-    assert kalman_filter(problem, values).yearly_log_lik.sum(1) == pytest.approx(expected)
+    assert kalman_filter(problem, values).log_lik == pytest.approx(expected)
     drawn = draw_states(problem, values, np.random.default_rng(0))
     for (path,) in (drawn.values(), smoothed(problem, values).variance.values()):
         assert np.isfinite(path[0]).all()

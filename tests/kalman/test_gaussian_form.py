@@ -5,10 +5,10 @@ import pytest
 from kalman.populations import SITES, birds, colonies, deer
 
 import popssm as ps
+from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Frame, Scope
-from popssm.numeric.simulate import advance, begin
-from popssm.numeric.transforms import Layout
+from popssm.numeric.simulate import census
 from popssm.steps.linear import gaussian_form
 
 size = ps.N("adult")
@@ -43,8 +43,8 @@ class OneStep:
         )
         frame = Frame(model._cycle, np.arange(2), 0, 1, {})
         self.whole = Scope(frame, draw_unknowns(frame, self.rng, 1))
-        self.layout = Layout(self.form, 1, frame.n_sites)
-        self.state = self.layout.vector(list(begin(self.whole, self.rng, 1).values()))
+        self.layout = StateLayout(self.form, 1, frame.n_sites)
+        self.state = self.layout.vector(list(census(self.whole.at(0), None, self.rng, 1).values()))
         self.scope = self.whole.at(0, self.layout.states(self.state))
 
     def mean(self, state):
@@ -57,7 +57,7 @@ class OneStep:
 
     def assert_moments(self, states, mean, covariance):
         n = len(next(iter(states.values())))
-        draws = Layout(self.form, n, self.layout.sites).vector(list(states.values()))
+        draws = StateLayout(self.form, n, self.layout.sites).vector(list(states.values()))
         products = (draws - mean)[..., None] * (draws - mean)[..., None, :]
         for sample, expected in [(draws, mean), (products, covariance)]:
             assert (np.abs(sample.mean(0) - expected) <= 4.5 * sample.std(0) / n**0.5 + 1e-9).all()
@@ -79,7 +79,11 @@ def test_slopes_are_finite_differences(model):
 def test_mean_and_noise_are_those_of_the_exact_model(name):
     step, n = OneStep(MODELS[name]), 20_000
     now = {slot: x.repeat(n, 0) for slot, x in step.layout.states(step.state).items()}
-    after, mean, noise = advance(step.whole, 0, now, step.rng), step.mean(step.state), step.noise()
+    after, mean, noise = (
+        census(step.whole.at(0), now, step.rng, len(next(iter(now.values())))),
+        step.mean(step.state),
+        step.noise(),
+    )
     if name == "deer":
         # The exact model rounds the hinds' share of the fixed harvest, which moves under half an
         # animal between the sexes; the calves, born afterwards, see a little of that.
@@ -95,7 +99,9 @@ def test_initial_moments_include_points_and_lags():
     scope, start = step.whole.at(0), step.form.start
     root = step.layout.noise_root(scope, start)[0]
     mean = step.layout.vector([scope(x) for x in start.mean.values()])[0]
-    step.assert_moments(begin(step.whole, step.rng, 20_000), mean, root @ root.swapaxes(-1, -2))
+    step.assert_moments(
+        census(step.whole.at(0), None, step.rng, 20_000), mean, root @ root.swapaxes(-1, -2)
+    )
 
 
 @pytest.mark.parametrize("independent", [False, True])
@@ -133,4 +139,4 @@ def test_stages_that_no_survey_depends_on_are_pruned():
 def test_marked_animals_that_depend_on_abundance_are_refused():
     rings = ps.Recaptures("rings", survival=1 / (1 + ps.N() / 1000), detection=0.5)
     with pytest.raises(ps.ModelError, match=r"'rings' depends on abundance.*method=\"latent\""):
-        gaussian_form(birds(observations=[rings])._cycle)
+        birds(observations=[rings]).stan_code("kalman")

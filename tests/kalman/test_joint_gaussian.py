@@ -26,7 +26,9 @@ def test_the_likelihood_is_the_joint_density(case):
     joint, problem = case
     assert kalman_log_lik(problem, {}) == pytest.approx([joint.log_lik()], abs=1e-9)
     result = kalman_filter(problem, {})
-    assert result.yearly_log_lik.sum() == pytest.approx(joint.log_lik(), abs=1e-9)
+    assert sum(map(np.nansum, result.pointwise_log_lik.values())) == pytest.approx(
+        joint.log_lik(), abs=1e-9
+    )
 
 
 def test_innovations_are_whitened_data(case):

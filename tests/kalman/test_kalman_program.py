@@ -21,8 +21,8 @@ from kalman.populations import (
 
 import popssm as ps
 from popssm.engines import get_engine
+from popssm.methods import KALMAN
 from popssm.numeric.kalman.filtering import kalman_log_lik
-from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
@@ -72,7 +72,7 @@ MODELS = {
 
 
 def stan_log_lik(problem, engine, points, independent=False):
-    program = render(problem.cycle, "kalman", independent)
+    program = render(problem.cycle, KALMAN, independent)
     posterior, prior = (
         engine.density(program.code, program.data(problem, prior_only=only, generate=False))(points)
         for only in (False, True)
@@ -84,7 +84,7 @@ def assert_same(problem, engine, independent=False):
     def log_lik(points):
         values = layout.constrain(points)
         counts = kalman_log_lik(problem, values, independent=independent)
-        return counts + log_lik_of_rates(problem, Scope(problem, values))
+        return counts + problem.log_lik_of_rates(Scope(problem, values))
 
     rng, layout = np.random.default_rng(0), Layout(problem)
     points = layout.unconstrain(draw_unknowns(problem, rng, 4))

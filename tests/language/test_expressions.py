@@ -8,7 +8,7 @@ from scipy import special
 from steps.checks import arrays, bare_scope, positive, probability
 
 import popssm as ps
-from popssm.steps.description import from_json, to_json
+from popssm.results.saved_model import from_json, to_json
 
 a, b = positive("a"), positive("b")
 NUMPY = {name: getattr(np, name) for name in ["exp", "log", "log1p", "sqrt", "maximum", "minimum"]}

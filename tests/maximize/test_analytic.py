@@ -14,6 +14,7 @@ from maximize.closed_form import (
     three_occasions,
     yearly,
 )
+from records import around
 from scipy import optimize, special, stats
 
 import popssm as ps
@@ -171,7 +172,7 @@ def test_what_no_data_touch_is_not_counted():
     assert found.n_params == 2
     assert np.allclose(found.estimates.loc[["mean[2001]", "mean[2003]"], "se"], [2, 3])
     assert found.estimates.loc[["spare", "twice"]].isna().all(axis=None)
-    assert list(found.estimates.index) == list(found._as_fit(50, 1).summary().index)
+    assert list(found.estimates.index) == list(around(found, 50, 1).summary().index)
 
 
 def test_several_starts_find_the_higher_of_two_modes():
@@ -249,7 +250,7 @@ def test_a_total_allows_for_covariance():
 
 def test_draws_are_normal_if_the_likelihood_is():
     observations = [ps.Observe("size", ps.Normal(ps.Param("mu", ps.Normal(0, 1)), 2))]
-    draws = maximize(observations, ps.Data(yearly(size=SIZES)))._as_fit(4000, 1).table()["mu"]
+    draws = around(maximize(observations, ps.Data(yearly(size=SIZES))), 4000, 1).table()["mu"]
     assert stats.kstest(draws, stats.norm(MEAN, 2 / N**0.5).cdf).pvalue > 0.001
 
 
@@ -258,7 +259,7 @@ def test_draws_keep_to_a_curved_ridge():
     a, b = ps.Param("a", ps.Normal(0, 10)), ps.Param("b", ps.HalfNormal(10))
     laws = {"total": ps.Normal((a + b).named("sum"), 0.05), "part": ps.Normal(b, 0.4)}
     observations = [ps.Observe(name, law) for name, law in laws.items()]
-    draws = maximize(observations, ps.Data(yearly(total=[3.0], part=[1.0])))._as_fit(4000, 1)
+    draws = around(maximize(observations, ps.Data(yearly(total=[3.0], part=[1.0]))), 4000, 1)
     # Normal draws would put the sum 0.08 too high, with a standard deviation of 0.14.
     assert abs(draws.table()["sum"].mean() - 3) < 0.025
     assert draws.table()["sum"].std() == pytest.approx(0.05, rel=0.15)
@@ -266,9 +267,9 @@ def test_draws_keep_to_a_curved_ridge():
 
 def test_forecasts_carry_the_doubt_about_the_estimates(walk):
     found, draws = walk[0], 4000
-    drift, last = found.estimates.loc["drift"], found._as_fit(draws, 1).states().iloc[-1]
+    drift, last = found.estimates.loc["drift"], around(found, draws, 1).states().iloc[-1]
     end = found.forecast(10, draws=draws, seed=1).states().iloc[-1]
-    slope = found._as_fit(draws, 1).summary().loc["drift", "mean"]
+    slope = around(found, draws, 1).summary().loc["drift", "mean"]
     assert abs(slope - drift["estimate"]) < drift["se"] / 4
     assert abs(end["mean"] - last["mean"] - 10 * slope) < 4 * end["sd"] / draws**0.5
     assert end["sd"] ** 2 > 10 * found.estimates.loc["q", "estimate"] ** 2 + 100 * drift["se"] ** 2

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from particle import tiny_population as tiny
+from records import changed
 
 import popssm as ps
 from benchmarks import woodchat
@@ -78,7 +79,7 @@ def test_pmmh_reaches_the_exact_posterior_from_any_fit(kalman, start):
     else:
         far = stan_fit(tiny.model(), tiny.data([9, 1, 0, 0, 0, 0]), draws=200)
         assert far.summary()["mean"]["phi"] < TRUTH.phi - 2 * TRUTH.phi_sd
-        far._problem = kalman._problem
+        far = changed(far, problem=kalman._record.problem)
         result = far.correct("pmmh", **SHORT)
     assert result.method == "pmmh"
     assert result.posterior["phi"].shape == (32, 250)

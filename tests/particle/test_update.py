@@ -78,10 +78,10 @@ def test_a_changed_past_is_refused():
     first = fit(model, data((3, np.nan, 2), (15, 11), (1, 1)))
     assert first.update(data()).states()["year"].max() == 2003
     for changed, message in [
-        (data(counts=(4, np.nan, 2, 2)), "'count' differs in 2000"),
-        (data(counts=(3, 1, 2, 2)), "'count' differs in 2001"),
+        (data(counts=(4, np.nan, 2, 2)), "'count', the value for 2000 is 3 in one and 4"),
+        (data(counts=(3, 1, 2, 2)), "'count', the value for 2001 is absent in one and 1"),
         (data(food=(1, 3, 1, 2)), "'food' differs in 2001"),
-        (data(seen=(15, 12, 9)), "'rings' released in 2001 differ"),
+        (data(seen=(15, 12, 9)), "'rings', the number released in 2001 and"),
         (data(start=2002), "do not cover 2000-2002"),
     ]:
         with pytest.raises(ps.DataError, match=message):

@@ -15,16 +15,16 @@ import popssm as ps
 from popssm.document import style
 from popssm.document.markdown import literal
 from popssm.document.parts import grid
-from popssm.report import sections
+from popssm.report import writing
 from popssm.report.marginals import prior_density, smoothed_density
 
 
 @pytest.fixture(autouse=True)
 def without_analyses(monkeypatch):
     """The sections that analyses add have tests of their own."""
-    basic = ("trajectories", "marginals", "sections")
-    kept = [build for build in sections.SECTIONS if build.__module__.endswith(basic)]
-    monkeypatch.setattr(sections, "SECTIONS", kept)
+    basic = tuple(f"popssm.report.{x}" for x in ("trajectories", "marginals", "sections"))
+    kept = [build for build in writing.SECTIONS if build.__module__ in basic]
+    monkeypatch.setattr(writing, "SECTIONS", kept)
 
 
 class Page(HTMLParser):
@@ -117,10 +117,10 @@ def test_ticks_are_whole_years(years):
 
 def test_prior_curves_are_the_priors():
     fit, x = prior_fit(*islands()), np.linspace(0.005, 0.995, 100)
-    quantities = fit._labels.quantities
-    exact = prior_density(fit, quantities["quality"], 1, x)
+    quantities = fit._record.labels.quantities
+    exact = prior_density(fit._record, quantities["quality"], 1, x)
     np.testing.assert_allclose(exact, stats.beta.pdf(x, 8, 2))
-    part = prior_density(fit, quantities["r"], 1, x)
+    part = prior_density(fit._record, quantities["r"], 1, x)
     distance = np.abs(np.cumsum(part) / 100 - stats.beta.cdf(x + 0.005, 3, 7)).max()
     assert distance < 1.95 / np.sqrt(4000)  # Kolmogorov's 0.1% point
 

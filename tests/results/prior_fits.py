@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from records import fit_of
 
 import popssm as ps
 from popssm.numeric.priors import draw_unknowns
@@ -16,7 +17,7 @@ def prior_fit(model, data, draws=200, chains=2, method="latent", **more):
     problem, rng = model._problem(data), np.random.default_rng(1)
     values = draw_unknowns(problem, rng, draws)
     states = trajectories(Scope(problem, values), rng, draws)
-    return ps.Fit._from_draws(model, problem, values, states, chains=chains, method=method, **more)
+    return fit_of(model, problem, values, states, chains=chains, method=method, **more)
 
 
 def birds():

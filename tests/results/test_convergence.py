@@ -48,7 +48,7 @@ def test_constants_and_tiny_runs_have_no_diagnostics():
 
 def test_a_summary_imports_nothing_slow():
     code = (
-        "import sys, popssm.results.fit, popssm.results.display;"
+        "import sys, popssm.fit, popssm.results.display;"
         "print([m for m in ('arviz', 'scipy.stats', 'xarray', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
@@ -63,16 +63,16 @@ def test_resampled_draws_get_no_rhat(method):
 def test_a_sound_fit_gives_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        warn_if_unreliable(prior_fit(*rates_only(), draws=4000, chains=4))
+        warn_if_unreliable(prior_fit(*rates_only(), draws=4000, chains=4)._record)
 
 
 def test_all_problems_make_one_warning_at_the_callers_line():
     diverging = np.arange(200).reshape(2, 100) < 3
     details = {"adapt_delta": 0.95, "warmup": 700, "cautions": ["Mind the gap."]}
     fit = prior_fit(*rates_only(), sample_stats={"diverging": diverging}, details=details)
-    fit._values["m"][:100] += 3
+    fit._record.values["m"][:100] += 3
     with pytest.warns(ps.PopssmWarning) as caught:
-        warn_if_unreliable(fit)
+        warn_if_unreliable(fit._record)
     (warning,) = caught
     assert warning.filename == __file__
     for words in ["3 of 200", "R-hat", "for m", "effective", "adapt_delta=0.99", "warmup=1400"]:

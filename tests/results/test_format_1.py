@@ -1,5 +1,6 @@
 """Fits saved in format version 1 open, whole, in every release."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from results.format_1.models import MODELS
 
 import popssm as ps
 from popssm.report.exact import exact_model
+from popssm.results import saved_model
 
 FOLDER = Path(__file__).with_name("format_1")
 
@@ -37,14 +39,39 @@ def test_a_stan_fit_keeps_its_program_and_its_sampler_statistics():
 
 def test_a_corrected_fit_keeps_its_diagnostics():
     correction = (fit := ps.load(FOLDER / "corrected.nc")).correction
-    assert f"Pareto k {correction.pareto_k:.2f}" in exact_model(fit)._repr_html_()
+    assert f"Pareto k {correction.pareto_k:.2f}" in exact_model(fit._record)._repr_html_()
     assert correction.pareto_k < 0.7 and set(correction.shifts.index) == {"φ", "p", "fecundity"}
 
 
 def test_a_particle_fit_still_takes_a_new_year():
     fit = ps.load(FOLDER / "particle.nc")
-    assert f"{fit.particle_run.log_evidence:.2f}" in exact_model(fit)._repr_html_()
+    assert f"{fit.particle_run.log_evidence:.2f}" in exact_model(fit._record)._repr_html_()
     data = ps.Data(FOLDER / "counts.csv", rings=FOLDER / "rings.csv")
     later = fit.update(data, seed=1)
     assert later.posterior.year[-1] == fit.posterior.year[-1] + 1
     assert -10 < later.particle_run.log_evidence - fit.particle_run.log_evidence < 0
+
+
+@pytest.mark.parametrize("name", ["kalman", "corrected", "pmmh", "particle"])
+def test_a_fit_of_any_method_forecasts_the_growth_of_its_draws(name):
+    fit = ps.load(FOLDER / f"{name}.nc")
+    draws = fit.table()
+    expected = fit.posterior["N"].values[:, :, -1].ravel() * (draws["φ"] + draws["fecundity"])
+    found = fit.forecast(1, seed=1).states().iloc[-1]
+    assert fit.method == name
+    assert abs(found["mean"] - expected.mean()) < 4 * found["sd"] / len(draws) ** 0.5
+
+
+def test_every_class_name_is_still_read():
+    assert set((FOLDER / "class_names.txt").read_text().split()) <= set(saved_model._CLASSES)
+
+
+def test_a_folder_of_many_fits_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr("popssm.batch.tasks.__version__", "0.1.0")  # another release fits anew
+    monkeypatch.chdir(shutil.copytree(FOLDER, tmp_path / "copy"))
+    quick = {"engine": "embedded", "chains": 2, "draws": 50, "warmup": 200, "seed": 1}
+    options = {"fit": quick, "best": {"method": "maximize", "engine": "embedded"}}
+    jobs = {name: (MODELS["kalman"], x) for name, x in options.items()}
+    fits = ps.fit_many(jobs, ps.Data("counts.csv", rings="rings.csv"), folder="many", workers=1)
+    assert fits.table()["status"].tolist() == ["reused", "reused"]
+    assert fits["best"].states()["year"].tolist() == fits["fit"].states()["year"].tolist()

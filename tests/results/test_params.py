@@ -18,8 +18,8 @@ def labelled(build, params):
 @pytest.mark.parametrize("build", [birds, islands])
 def test_a_column_of_a_summary_gives_back_the_mean_of_each_unknown(build):
     fit = prior_fit(*build())
-    values = to_values(fit._problem, fit.summary()["mean"])
-    require_values(fit._problem, values)
+    values = to_values(fit._record.problem, fit.summary()["mean"])
+    require_values(fit._record.problem, values)
     assert set(values) == set(fit.model.parameters)
     for name, value in values.items():
         mean = fit.posterior[name].mean(["chain", "draw"])

@@ -30,16 +30,17 @@ def test_a_fit_is_whole_after_loading(build, tmp_path):
         details={"seed": np.int64(3), "ess": None, "cautions": ["é"], "versions": {"a": "1"}},
         extras={"odd/one": extra},
     )
+    fit.details["note"] = "the user's own"
     fit.save(path := tmp_path / "a folder" / "é.nc")
     back = ps.load(str(path))
     assert (back.model, back.method, back.stan_code) == (fit.model, fit.method, fit.stan_code)
     assert back.details == fit.details and back.data._to_json() == fit.data._to_json()
     assert back.posterior.identical(fit.posterior) and back.summary().equals(fit.summary())
-    assert back._extras["odd/one"].identical(extra)
-    for part in ("_values", "_states", "_sample_stats"):
-        assert getattr(back, part).keys() == getattr(fit, part).keys()
-        for key, array in getattr(fit, part).items():
-            np.testing.assert_array_equal(getattr(back, part)[key], array, strict=True)
+    assert back._record.extras["odd/one"].identical(extra)
+    for part in ("values", "states", "sample_stats"):
+        assert getattr(back._record, part).keys() == getattr(fit._record, part).keys()
+        for key, array in getattr(fit._record, part).items():
+            np.testing.assert_array_equal(getattr(back._record, part)[key], array, strict=True)
 
 
 def test_the_file_is_netcdf_with_its_versions(saved):
@@ -81,7 +82,7 @@ def test_a_truncated_file_is_refused(saved, kept):
 
 
 def test_a_changed_draw_is_noticed(saved):
-    draw, whole = ps.load(saved)._values["f0"][5].tobytes(), saved.read_bytes()
+    draw, whole = ps.load(saved)._record.values["f0"][5].tobytes(), saved.read_bytes()
     saved.write_bytes(whole.replace(draw, bytes(8)))
     with pytest.raises(ps.DataError, match="damaged"):
         ps.load(saved)

@@ -10,14 +10,13 @@ from stan.life_cycles import random_case
 from popssm.engines import Settings, get_engine
 from popssm.inference.stan.sampling import _declared, read_states, read_values
 from popssm.inference.starts import prior_centre
+from popssm.methods import METHODS
 from popssm.numeric.kalman import matrices as kalman_matrices
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.kalman.forward import forward
-from popssm.numeric.likelihood import log_lik_by_data_set, log_lik_of_rates
 from popssm.numeric.priors import log_prior
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import paths
-from popssm.numeric.surveys import survey_log_lik
 from popssm.numeric.transforms import Layout
 from popssm.stan.assembly import identifiers
 from popssm.stan.latent import _Noise
@@ -77,7 +76,7 @@ def latent_states(problem, values, draws):
 
 def case(seed, method="latent"):
     model, data = random_case(seed)
-    problem, program = model._problem(data), render(model._cycle, method)
+    problem, program = model._problem(data), render(model._cycle, METHODS[method])
     layout, rng = Layout(problem, program.parameters), np.random.default_rng(seed)
     centre, spread = prior_centre(layout, rng)
     points = centre + 0.5 * spread * rng.standard_normal((4, layout.size))
@@ -91,9 +90,7 @@ def test_the_latent_density_is_that_of_numpy(seed):
     np.testing.assert_allclose(layout.unconstrain(values), points, atol=1e-8)
     scope = Scope(problem, values, latent_states(problem, values, len(points)))
     prior = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
-    parts = [
-        x for stateful in (0, 1) for x in log_lik_by_data_set(problem, scope, stateful).values()
-    ]
+    parts = [x.log_lik(problem, scope) for x in problem.cycle.likelihoods]
     for prior_only, expected in [(True, prior), (False, prior + sum(parts))]:
         data = program.data(problem, prior_only=prior_only, generate=True)
         lp, gradient = get_engine("embedded").density(program.code, data)(points)
@@ -115,8 +112,8 @@ def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
         np.testing.assert_allclose(saved, states[slot], rtol=1e-6, atol=1e-6)
     saved = [x for name, x in draws.variables.items() if "_log_lik" in name]
     replicates = [x for name, x in draws.variables.items() if name.endswith("_rep")]
-    for survey, log_lik, replicate in zip(problem.cycle.surveys, saved, replicates, strict=True):
-        expected = survey_log_lik(problem, survey, Scope(problem, values, states))[:, :, 0]
+    for survey, log_lik, replicate in zip(problem.cycle.series, saved, replicates, strict=True):
+        expected = survey.log_densities(problem, Scope(problem, values, states))[:, :, 0]
         expected = np.broadcast_to(expected, (3, *problem.observed[survey].shape))
         np.testing.assert_allclose(
             log_lik[0], expected[:, ~np.isnan(problem.observed[survey])], rtol=1e-6
@@ -127,7 +124,7 @@ def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
 @pytest.mark.parametrize("method", ["latent", "kalman"])
 @pytest.mark.parametrize("seed", range(40))
 def test_nothing_is_declared_and_then_unused(seed, method):
-    program = render(random_case(seed)[0]._cycle, method)
+    program = render(random_case(seed)[0]._cycle, METHODS[method])
     code, results = program.code, {program.names["user", u.name] for u in program.parameters}
     bare = re.sub(r"//.*", "", code)
     declared = re.findall(
@@ -143,7 +140,7 @@ def test_the_kalman_density_is_that_of_numpy(seed):
     values, jacobian = layout.constrain_with_jacobian(points)
     scope = Scope(problem, values)
     expected = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
-    expected = expected + log_lik_of_rates(problem, scope) + kalman_log_lik(problem, values)
+    expected = expected + problem.log_lik_of_rates(scope) + kalman_log_lik(problem, values)
     data = program.data(problem, prior_only=False, generate=False)
     lp, gradient = get_engine("embedded").density(program.code, data)(points)
     kept = np.isfinite(expected)

@@ -7,7 +7,6 @@ from scipy import stats
 from steps.checks import arrays, positive, probability
 
 import popssm as ps
-from popssm.numeric.likelihood import log_lik_by_data_set, log_lik_of_rates
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulate import trajectories
 
@@ -32,7 +31,7 @@ def marray(released=57, seen=20):
 def path_and_log_lik(model, data):
     problem = model._problem(data)
     states = trajectories(Scope(problem, {}), np.random.default_rng(0), 1)
-    log_lik = log_lik_by_data_set(problem, Scope(problem, {}, states), stateful=True)
+    log_lik = {x.name: x.log_lik(problem, Scope(problem, {}, states)) for x in problem.cycle.counts}
     return problem.years.tolist(), states[problem.cycle.states[0]].ravel(), log_lik
 
 
@@ -79,7 +78,7 @@ def test_marks_may_begin_before_the_counts():
     problem = model._problem(data)
     assert (problem.years[0], problem.years[problem.first]) == (2001, 2003)
     truth = np.log([0.3, 0.7, 0.4, 0.6]) @ [20, 37, 10, 30]
-    assert log_lik_of_rates(problem, Scope(problem, {})).item() == pytest.approx(truth)
+    assert problem.log_lik_of_rates(Scope(problem, {})).item() == pytest.approx(truth)
 
 
 def test_estimates_are_a_multivariate_normal_matched_by_name():
@@ -87,7 +86,7 @@ def test_estimates_are_a_multivariate_normal_matched_by_name():
     cov = np.array([[0.04, 0.01], [0.01, 0.09]])
     problem = model._problem(ps.Data(old=ps.read_estimates({"log_sd": 0.2, "p": 0.5}, cov=cov)))
     truth = stats.multivariate_normal([0.2, 0.5], cov).logpdf([np.log(2), 0.4])
-    assert log_lik_of_rates(problem, Scope(problem, arrays(p=0.4, sd=2))).item() == pytest.approx(
+    assert problem.log_lik_of_rates(Scope(problem, arrays(p=0.4, sd=2))).item() == pytest.approx(
         truth
     )
 

@@ -8,8 +8,6 @@ import pytest
 from steps.checks import arrays, probability
 
 import popssm as ps
-from popssm.numeric.likelihood import log_lik_of_rates
-from popssm.numeric.marked import cohorts, log_lik_by_release
 from popssm.numeric.scope import Scope
 
 FIRST = 2001
@@ -69,11 +67,11 @@ def log_lik(observation, frame, values):
     data = ps.Data(marks=ps.read_histories(frame, first_year=FIRST))
     problem = ps.Model(observations=[observation])._problem(data)
     scope = Scope(problem, arrays(**{k: v[: len(problem.years)] for k, v in values.items()}))
-    total = log_lik_of_rates(problem, scope).item()
-    by_release = [log_lik_by_release(problem, marks, scope) for marks in problem.cycle.marks]
+    total = problem.log_lik_of_rates(scope).item()
+    by_release = [marks.log_lik_by_release(problem, scope) for marks in problem.cycle.likelihoods]
     assert np.sum(by_release) == pytest.approx(total)
-    for marks in problem.cycle.marks:
-        for cohort in cohorts(problem, marks, scope):
+    for marks in problem.cycle.likelihoods:
+        for cohort in marks.cohorts(problem, scope):
             assert cohort.probabilities.sum() == pytest.approx(1)
     return total
 
@@ -182,4 +180,4 @@ def test_a_rate_that_is_no_probability_has_no_likelihood(rng):
         observations=[ps.Recaptures("m", survival=2 * probability("s"), detection=0.5)]
     )
     problem = model._problem(ps.Data(m=ps.read_histories(frame, first_year=FIRST)))
-    assert log_lik_of_rates(problem, Scope(problem, arrays(s=0.6))).item() == -np.inf
+    assert problem.log_lik_of_rates(Scope(problem, arrays(s=0.6))).item() == -np.inf

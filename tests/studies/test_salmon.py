@@ -16,7 +16,7 @@ def test_posterior(name, engine, request):
     fit = study.MODELS[name].fit(load_data(), engine=engine.name, seed=1)
     summary = fit.summary()
     assert summary["rhat"].max() <= 1.01
-    assert fit._sample_stats["diverging"].mean() < 0.005
+    assert fit._record.sample_stats["diverging"].mean() < 0.005
     assert distances(summary, study.published(name)).max() < 0.5
 
     folder = request.getfixturevalue("shared") / "reference"

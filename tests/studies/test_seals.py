@@ -15,7 +15,7 @@ def test_posterior(real_data):
     assert study.beyond_published(summary).abs().max() < 0.5
     assert summary["rhat"].max() <= 1.01
     assert summary["ess_bulk"].min() >= 400
-    assert fit._sample_stats["diverging"].mean() < 0.005
+    assert fit._record.sample_stats["diverging"].mean() < 0.005
 
 
 def test_distance_from_the_published_span():

@@ -5,10 +5,8 @@ comes to rest is a point of the profile exactly, so no constraint has to be solv
 then moves until the likelihood has fallen far enough.
 """
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-from numbers import Real
 from statistics import NormalDist
 
 import numpy as np
@@ -16,27 +14,28 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from popssm.engines import get_engine
-from popssm.errors import ModelError, PopssmWarning, unknown
+from popssm.errors import ModelError, unknown, warn
 from popssm.inference.maximum.boundaries import bounded_coordinates
 from popssm.inference.maximum.surface import LogLikelihood, Surface
 from popssm.language.operations import Array
 from popssm.numeric.scope import Scope
+from popssm.options import checked_level
 from popssm.results.delta import Delta, Maximum, link, unlink
-from popssm.results.maximum import MaximumLikelihood
+from popssm.results.maximum import MaximumFit
+from popssm.results.tables import Names
 
 _STIFFNESS = 100.0  # of the spring, against the likelihood's own curvature
 _FURTHEST_LINK = 20.0  # a move on a log or logit scale that is as good as reaching the bound
 _DOUBLINGS = 12
 
 
-def profile(
-    result: MaximumLikelihood, name: str | Sequence[str] | None, level: float
-) -> pd.DataFrame:
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ModelError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    delta, maximum = result._delta, result._maximum
+def profile(result: MaximumFit, name: Names, level: float) -> pd.DataFrame:
+    level = checked_level(level)
+    delta, maximum = result.delta, result.maximum
     rows = _rows(delta, name)
-    likelihood = LogLikelihood(result._problem, get_engine("embedded"), result._independent)
+    likelihood = LogLikelihood(
+        result.problem, get_engine("embedded"), result.details.independent_errors
+    )
     surface = Surface(likelihood, maximum.free, bounded_coordinates(maximum.layout), maximum.reach)
     z, limits, higher = NormalDist().inv_cdf((1 + level) / 2), [], 0.0
     for row in rows:
@@ -48,12 +47,12 @@ def profile(
         higher = max(higher, curve.rise)
     if higher > 0.01:
         message = f"Profiling found a log-likelihood higher by {higher:.3g}. Try more starts=."
-        warnings.warn(message, PopssmWarning, stacklevel=3)
+        warn(message)
     table = result.estimates.iloc[rows][["estimate"]]
     return table.assign(lower=[x for x, _ in limits], upper=[x for _, x in limits])
 
 
-def _rows(delta: Delta, name: str | Sequence[str] | None) -> list[int]:
+def _rows(delta: Delta, name: Names) -> list[int]:
     if name is None:
         return [row for row, label in enumerate(delta.labels) if label in delta.parameters]
     rows, names = [], [quantity.name for quantity in delta.quantities]

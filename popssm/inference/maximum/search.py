@@ -1,35 +1,31 @@
 """`Model.maximize`: maximum likelihood, with the states integrated out by the Kalman filter."""
 
-import warnings
 from dataclasses import replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
 
-from popssm.data.data import Data
-from popssm.engines import Settings, get_engine
-from popssm.errors import EngineError, ModelError, PopssmWarning, listed
+from popssm.engines import get_engine
+from popssm.errors import EngineError, ModelError, listed, warn
 from popssm.inference.cautions import far_from_counts, out_of_range
-from popssm.inference.fit import check_years
-from popssm.inference.impossible import explain_failure
 from popssm.inference.maximum.boundaries import LEVEL, Edges, bounded_coordinates, settle
 from popssm.inference.maximum.surface import LogLikelihood, Quadratic, Surface
 from popssm.inference.redundancy import is_effect, redundancy
+from popssm.inference.refusals import check_steps, check_years, explain_failure, prior_scope, refute
 from popssm.inference.starts import candidates, climb, prior_centre
 from popssm.language.operations import Array
 from popssm.numeric.kalman.filtering import kalman_log_lik
-from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
+from popssm.options import checked_seed
 from popssm.results.delta import Maximum
-from popssm.results.maximum import MaximumLikelihood
+from popssm.results.details import SearchDetails
+from popssm.results.maximum import MaximumFit
 from popssm.results.params import to_values
-
-if TYPE_CHECKING:
-    from popssm.model import Model
+from popssm.steps.cycle import LifeCycle
 
 _MOST_STARTS = 1000
 _CONVERGED = 1e-4  # the most log-likelihood that may seem left to gain
@@ -38,13 +34,13 @@ _SINGULAR, _SUSPECT = 1e-7, 1e-4
 
 
 def maximize(
-    model: "Model", data: Data, engine: str, starts: Any, seed: int | None, independent: bool
-) -> MaximumLikelihood:
-    _check_model(model)
-    chosen, rng = get_engine(engine), np.random.default_rng(_checked(seed))
-    problem = model._problem(data)
+    problem: Problem, engine: str, starts: Any, seed: int | None, independent: bool
+) -> MaximumFit:
+    _check_model(problem.cycle)
+    chosen, rng = get_engine(engine), np.random.default_rng(checked_seed(seed))
     check_years(problem)
-    independent = independent and bool(model.stages)
+    check_steps(problem)
+    independent = independent and bool(problem.cycle.stages)
     layout = Layout(problem)
 
     # The search takes thousands of single gradients, and CmdStan starts a process for each batch.
@@ -62,30 +58,32 @@ def maximize(
 
     maximum, n_params, confounded = _maximum(problem, layout, surface, top, edges)
     values = layout.constrain(top.point[None])
-    loglik = log_lik_of_rates(problem, Scope(problem, values))
+    loglik = problem.log_lik_of_rates(Scope(problem, values))
     if problem.cycle.counts:
         loglik = loglik + kalman_log_lik(problem, values, independent=independent)
-    details: dict[str, Any] = {
-        "engine": chosen.name,
-        "versions": chosen.versions(),
-        "seed": None if seed is None else int(seed),
-        "independent_errors": independent,
-        "starts": len(found),
-        "starts_at_maximum": agreeing,
-        "converged": _converged(top),
-    }
-    result = MaximumLikelihood(
-        model, problem, maximum, float(loglik[0]), n_params, likelihood.code, details
+    details = SearchDetails(
+        engine=chosen.name,
+        versions=chosen.versions(),
+        seed=checked_seed(seed),
+        independent_errors=independent,
+        starts=len(found),
+        starts_at_maximum=agreeing,
+        converged=_converged(top),
     )
-    doubts = [out_of_range(problem, values, False), far_from_counts(problem, values, independent)]
-    details["cautions"] = cautions = [*_cautions(result, confounded), *filter(None, doubts)]
-    if cautions:
-        warnings.warn(" ".join(cautions), PopssmWarning, stacklevel=3)
+    result = MaximumFit(problem, maximum, float(loglik[0]), n_params, likelihood.code, details)
+    if result.loglik == -np.inf:
+        refute(problem, prior_scope(problem, np.random.default_rng(0)), problem.cycle.state_free)
+    doubts = [
+        out_of_range(problem, values, {}, False),
+        far_from_counts(problem, values, independent),
+    ]
+    details.cautions.extend([*_cautions(result, confounded), *filter(None, doubts)])
+    if details.cautions:
+        warn(" ".join(details.cautions))
     return result
 
 
-def _check_model(model: "Model") -> None:
-    cycle = model._cycle
+def _check_model(cycle: LifeCycle) -> None:
     if effects := [unknown.name for unknown in cycle.unknowns if is_effect(unknown)]:
         raise ModelError(
             f"maximize cannot integrate out random effects, random walks or hierarchical "
@@ -95,10 +93,6 @@ def _check_model(model: "Model") -> None:
     if not cycle.unknowns or not cycle.evidence:
         lacking = "observations" if cycle.unknowns else "parameters"
         raise ModelError(f"The model has no {lacking}, so there is nothing to maximize.")
-
-
-def _checked(seed: int | None) -> int | None:
-    return None if seed is None else Settings(seed=seed).seed
 
 
 def _starting_points(
@@ -203,22 +197,22 @@ def _maximum(
     return maximum, n_params, sets
 
 
-def _cautions(result: MaximumLikelihood, confounded: list[list[str]]) -> list[str]:
-    found, details, delta = [], result.details, result._delta
+def _cautions(result: MaximumFit, confounded: list[list[str]]) -> list[str]:
+    found, details, delta = [], result.details, result.delta
 
     def parameters(status: str) -> list[str]:
         rows = zip(delta.labels, delta.status, strict=True)
         return [label for label, own in rows if own == status and label in delta.parameters]
 
-    if not details["converged"]:
+    if not details.converged:
         found.append(
             "The search did not reach a maximum. The likelihood may grow without limit, or be "
             "highest where a rate leaves its range: bound the parameters, or give other starts=."
         )
-    elif details["starts_at_maximum"] == 1 and details["starts"] > 2:
+    elif details.starts_at_maximum == 1 and details.starts > 2:
         found.append(
-            f"Only one of {details['starts']} starts reached this maximum, so there may be a "
-            f"higher one. Try starts={min(5 * details['starts'], _MOST_STARTS)}."
+            f"Only one of {details.starts} starts reached this maximum, so there may be a "
+            f"higher one. Try starts={min(5 * details.starts, _MOST_STARTS)}."
         )
     if names := parameters("boundary"):
         found.append(

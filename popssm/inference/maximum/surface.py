@@ -8,6 +8,7 @@ import numpy as np
 
 from popssm.engines import Engine
 from popssm.language.operations import Array
+from popssm.methods import KALMAN
 from popssm.numeric.problem import Problem
 from popssm.stan.assembly import assemble
 from popssm.stan.render import render
@@ -25,14 +26,14 @@ _ITERATIONS = 100
 
 def likelihood_code(cycle: LifeCycle, independent: bool) -> str:
     """The `kalman` program without its priors, whose far tails would swamp the likelihood."""
-    return assemble(render(cycle, "kalman", independent), priors=False)
+    return assemble(render(cycle, KALMAN, independent), priors=False)
 
 
 class LogLikelihood:
     """The program's density with the data, less that without them, which is the Jacobian."""
 
     def __init__(self, problem: Problem, engine: Engine, independent: bool) -> None:
-        program = render(problem.cycle, "kalman", independent)
+        program = render(problem.cycle, KALMAN, independent)
         self.code = likelihood_code(problem.cycle, independent)
         self._posterior, self._prior = (
             engine.density(self.code, program.data(problem, prior_only=only, generate=False))

@@ -7,7 +7,8 @@ and Franks 2020), and the same filter supplies a path of whole animals to go wit
 
 import json
 import sys
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,15 @@ import xarray as xr
 from tqdm import tqdm
 
 from popssm.errors import DataError, ModelError, unknown
-from popssm.inference.fit import watched
 from popssm.inference.particle import pmmh
 from popssm.inference.particle.options import (
-    check_memory,
+    check_particles,
     chosen_seed,
     one_of,
     particle_count,
     thread_count,
 )
+from popssm.methods import CORRECTED, PMMH, Method
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.particles.likelihood import (
     enough_particles,
@@ -36,15 +37,17 @@ from popssm.numeric.particles.likelihood import (
 from popssm.numeric.particles.swarm import taken
 from popssm.numeric.particles.weights import choose, effective_size, normalised
 from popssm.numeric.scope import Values
+from popssm.options import shows_progress
 from popssm.results.arviz import psis
-from popssm.results.diagnostics import warn_if_unreliable
-from popssm.results.fit import Fit
+from popssm.results.details import CorrectionDetails
+from popssm.results.posterior import Posterior
 
 # The variance of the log-likelihood to aim for. Noise alone leaves exp(-variance) of the weighted
 # draws effective; for a chain, about one is the best trade of mixing against work.
-_VARIANCE = {"importance": 0.25, "pmmh": 0.8}
-_MOST_WORK = {"importance": 6e8, "pmmh": 1.5e9}  # see `path_cost`
+_VARIANCE = {CORRECTED: 0.25, PMMH: 0.8}
+_MOST_WORK = {CORRECTED: 6e8, PMMH: 1.5e9}  # see `path_cost`
 _FREE_PARTICLES = 1600  # in all chains; fewer would save little beside Python's own overhead
+_CORRECTIONS = {"auto": None, "importance": CORRECTED, "pmmh": PMMH}
 _MOST_K, _FEWEST_EFFECTIVE, _LEAST_SHARE = 0.7, 100, 0.1
 
 
@@ -76,101 +79,99 @@ class Correction:
         return text + ("" if self.reliable else " It is not reliable.")
 
 
-def correction(fit: Fit) -> Correction:
-    if "shifts" not in fit._extras:
+def correction(fit: Posterior) -> Correction:
+    if not isinstance(details := fit.details, CorrectionDetails):
         raise ModelError("Only the result of fit.correct() has this.")
-    saved, details = fit._extras["shifts"], fit.details
+    saved = fit.extras["shifts"]
     shifts = pd.DataFrame(
         {name: saved[name].values for name in ("approximate", "exact", "shift")},
         index=pd.Index(json.loads(saved.attrs["labels"]), name="parameter"),
     )
     return Correction(
-        "pmmh" if fit.method == "pmmh" else "importance",
-        details["particles"],
-        details["reliable"],
-        details["effective_size"],
-        details.get("pareto_k"),
-        details.get("acceptance"),
+        "pmmh" if fit.method.chains else "importance",
+        details.particles,
+        details.reliable,
+        details.effective_size,
+        details.pareto_k,
+        details.acceptance,
         shifts,
     )
 
 
 def correct(
-    fit: Fit,
+    fit: Posterior,
     method: str,
-    *,
     particles: int | None,
     seed: int | None,
     threads: int | None,
     progress: bool | None,
-    **options: Any,
-) -> Fit:
-    method, threads = _method(fit, method), thread_count(threads)
-    progress = watched() if progress is None else progress
-    allowed = pmmh.OPTIONS if method == "pmmh" else ()
+    options: Mapping[str, Any],
+) -> Posterior:
+    chosen, threads, progress = (
+        _method(fit, method),
+        thread_count(threads),
+        shows_progress(progress),
+    )
+    allowed = pmmh.OPTIONS if chosen.chains else ()
     for name in options.keys() - set(allowed):
         common = ["particles", "seed", "threads", "progress", *allowed]
-        raise ModelError(unknown(f"option of correct(method={method!r})", name, common))
-    lengths = pmmh.Lengths.checked(fit._problem, options) if method == "pmmh" else None
+        raise ModelError(unknown(f"option of correct() for a {chosen.title} fit", name, common))
+    lengths = pmmh.Lengths.checked(fit.problem, options) if chosen.chains else None
     # A seeded fit gives a reproducible correction, from a stream of its own.
-    seed = chosen_seed(fit.details.get("seed") if seed is None else seed)
-    rng, problem, draws = np.random.default_rng([seed, 2]), fit._problem, fit._draws
-    values = {name: np.broadcast_to(x, (draws, *x.shape[1:])) for name, x in fit._values.items()}
+    seed = chosen_seed(fit.details.seed if seed is None else seed)
+    rng, problem, draws = np.random.default_rng([seed, 2]), fit.problem, fit.draws
+    values = {name: np.broadcast_to(x, (draws, *x.shape[1:])) for name, x in fit.values.items()}
     if (particles := particle_count(particles)) is None:
         filters = lengths.filters if lengths else draws
-        most = int(min(_MOST_WORK[method] / (filters * path_cost(problem)), 20_000))
-        particles = enough_particles(problem, values, draws, _VARIANCE[method], most, rng, threads)
+        most = int(min(_MOST_WORK[chosen] / (filters * path_cost(problem)), 20_000))
+        particles = enough_particles(problem, values, draws, _VARIANCE[chosen], most, rng, threads)
         if lengths:
             particles = max(particles, min(_FREE_PARTICLES // lengths.chains, most))
-    check_memory(problem, particles)
-    details = {"seed": seed, "particles": particles, "started_from": fit.method}
+    check_particles(problem, particles)
+    details = CorrectionDetails(seed=seed, particles=particles, started_from=fit.method.name)
     if lengths:
-        result = pmmh.sample(fit, values, particles, lengths, rng, threads, progress)
+        result = pmmh.sample(fit, values, details, lengths, rng, threads, progress)
     else:
-        result = _reweighted(fit, values, particles, rng, threads, progress)
+        result = _reweighted(fit, values, details, rng, threads, progress)
     if result is None:
         why = explain_loss(run_at(problem, taken(values, [0]), (1, particles), rng))
         raise DataError(f"The exact model gives the data no chance at the draws of this fit. {why}")
-    result.details |= details
-    result._extras["shifts"] = _shifts(fit, result)
-    warn_if_unreliable(result)
-    return result
+    return replace(result, extras={"shifts": _shifts(fit, result)})
 
 
-def _method(fit: Fit, method: str) -> str:
-    one_of("method", method, ("auto", "importance", "pmmh"))
-    if not fit.model.stages:
+def _method(fit: Posterior, name: str) -> Method:
+    asked = _CORRECTIONS[one_of("method", name, tuple(_CORRECTIONS))]
+    if not fit.cycle.stages:
         raise ModelError("This model has no stages, so its fit is already exact.")
-    if fit.details.get("prior_only"):
+    if fit.details.prior_only:
         raise ModelError("This fit ignored the data (prior_only), so there is nothing to correct.")
-    if fit.method == "kalman":
-        return "importance" if method == "auto" else method
-    if method == "importance":
+    if fit.method.kalman:
+        return asked or CORRECTED
+    if asked is CORRECTED:
         raise ModelError(
-            f"Only the draws of a 'kalman' fit can be weighted; this one is {fit.method!r}. "
+            f"Only the draws of a 'kalman' fit can be weighted; this one is {fit.method.name!r}. "
             'Use fit.correct(method="pmmh").'
         )
-    if fit.method != "latent" and method == "auto":
+    if not (fit.method.stan or asked):
         raise ModelError(
-            f"A {fit.method!r} fit is already of the exact model. To run chains from it, use "
+            f"A {fit.method.name!r} fit is already of the exact model. To run chains from it, use "
             'fit.correct(method="pmmh").'
         )
-    return "pmmh"
+    return PMMH
 
 
 def _reweighted(
-    fit: Fit,
+    fit: Posterior,
     values: Values,
-    particles: int,
+    details: CorrectionDetails,
     rng: np.random.Generator,
     threads: int | None,
     progress: bool,
-) -> Fit | None:
-    problem, draws = fit._problem, fit._draws
+) -> Posterior | None:
+    problem, draws, particles = fit.problem, fit.draws, details.particles
     with tqdm(desc="Correcting", total=draws, file=sys.stderr, disable=not progress) as bar:
         exact = estimate(problem, values, draws, particles, rng, threads, bar.update)
-    independent = bool(fit.details.get("independent_errors"))
-    approximate = kalman_log_lik(problem, values, independent=independent)
+    approximate = kalman_log_lik(problem, values, independent=fit.details.independent_errors)
     possible = np.isfinite(exact.log_lik) & np.isfinite(approximate)
     if not possible.any():
         return None
@@ -182,28 +183,22 @@ def _reweighted(
     size, k = float(effective_size(weights)), float(k)
     least = max(min(_FEWEST_EFFECTIVE, draws / 2), _LEAST_SHARE * draws)
     reliable = size >= least and not k > _MOST_K
-    mixing = fit._summary["ess_bulk"].min() / draws
-    details: dict[str, Any] = {
-        "effective_size": size,
-        "pareto_k": k if np.isfinite(k) else None,
-        "reliable": reliable,
-        "ess": size * (float(mixing) if mixing < 1 else 1),
-    }
+    mixing = fit.summary["ess_bulk"].min() / draws
+    details = replace(details, effective_size=size, pareto_k=k if np.isfinite(k) else None)
+    details = replace(details, reliable=reliable, ess=size * (float(mixing) if mixing < 1 else 1))
     if not reliable:
-        details["cautions"] = [
+        details.cautions.append(
             f"The correction cannot be trusted: its weights leave {size:,.0f} of {draws:,} draws "
             f"effective (at least {least:,.0f} are needed), with a Pareto k of {k:.2f} (at most "
             f"{_MOST_K}). The exact posterior is too far from the approximate one, or "
             f'{particles:,} particles are too few. Use fit.correct(method="pmmh") on the Stan fit.'
-        ]
+        )
     # Systematic resampling keeps the order, so each chain still comes from about one of Stan's.
     paths = exact.paths.take(choose(rng, weights, draws))
-    return Fit._from_draws(
-        fit.model, problem, *paths, chains=fit._chains, method="corrected", details=details
-    )
+    return Posterior(problem, *paths, CORRECTED, details, fit.chains)
 
 
-def _shifts(before: Fit, after: Fit) -> xr.Dataset:
+def _shifts(before: Posterior, after: Posterior) -> xr.Dataset:
     old, new = before.table(), after.table()
     approximate, exact, sd = old.mean().reindex(new.columns), new.mean(), new.std()
     shift = (exact - approximate) / sd.where(sd > 1e-9 * exact.abs())

@@ -1,16 +1,19 @@
 """`Model.fit(method="particle")`: sequential importance sampling of the exact model."""
 
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from functools import partial
+from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from popssm.engines import Settings
 from popssm.errors import DataError, ModelError
 from popssm.inference.particle.options import Options
 from popssm.inference.particle.results import pooled_fit
+from popssm.inference.refusals import NOTHING_TO_ESTIMATE
 from popssm.numeric.particles.batches import Batch, Pool, run_batch
 from popssm.numeric.particles.filtering import Filter
 from popssm.numeric.particles.initial import InitialParticles
@@ -22,11 +25,8 @@ from popssm.numeric.particles.threads import cores, in_order
 from popssm.numeric.particles.weights import RESAMPLERS
 from popssm.numeric.problem import Problem
 from popssm.numeric.transforms import Layout
-from popssm.results.diagnostics import warn_if_unreliable
-from popssm.results.fit import Fit
-
-if TYPE_CHECKING:
-    from popssm.model import Model
+from popssm.results.details import ParticleDetails
+from popssm.results.posterior import Posterior
 
 Source = Callable[[np.random.Generator], Swarm]
 
@@ -37,12 +37,12 @@ _POOL, _POOL_BYTES = 32_000, 2**27
 _RUNNING_BYTES = 2**30  # for all the batches in memory at once
 
 
-def fit_particles(
-    model: "Model", problem: Problem, *, draws: int, seed: int, progress: bool, **given: Any
-) -> Fit:
-    options, cycle = Options.checked(given), problem.cycle
+def prepare_particles(
+    problem: Problem, settings: Settings, given: Mapping[str, Any]
+) -> Callable[[], Posterior]:
+    options, cycle, seed = Options.checked(given), problem.cycle, settings.seed
     if not cycle.stages and not cycle.unknowns:
-        raise ModelError("The model has nothing to estimate: no parameter and no random state.")
+        raise ModelError(NOTHING_TO_ESTIMATE)
     rng = np.random.default_rng(seed)
     initial = InitialParticles.adapted(problem, schedule(cycle), rng)
     size = block_size(problem)
@@ -53,20 +53,21 @@ def fit_particles(
     options.check_batch(problem, sizes[-1])
 
     def sources(sizes: Sequence[int]) -> list[Source]:
-        return [lambda rng, count=count: initial.swarm(count, rng) for count in sizes]  # type: ignore[misc]
+        return [partial(initial.swarm, count) for count in sizes]
 
-    runner = Runner(problem, options, draws, sizes[0], particles, progress)
-    runner.run(sources(sizes), rng)
-    if options.particles is None and options.batches is None:
-        wanted = particles * _ENOUGH_ANCESTORS / runner.pool.effective_ancestors
-        more = int(min(wanted, 2 * particles if initial.tempered else most) - particles) // size
-        sizes += [sizes[0]] * more
-        runner.run(sources(sizes[batches:]), rng)
-    details = asdict(options) | {"seed": seed, "particles": sum(sizes), "batches": len(sizes)}
-    del details["threads"]
-    fit = pooled_fit(model, runner.finished(), draws, details, rng)
-    warn_if_unreliable(fit)
-    return fit
+    def run() -> Posterior:
+        draws = settings.chains * settings.draws
+        runner = Runner(problem, options, draws, sizes[0], particles, settings.progress)
+        runner.run(sources(sizes), rng)
+        if options.particles is None and options.batches is None:
+            wanted = particles * _ENOUGH_ANCESTORS / runner.pool.effective_ancestors
+            more = int(min(wanted, 2 * particles if initial.tempered else most) - particles) // size
+            sizes.extend([sizes[0]] * more)
+            runner.run(sources(sizes[batches:]), rng)
+        used = asdict(options) | {"seed": seed, "particles": sum(sizes), "batches": len(sizes)}
+        return pooled_fit(runner.finished(), draws, ParticleDetails.from_dict(used), rng)
+
+    return run
 
 
 class Runner:

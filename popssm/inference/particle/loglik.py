@@ -1,15 +1,13 @@
 """`Model.particle_loglik`: the exact model's likelihood at given parameters."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from popssm.errors import PopssmWarning
+from popssm.errors import warn
 from popssm.inference.particle.options import chosen_seed, particle_count, thread_count
 from popssm.language.node import find
 from popssm.language.parameters import Unknown
-from popssm.numeric.likelihood import log_lik_by_data_set
 from popssm.numeric.particles.likelihood import explain_loss, path_bytes, run_at
 from popssm.numeric.particles.schedule import schedule
 from popssm.numeric.particles.threads import in_order
@@ -32,7 +30,7 @@ def particle_loglik(
     require_values(problem, values, [unknown for unknown in held if unknown in used])
     values |= {u.name: np.full((1, 1, u._parts, 1), np.nan) for u in held if u.name not in values}
 
-    parts = log_lik_by_data_set(problem, Scope(problem, values), stateful=False)
+    parts = {x.label: x.log_lik(problem, Scope(problem, values)) for x in problem.cycle.state_free}
     for name in (name for name, part in parts.items() if part[0] == -np.inf):
         return _impossible(f"These parameters could not have given {name!r}.")
 
@@ -49,5 +47,5 @@ def particle_loglik(
 
 
 def _impossible(why: str) -> float:
-    warnings.warn(f"The log-likelihood is minus infinity. {why}", PopssmWarning, stacklevel=4)
+    warn(f"The log-likelihood is minus infinity. {why}")
     return -np.inf

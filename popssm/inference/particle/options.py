@@ -3,14 +3,16 @@
 import numbers
 import secrets
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from popssm.errors import ModelError, unknown
-from popssm.limits import MAX_DRAW_BYTES
+from popssm.limits import check_memory
 from popssm.numeric.particles.likelihood import path_bytes
 from popssm.numeric.particles.weights import RESAMPLERS
 from popssm.numeric.problem import Problem
+from popssm.options import known_options
+from popssm.results.details import ParticleDetails
 
 ALGORITHMS = ("bootstrap", "auxiliary")
 _MOST_PARTICLES, _MOST_BATCHES, _MOST_THREADS = 10**9, 100_000, 1024
@@ -30,10 +32,7 @@ class Options:
 
     @classmethod
     def checked(cls, given: Mapping[str, Any]) -> "Options":
-        names = [field.name for field in fields(cls)]
-        for name in given.keys() - set(names):
-            raise ModelError(unknown("option of method='particle'", name, names))
-        raw = cls(**given)
+        raw = known_options(cls, given, "method='particle'")
         return cls(
             particles=particle_count(raw.particles),
             batches=whole("batches", raw.batches, 1, _MOST_BATCHES),
@@ -44,18 +43,19 @@ class Options:
             threads=thread_count(raw.threads),
         )
 
+    @classmethod
+    def repeating(cls, run: ParticleDetails, threads: int | None = None) -> "Options":
+        given = {name: x for name, x in run.as_dict().items() if name in cls.__annotations__}
+        return cls.checked(given | {"threads": threads})
+
     def check_batch(self, problem: Problem, size: int) -> None:
         if size < 2:
             raise ModelError("Each batch needs two particles or more. Raise particles=.")
-        check_memory(problem, size, "Use more batches.")
+        check_particles(problem, size, "Use more batches.")
 
 
-def check_memory(problem: Problem, particles: int, advice: str = "Use fewer.") -> None:
-    if (size := particles * path_bytes(problem)) > MAX_DRAW_BYTES:
-        raise ModelError(
-            f"{particles:,} particles at once would take {size / 2**30:,.0f} GiB; the limit is "
-            f"{MAX_DRAW_BYTES / 2**30:.0f} GiB. {advice}"
-        )
+def check_particles(problem: Problem, particles: int, advice: str = "Use fewer.") -> None:
+    check_memory(particles * path_bytes(problem), f"{particles:,} particles at once", advice)
 
 
 def whole(name: str, value: Any, least: int, most: int) -> int | None:

@@ -9,15 +9,16 @@ They move on the normal scores of that fit's draws, on which a skewed posterior 
 
 import sys
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from tqdm import trange
 
-from popssm.inference.fit import check_size
 from popssm.inference.particle.options import whole
+from popssm.inference.refusals import check_draws
 from popssm.language.operations import Array
+from popssm.methods import PMMH
 from popssm.numeric.particles.initial import unconstrained_posterior
 from popssm.numeric.particles.likelihood import estimate, path_bytes, path_cost
 from popssm.numeric.particles.moves import Scores, Strides, Student, accept
@@ -25,8 +26,9 @@ from popssm.numeric.particles.swarm import Paths
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Values
 from popssm.numeric.transforms import Layout
+from popssm.results.details import CorrectionDetails
 from popssm.results.diagnostics import problems
-from popssm.results.fit import Fit
+from popssm.results.posterior import Posterior
 
 OPTIONS = ("chains", "draws", "warmup")
 _STARTS = 10  # tries at a start that the exact model allows, for each chain
@@ -45,7 +47,7 @@ class Lengths:
         found = {name: whole(name, x, int(name != "warmup"), 10**7) for name, x in given.items()}
         chosen = {name: x for name, x in found.items() if x is not None}
         lengths = cls(**chosen, open_ended="draws" not in chosen)
-        check_size(problem, lengths.filters)
+        check_draws(problem, lengths.filters)
         return lengths
 
     @property
@@ -62,18 +64,18 @@ class Lengths:
 
 
 def sample(
-    fit: Fit,
+    fit: Posterior,
     values: Values,
-    particles: int,
+    details: CorrectionDetails,
     lengths: Lengths,
     rng: np.random.Generator,
     threads: int | None,
     progress: bool,
-) -> Fit | None:
+) -> Posterior | None:
     """The chains as a fit, or None if the exact model allows none of the starting points tried."""
-    problem, chains, layout = fit._problem, lengths.chains, Layout(fit._problem)
+    problem, chains, layout = fit.problem, lengths.chains, Layout(fit.problem)
     known = np.nan_to_num(layout.unconstrain(values), posinf=37, neginf=-37)
-    scores = Scores(known)
+    scores, particles = Scores(known), details.particles
     known = scores.of(known)
 
     def evaluate(position: Array) -> tuple[Array, Paths]:
@@ -121,27 +123,22 @@ def sample(
         for _ in trange(draws - len(kept), desc="Sampling", file=sys.stderr, disable=not progress):
             accepted.append(step()[1])
             kept.append(paths.take(np.arange(chains)))
-        result = _as_fit(fit, kept, accepted, lengths)
-        if result.details["reliable"] or 2 * draws > most:
+        result = _as_fit(problem, kept, accepted, replace(details, warmup=lengths.warmup))
+        if not problems(result) or 2 * draws > most:
             return result
         draws *= 2
 
 
-def _as_fit(start: Fit, kept: list[Paths], accepted: list[np.ndarray], lengths: Lengths) -> Fit:
-    by_chain = np.arange(len(kept) * lengths.chains).reshape(-1, lengths.chains).T.ravel()
-    result = Fit._from_draws(
-        start.model,
-        start._problem,
-        *Paths.joined(kept).take(by_chain),
-        chains=lengths.chains,
-        method="pmmh",
-        sample_stats={"accepted": np.array(accepted).T},
-        details={"warmup": lengths.warmup, "acceptance": float(np.mean(accepted))},
-    )
-    size = result._summary["ess_bulk"].min()
-    result.details["effective_size"] = float(size if size > 0 else np.sum(accepted))
-    result.details["reliable"] = not problems(result)
-    return result
+def _as_fit(
+    problem: Problem, kept: list[Paths], accepted: list[np.ndarray], details: CorrectionDetails
+) -> Posterior:
+    moved = np.array(accepted).T
+    paths = Paths.joined(kept).take(np.arange(moved.size).reshape(moved.T.shape).T.ravel())
+    fit = Posterior(problem, *paths, PMMH, details, len(moved), {"accepted": moved})
+    size = fit.summary["ess_bulk"].min()
+    details = replace(details, effective_size=float(size if size > 0 else moved.sum()))
+    details = replace(details, acceptance=float(moved.mean()), reliable=not problems(fit))
+    return replace(fit, details=details)
 
 
 def _refitted(known: Array, visited: Array) -> Student:

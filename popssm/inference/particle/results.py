@@ -1,27 +1,27 @@
 """From a pool of particles to a `Fit`, and what such a fit can say about its own run."""
 
 import json
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from popssm.errors import ModelError
+from popssm.inference.cautions import out_of_range
 from popssm.language.operations import Array
+from popssm.methods import PARTICLE
 from popssm.numeric.particles.batches import Pool, jackknife, pooled_evidence
 from popssm.numeric.particles.swarm import Paths
 from popssm.numeric.particles.weights import balanced_half, normalised
 from popssm.numeric.problem import Problem
 from popssm.numeric.transforms import Layout
-from popssm.results.fit import Fit
+from popssm.results.details import ParticleDetails
 from popssm.results.labels import Labels
+from popssm.results.posterior import Posterior
 from popssm.results.storage import slot_keys
 from popssm.results.tables import tidy
-
-if TYPE_CHECKING:
-    from popssm.model import Model
 
 _KEPT_BYTES = 2**24  # of particles saved with the fit, for `update`
 _FEW_ANCESTORS, _LARGE_ERROR = 200, 0.1
@@ -57,10 +57,12 @@ class ParticleRun:
         )
 
 
-def particle_run(fit: Fit) -> ParticleRun:
-    if fit.method != "particle":
-        raise ModelError(f"Only a fit by method='particle' has this; this one is {fit.method!r}.")
-    run, problem = fit._extras["run"], fit._problem
+def particle_run(fit: Posterior) -> ParticleRun:
+    if not isinstance(details := fit.details, ParticleDetails):
+        raise ModelError(
+            f"Only a fit by method='particle' has this; this one is {fit.method.name!r}."
+        )
+    run, problem = fit.extras["run"], fit.problem
     followed = slice(problem.first, problem.last + 1)
     by_year = pd.DataFrame(
         {name: run[name].values for name in ("effective_size", "unique_ancestors", "log_evidence")},
@@ -71,25 +73,25 @@ def particle_run(fit: Fit) -> ParticleRun:
         {name: run[name].values for name in ("mean", "sd", "mcse")},
         index=pd.Index(json.loads(run.attrs["labels"]), name="parameter"),
     )
-    numbers = ("particles", "batches", "log_evidence", "log_evidence_mcse", "effective_ancestors")
-    found: dict[str, Any] = {name: fit.details[name] for name in numbers}
-    found.update({name: np.nan for name in numbers if found[name] is None})
     return ParticleRun(
-        **found,
+        details.particles,
+        details.batches,
+        details.log_evidence,
+        np.nan if details.log_evidence_mcse is None else details.log_evidence_mcse,
+        details.effective_ancestors,
         by_year=by_year.iloc[followed].astype({"unique_ancestors": int}),
-        filtered=tidy(filtered, fit._labels.abundance_coords),
+        filtered=tidy(filtered, fit.labels.abundance_coords),
         errors=errors,
     )
 
 
 def pooled_fit(
-    model: "Model",
     pool: Pool,
     draws: int,
-    details: dict[str, Any],
+    details: ParticleDetails,
     rng: np.random.Generator,
-    earlier: tuple[Fit, int] | None = None,
-) -> Fit:
+    earlier: tuple[Posterior, int] | None = None,
+) -> Posterior:
     """`earlier` is a fit that this pool took over from, with the position of that year."""
     problem, paths = pool.problem, blanked(pool.problem, pool.paths)
     labels, table = Labels(problem).flat(*paths)
@@ -97,35 +99,30 @@ def pooled_fit(
     run = _yearly(pool) | _errors(table, pool.batch, len(evidence))
     filtered = pool.filtered
     if earlier:
-        old, known = earlier[0]._extras, slice(earlier[1] + 1)
+        old, known = earlier[0].extras, slice(earlier[1] + 1)
         for name in _yearly(pool):
             run[name][1][known] = old["run"][name].values[known]
         filtered[:, known] = old["filtered"]["N"].values[:, known].reshape(filtered[:, known].shape)
     kept, rows = _halved(paths, table, draws, rng)
     log_evidence, error = pooled_evidence(evidence)
     ancestors = pool.effective_ancestors
-    details = details | {
-        "log_evidence": log_evidence,
-        "log_evidence_mcse": error if np.isfinite(error) else None,
-        "effective_ancestors": ancestors,
-        "ess": min(ancestors, draws),
-        "cautions": _depletion(problem, run, labels, ancestors, details),
-    }
+    depleted = _depletion(problem, run, labels, ancestors, details)
+    found = [depleted, out_of_range(problem, *paths.take(rows), diverged=False)]
+    details = replace(
+        details,
+        log_evidence=log_evidence,
+        log_evidence_mcse=error if np.isfinite(error) else None,
+        effective_ancestors=ancestors,
+        ess=min(ancestors, draws),
+        cautions=list(filter(None, found)),
+    )
     axes = ("draw", "year", "stage", "site")[: 4 if problem.cycle.sites else 3]
     extras = {
         "run": xr.Dataset(run, attrs={"labels": json.dumps(labels)}),
         "filtered": xr.Dataset({"N": (axes, filtered.reshape(filtered.shape[: len(axes)]))}),
         "particles": _packed(problem, paths.take(kept), pool.batch[kept], pool.ancestor[kept]),
     }
-    return Fit._from_draws(
-        model,
-        problem,
-        *paths.take(rows),
-        chains=1,
-        method="particle",
-        details=details,
-        extras=extras,
-    )
+    return Posterior(problem, *paths.take(rows), PARTICLE, details, extras=extras)
 
 
 def blanked(problem: Problem, paths: Paths) -> Paths:
@@ -178,16 +175,20 @@ def _halved(
 
 
 def _depletion(
-    problem: Problem, run: dict[str, Any], labels: list[str], ancestors: float, details: dict
-) -> list[str]:
+    problem: Problem,
+    run: dict[str, Any],
+    labels: list[str],
+    ancestors: float,
+    details: ParticleDetails,
+) -> str:
     sd, mcse = run["sd"][1], run["mcse"][1]
     with np.errstate(all="ignore"):
         relative = np.where(sd > 1e-9 * np.abs(run["mean"][1]), mcse / sd, 0)
     worst = np.nan_to_num(relative, posinf=np.inf).max(initial=0)
     if ancestors >= _FEW_ANCESTORS and worst <= _LARGE_ERROR:
-        return []
+        return ""
     text = (
-        f"The particles are depleted: {details['particles']:,} of them are worth only "
+        f"The particles are depleted: {details.particles:,} of them are worth only "
         f"{ancestors:,.0f} independent ancestors."
     )
     if worst > _LARGE_ERROR:
@@ -197,8 +198,8 @@ def _depletion(
     if problem.cycle.counts:
         sizes = run["effective_size"][1]
         text += f" The weights were most uneven in {problem.years[np.nanargmin(sizes)]}."
-    smoothing = "" if details["smoothing"] else ", or smoothing=0.02"
-    return [f"{text} Try more particles={smoothing}, or a Stan fit followed by fit.correct()."]
+    smoothing = "" if details.smoothing else ", or smoothing=0.02"
+    return f"{text} Try more particles={smoothing}, or a Stan fit followed by fit.correct()."
 
 
 def _names(problem: Problem) -> dict[Any, str]:
@@ -217,9 +218,9 @@ def _packed(problem: Problem, paths: Paths, batch: np.ndarray, ancestor: np.ndar
     return xr.Dataset(arrays | {"batch": ("particle", batch), "founder": ("particle", ancestor)})
 
 
-def saved_particles(fit: Fit) -> tuple[Paths, np.ndarray, np.ndarray]:
+def saved_particles(fit: Posterior) -> tuple[Paths, np.ndarray, np.ndarray]:
     """The equally weighted paths that a fit keeps, with the batch and ancestor of each."""
-    saved, names, cycle = fit._extras["particles"], _names(fit._problem), fit._problem.cycle
+    saved, names, cycle = fit.extras["particles"], _names(fit.problem), fit.cycle
     values = {unknown.name: saved[names[unknown.name]].values for unknown in cycle.unknowns}
     states = {slot: saved[names[slot]].values for slot in cycle.step}
     return Paths(values, states), saved["batch"].values, saved["founder"].values

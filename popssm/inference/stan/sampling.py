@@ -1,17 +1,18 @@
 """Running NUTS on a program, and turning Stan's variables back into values and states."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 from tqdm.auto import tqdm
 
 from popssm.engines import Draws, Engine, Settings, get_engine
+from popssm.engines.protocol import raised_delta
 from popssm.errors import EngineError
-from popssm.inference.impossible import check_marks, explain_failure, marks_need_states
+from popssm.inference.refusals import explain_failure, refute
 from popssm.inference.stan.warmup import warm_up
 from popssm.inference.starts import find_start, scale_parameters
 from popssm.language.distribution import Distribution
+from popssm.language.expressions import Expr
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.problem import Problem
@@ -24,66 +25,70 @@ from popssm.steps.flows import Carried, Count, State
 _FEW_DIVERGENCES = (0.005, 0.05)
 
 
-@dataclass(frozen=True)
-class Sample:
-    draws: Draws
-    warmup: int
-    adapt_delta: float
+class Sampler:
+    """Finds the starting points when it is made, and so refuses data that are impossible."""
 
+    def __init__(
+        self, program: Program, problem: Problem, settings: Settings, prior_only: bool
+    ) -> None:
+        self.program, self.problem, self.settings = program, problem, settings
+        self.data = program.data(problem, prior_only=prior_only, generate=False)
+        self.layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
+        self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
+        self.density = self.tuner.density(program.code, self.data)
+        noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
+        noisy += [survey.distribution for survey in problem.cycle.counts]
+        held = scale_parameters(self.layout, noisy if program.states else [])
+        if (start := find_start(self.density, self.layout, held, settings.chains, rng)) is None:
+            raise EngineError(explain_failure(problem, rng))
+        self.start = start
+        if not prior_only:
+            scope = Scope(problem, self.layout.constrain(start.points))
+            refute(problem, scope, problem.cycle.state_free)
 
-def run_nuts(
-    program: Program,
-    problem: Problem,
-    engine: Engine,
-    settings: Settings,
-    *,
-    prior_only: bool,
-    raise_delta: bool,
-) -> Sample:
-    """Tune on the embedded engine, whose short runs cost nothing to start; sample on `engine`."""
-    data = program.data(problem, prior_only=prior_only, generate=False)
-    layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
-    tuner = engine if engine.name == "embedded" else get_engine("embedded")
-    density = tuner.density(program.code, data)
-    noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
-    noisy += [survey.distribution for survey in problem.cycle.counts]
-    held = scale_parameters(layout, noisy if program.states else [])
-    start = find_start(density, layout, held, settings.chains, rng)
-    if start is None:
-        raise EngineError(explain_failure(problem, rng))
-    if not prior_only and not marks_need_states(problem):
-        check_marks(problem, Scope(problem, layout.constrain(start.points)))
-    if raise_delta and start.inv_metric.ndim == 1:
-        # Short steps cost a large model most, so it gets them only if its warm-up diverges.
-        settings = replace(settings, adapt_delta=min(settings.adapt_delta, 0.9))
+    def run(self, engine: Engine, raise_delta: bool) -> tuple[Draws, int, float]:
+        """The draws, the iterations of warm-up, and the `adapt_delta` that was used."""
+        settings, start = self.settings, self.start
+        if raise_delta and start.inv_metric.ndim == 1:
+            # Short steps cost a large model most, so it gets them only if its warm-up diverges.
+            settings = replace(settings, adapt_delta=min(settings.adapt_delta, 0.9))
+        if any(x._parts > 1 for x in self.program.parameters) and engine.simplex != "ilr":
+            # An older Stan has other coordinates for a simplex, so it must learn its own metric.
+            final, points, spent = settings, start.points, settings.warmup
+        else:
+            hidden = not settings.progress
+            with tqdm(total=settings.warmup, desc="warm-up", leave=False, disable=hidden) as bar:
+                final, points, spent = warm_up(
+                    self._tune,
+                    self.density,
+                    settings,
+                    start.points,
+                    start.inv_metric,
+                    raise_delta,
+                    bar.update,
+                )
+        draws = self._sample(engine, final, points)
+        few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
+        if (
+            raise_delta
+            and few
+            and (delta := raised_delta(final.adapt_delta, 2)) > final.adapt_delta
+        ):
+            final = replace(final, adapt_delta=delta)
+            draws = self._sample(engine, final, points)
+        return draws, spent, final.adapt_delta
 
-    def sample(on: Engine, stage: Settings, points: Array) -> Draws:
+    def _sample(self, engine: Engine, stage: Settings, points: Array) -> Draws:
         inits = [
-            {_declared(program, unknown): value for unknown, value in layout.declared(point)}
+            {_declared(self.program, unknown): x for unknown, x in self.layout.declared(point)}
             for point in points
         ]
-        return on.sample(program.code, data, replace(stage, inits=inits))
+        return engine.sample(self.program.code, self.data, replace(stage, inits=inits))
 
-    def run(stage: Settings, points: Array) -> tuple[Draws, Array]:
-        draws = sample(tuner, stage, points)
-        visited = layout.unconstrain(read_values(program, problem, draws, program.parameters))
-        return draws, visited.reshape(stage.chains, stage.draws, -1)
-
-    if any(unknown._parts > 1 for unknown in program.parameters) and engine.simplex != "ilr":
-        # An older Stan has other coordinates for a simplex, so it must learn its own metric.
-        final, points, spent = settings, start.points, settings.warmup
-    else:
-        hidden = not settings.progress
-        with tqdm(total=settings.warmup, desc="warm-up", leave=False, disable=hidden) as bar:
-            final, points, spent = warm_up(
-                run, density, settings, start.points, start.inv_metric, raise_delta, bar.update
-            )
-    draws = sample(engine, final, points)
-    few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
-    if raise_delta and few and final.adapt_delta < 0.99:
-        final = replace(final, adapt_delta=min(round(1 - (1 - final.adapt_delta) / 5, 3), 0.99))
-        draws = sample(engine, final, points)
-    return Sample(draws, spent, final.adapt_delta)
+    def _tune(self, stage: Settings, points: Array) -> tuple[Draws, Array]:
+        draws = self._sample(self.tuner, stage, points)
+        values = read_values(self.program, self.problem, draws, self.program.parameters)
+        return draws, self.layout.unconstrain(values).reshape(stage.chains, stage.draws, -1)
 
 
 def _declared(program: Program, unknown: Unknown) -> str:
@@ -91,7 +96,7 @@ def _declared(program: Program, unknown: Unknown) -> str:
     return program.names[key]
 
 
-def _laid(draws: Draws, name: str, node: Any, problem: Problem) -> Array:
+def _laid(draws: Draws, name: str, node: Expr, problem: Problem) -> Array:
     """A Stan variable on the frame's axes, with NaN for a last year that it lacks."""
     years, parts, sites = problem.shape(node)
     count = draws.stats["lp"].size

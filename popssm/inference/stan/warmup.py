@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from popssm.engines import Density, Draws, Settings
+from popssm.engines.protocol import raised_delta
 from popssm.language.operations import Array
 
 _FINAL_ITERATIONS = 80
-_DELTAS = (0.9, 0.95, 0.98, 0.99)
 
 
 class Stage(NamedTuple):
@@ -86,8 +86,7 @@ def warm_up(
         if stage.rough:
             continue
         if raise_delta and draws.stats["diverging"].mean() > 0.001:
-            higher = [delta for delta in _DELTAS if delta > settings.adapt_delta]
-            settings = replace(settings, adapt_delta=(higher or [settings.adapt_delta])[0])
+            settings = replace(settings, adapt_delta=raised_delta(settings.adapt_delta, 1))
         elif settled and _agree(visited):
             break
     final = final_iterations(settings.warmup)

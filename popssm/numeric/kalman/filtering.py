@@ -7,14 +7,15 @@ taken to be uncorrelated.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from popssm.language.operations import Array
+from popssm.likelihood import TimeSeries
 from popssm.numeric.kalman.forward import Census, forward, possible
-from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
 from popssm.numeric.kalman.smoothing import (
     raised_to_zero,
     smoothed_covariances,
@@ -22,9 +23,8 @@ from popssm.numeric.kalman.smoothing import (
     smoothed_means,
 )
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope, Values
+from popssm.numeric.scope import Scope, Values, count_draws, some_draws
 from popssm.numeric.simulate import paths
-from popssm.steps.evidence import Survey
 from popssm.steps.flows import Count
 from popssm.steps.linear import GaussianForm, gaussian_form
 
@@ -50,13 +50,12 @@ class Filtered:
     """
 
     log_lik: Array  # (draw,)
-    yearly_log_lik: Array  # (draw, year), zero in years without a count
     predicted: Moments
     filtered: Moments
-    innovations: dict[Survey, Array]
-    innovation_variances: dict[Survey, Array]
-    pointwise_log_lik: dict[Survey, Array]
-    logged: frozenset[Survey]
+    innovations: dict[TimeSeries, Array]
+    innovation_variances: dict[TimeSeries, Array]
+    pointwise_log_lik: dict[TimeSeries, Array]
+    logged: frozenset[TimeSeries]
 
 
 def kalman_log_lik(problem: Problem, values: Values, *, independent: bool = False) -> Array:
@@ -66,7 +65,7 @@ def kalman_log_lik(problem: Problem, values: Values, *, independent: bool = Fals
 
 
 def kalman_filter(problem: Problem, values: Values, *, independent: bool = False) -> Filtered:
-    """Predicted and filtered moments, innovations, and the log-likelihood by year."""
+    """Predicted and filtered moments, innovations, and the log-likelihood of each count."""
     form = gaussian_form(problem.cycle, independent=independent)
 
     def summarise(layout: StateLayout, record: list[Census]) -> Tables:
@@ -86,13 +85,9 @@ def kalman_filter(problem: Problem, values: Values, *, independent: bool = False
 
     log_lik, tables = _run(problem, form, values, summarise)
     tables = tables or [{}] * 7
-    yearly = np.zeros((len(log_lik), len(problem.years)))
-    for pointwise in tables[6].values():
-        yearly += np.nansum(pointwise, (-1, -2))
-    yearly[np.isinf(log_lik)] = -np.inf
     logged = frozenset(m.survey for m in form.measurements if m.logged)
     predicted, filtered = Moments(*tables[:2]), Moments(*tables[2:4])
-    return Filtered(log_lik, yearly, predicted, filtered, tables[4], tables[5], tables[6], logged)
+    return Filtered(log_lik, predicted, filtered, tables[4], tables[5], tables[6], logged)
 
 
 def smoothed(problem: Problem, values: Values, *, independent: bool = False) -> Moments:
@@ -124,6 +119,52 @@ def draw_states(
     return (_run(problem, form, values, summarise)[1] or [{}])[0]
 
 
+def draw_filtered(
+    problem: Problem, values: Values, rng: np.random.Generator, *, independent: bool = False
+) -> dict[Count, Array]:
+    """A draw from each year's filtering distribution, with the covariances that a total needs."""
+
+    def summarise(layout: StateLayout, record: list[Census]) -> Tables:
+        return [_laid(problem, layout, (c.mean + _noise(c.covariance, rng) for c in record))]
+
+    form = gaussian_form(problem.cycle, independent=independent)
+    (states,) = _run(problem, form, values, summarise)[1]
+    return {
+        s: x if problem.cycle.may_be_negative(s) else np.maximum(x, 0) for s, x in states.items()
+    }
+
+
+def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict[TimeSeries, Array]:
+    """The log density of each count given all the others.
+
+    These are the deletion residuals of de Jong (1989), from one backward pass. They are exact for
+    a linear model with fixed variances; otherwise the filter's linearisation is kept as it is.
+    """
+
+    def summarise(layout: StateLayout, record: list[Census]) -> Tables:
+        later, precision = np.zeros_like(record[0].mean), np.zeros_like(record[0].covariance)
+        for census in reversed(record):
+            for index, update in reversed(list(enumerate(census.updates))):
+                slope, shared = update.slope, times(precision, update.gain)
+                surprise = update.pull / update.variance - dot(update.gain, later)
+                sharpness = 1 / update.variance + dot(update.gain, shared)
+                residual = surprise / sharpness + update.innovation - update.pull
+                density = (np.log(sharpness / (2 * np.pi)) - sharpness * residual**2) / 2
+                census.updates[index] = replace(update, log_lik=density)
+                later = later + slope * surprise[..., None]
+                precision += outer(slope, sharpness[..., None] * slope - shared)
+                precision -= outer(shared, slope)
+            later = times(transposed(census.transition), later)
+            precision = transposed(census.transition) @ precision @ census.transition
+        return [_by_survey(problem, layout, record, "log_lik")]
+
+    form = gaussian_form(problem.cycle, independent=independent, pruned=True)
+    (found,) = _run(problem, form, values, summarise)[1]
+    for survey in (m.survey for m in form.measurements if m.logged):
+        found[survey] -= np.log(problem.observed[survey][:, None])
+    return found
+
+
 def _run(
     problem: Problem,
     form: GaussianForm,
@@ -132,11 +173,11 @@ def _run(
     keep: bool = True,
 ) -> tuple[Array, Tables]:
     """Filter the draws a chunk at a time, and join what `summarise` makes of each record."""
-    draws = max((len(value) for value in values.values()), default=1)
+    draws = count_draws(values)
     log_lik = np.zeros(draws)
     tables: Tables = []
     for chunk in _chunks(problem, form, draws, keep) if form.slots else ():
-        own = {name: value if len(value) == 1 else value[chunk] for name, value in values.items()}
+        own = some_draws(values, chunk)
         scope, layout = (
             Scope(problem, own),
             StateLayout(form, chunk.stop - chunk.start, problem.n_sites),
@@ -180,7 +221,7 @@ def _laid(problem: Problem, layout: StateLayout, yearly: Iterable[Array]) -> dic
 
 def _by_survey(
     problem: Problem, layout: StateLayout, record: list[Census], field: str
-) -> dict[Survey, Array]:
+) -> dict[TimeSeries, Array]:
     shape = (layout.draws, len(problem.years), 1, problem.n_sites)
     laid = {survey: np.full(shape, np.nan) for survey in problem.cycle.counts}
     for update in (update for census in record for update in census.updates):
@@ -188,3 +229,11 @@ def _by_survey(
         value = np.where(update.seen, getattr(update, field), np.nan)
         laid[update.survey][:, update.year, 0, sites] = value
     return {s: value[..., : problem.observed[s].shape[1]] for s, value in laid.items()}
+
+
+def _noise(covariance: Array, rng: np.random.Generator) -> Array:
+    """Found from the correlations, as stages may differ in size by millions."""
+    sd = np.sqrt(np.maximum(np.einsum("...ii->...i", covariance), 0))
+    correlation = np.nan_to_num(covariance / (sd[..., None] * sd[..., None, :]), posinf=0, neginf=0)
+    spread, axes = np.linalg.eigh(correlation)
+    return sd * times(axes, np.sqrt(np.maximum(spread, 0)) * rng.standard_normal(sd.shape))

@@ -5,18 +5,18 @@ case and nothing is inverted. Their error variances are all taken at the predict
 order of linear surveys does not matter.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from popssm.language.distribution import RULES
+from popssm.language.distribution import Requirement
 from popssm.language.operations import TINY, Array
+from popssm.likelihood import TimeSeries
 from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.steps.evidence import Survey
-from popssm.steps.linear import GaussianForm, Limits, Measurement
+from popssm.steps.linear import GaussianForm, Measurement
 
 # An update that shrinks a variance by more than this factor is made in Joseph's form.
 _SHARP = 1e5
@@ -26,7 +26,7 @@ _SHARP = 1e5
 class Update:
     """One value of a survey in each block. Where it is blank, the slope and gain are zero."""
 
-    survey: Survey
+    survey: TimeSeries
     year: int
     place: int
     seen: np.ndarray  # by block
@@ -87,7 +87,7 @@ def _absorb(
 ) -> Iterator[Update]:
     """Update the `mean` and `covariance` in place, with one year of one survey."""
     year, survey = before.year or 0, measurement.survey
-    values = on_sites(problem, survey)[year].reshape(layout.blocks, layout.width)
+    values = survey.on_sites(problem)[year].reshape(layout.blocks, layout.width)
     for place, value in enumerate(np.log(values.T) if measurement.logged else values.T):
         if not (seen := ~np.isnan(value)).any():
             continue
@@ -117,25 +117,16 @@ def _damped(innovation: Array, weight: Array) -> Array:
     return np.maximum(innovation, 0) + np.expm1(weight * np.minimum(innovation, 0)) / weight
 
 
-def on_sites(problem: Problem, survey: Survey) -> Array:
-    """A survey by year and site. One that is not by site stands at the first."""
-    values = problem.observed[survey]
-    if values.shape[1] == problem.n_sites:
-        return values
-    return np.pad(values, ((0, 0), (0, problem.n_sites - 1)), constant_values=np.nan)
-
-
 def possible(problem: Problem, form: GaussianForm, scope: Scope) -> np.ndarray:
     """For each draw, whether its rates and spreads are in range wherever they are used."""
     position = np.arange(len(problem.years))[:, None]
-    uses: list[tuple[Limits, np.ndarray]] = [
+    uses: list[tuple[Iterable[Requirement], np.ndarray]] = [
         (form.start.limits, position == problem.first),
         (form.step.limits, (position >= problem.first) & (position < problem.last)),
-        *((m.limits, ~np.isnan(on_sites(problem, m.survey))) for m in form.measurements),
+        *((m.limits, ~np.isnan(m.survey.on_sites(problem))) for m in form.measurements),
     ]
     valid = np.ones(1, bool)
     for limits, used in uses:
-        for quantity, rule in limits:
-            if not (kept := RULES[rule](scope(quantity))).all():
-                valid = valid & (kept | ~used[:, None, :]).all((-1, -2, -3))
+        for broken in filter(np.any, map(scope.breaks, limits)):
+            valid = valid & ~(broken & used[:, None, :]).any((-1, -2, -3))
     return valid

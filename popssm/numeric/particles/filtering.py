@@ -12,15 +12,12 @@ from typing import Protocol
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.numeric import simulate
-from popssm.numeric.marked import marks_log_lik
-from popssm.numeric.particles.schedule import path_marks
+from popssm.likelihood import TimeSeries
 from popssm.numeric.particles.swarm import Swarm
 from popssm.numeric.particles.weights import Resampler, normalised, systematic
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States
-from popssm.numeric.surveys import survey_log_lik
-from popssm.steps.evidence import Survey
+from popssm.numeric.simulate import census
 
 # The share of the auxiliary filter's resampling that ignores its forecast. The forecast leaves
 # out process noise, so alone it would drop particles that could have done well.
@@ -36,7 +33,7 @@ class Smoother(Protocol):
     def scatter(self, swarm: Swarm, parents: np.ndarray, rng: np.random.Generator) -> None: ...
 
 
-def counts_in(problem: Problem, year: int) -> list[Survey]:
+def counts_in(problem: Problem, year: int) -> list[TimeSeries]:
     """The surveys with a value that is explained on reaching the census in this position."""
     return [
         survey
@@ -63,9 +60,9 @@ class Filter:
             yield year
         with np.errstate(all="ignore"):
             swarm.draw(last, swarm.plan.in_step, rng)
-        if on_paths := path_marks(problem.cycle):
+        if on_paths := problem.cycle.on_paths:
             scope = Scope(problem, *swarm.paths(np.arange(swarm.log_weights.size)))
-            log_lik = sum(marks_log_lik(problem, marks, scope) for marks in on_paths)
+            log_lik = sum(x.log_lik(problem, scope) for x in on_paths)
             swarm.year += 1  # so that no one year is blamed
             swarm.weigh(np.reshape(log_lik, swarm.shape))
 
@@ -84,9 +81,9 @@ class Filter:
         if not problem.cycle.stages or not problem.first <= year <= problem.last:
             return
         if year == problem.first:
-            states = simulate.begin(swarm.scope(year), rng, swarm.shape)
+            states = census(swarm.scope(year).at(year), None, rng, swarm.shape)
         else:
-            states = simulate.advance(swarm.scope(year - 1), year - 1, swarm.states, rng)
+            states = census(swarm.scope(year - 1).at(year - 1), swarm.states, rng, swarm.shape)
         swarm.arrive(year, states)
         for size in states.values():  # impossible rates leave NaN, perhaps in an unseen stage
             if not np.isfinite(size.sum()):
@@ -95,7 +92,7 @@ class Filter:
             swarm.weigh(_log_lik(swarm, surveys, year, states))
 
     def _resample(
-        self, swarm: Swarm, rng: np.random.Generator, coming: list[Survey] | None
+        self, swarm: Swarm, rng: np.random.Generator, coming: list[TimeSeries] | None
     ) -> None:
         smoother = self.smoother if swarm.year >= swarm.problem.first else None
         if smoother:
@@ -106,17 +103,17 @@ class Filter:
             smoother.scatter(swarm, parents, rng)
 
 
-def _log_lik(swarm: Swarm, surveys: list[Survey], year: int, states: States) -> Array:
+def _log_lik(swarm: Swarm, surveys: list[TimeSeries], year: int, states: States) -> Array:
     scopes = {t: swarm.scope(t).at(t, states) for t in {year - s.mid_year for s in surveys}}
     total = np.zeros(swarm.shape)
     for survey in surveys:
-        total += survey_log_lik(swarm.problem, survey, scopes[year - survey.mid_year]).sum(
+        total += survey.log_densities(swarm.problem, scopes[year - survey.mid_year]).sum(
             (-1, -2, -3)
         )
     return np.where(total < np.inf, total, -np.inf)  # a density may be infinite at a bound
 
 
-def _promise(swarm: Swarm, surveys: list[Survey]) -> Array:
+def _promise(swarm: Swarm, surveys: list[TimeSeries]) -> Array:
     """The log of the favour shown to each particle, for the fit of its expected next state."""
     scope = swarm.scope(swarm.year).at(swarm.year, swarm.states)
     expected = {slot: scope(value) for slot, value in swarm.problem.cycle.step.items()}

@@ -16,7 +16,6 @@ from scipy import optimize
 
 from popssm.errors import DataError
 from popssm.language.operations import Array
-from popssm.numeric.likelihood import log_lik_of_rates
 from popssm.numeric.particles.moves import Strides, Student, accept
 from popssm.numeric.particles.schedule import Schedule
 from popssm.numeric.particles.swarm import Swarm, taken
@@ -43,7 +42,7 @@ def unconstrained_posterior(problem: Problem, layout: Layout, points: Array) -> 
         with np.errstate(all="ignore"):
             for unknown in layout.slices:
                 prior = prior + log_prior(unknown, scope).sum((1, 2, 3))
-            parts.append(np.stack([prior, prior + log_lik_of_rates(problem, scope)]))
+            parts.append(np.stack([prior, prior + problem.log_lik_of_rates(scope)]))
     both = np.concatenate(parts, axis=1)
     return np.where(np.isfinite(both), both, -np.inf)
 
@@ -93,7 +92,7 @@ class InitialParticles:
         proposal, rows = self.proposal, np.arange(count)
         if proposal is None:
             fixed = {u.name: np.zeros((1, *self.problem.shape(u))) for u in self.plan.informed}
-            constant = log_lik_of_rates(self.problem, Scope(self.problem, fixed))
+            constant = self.problem.log_lik_of_rates(Scope(self.problem, fixed))
             return taken(fixed, 0 * rows), np.broadcast_to(constant, count), rows
 
         def ends(points: Array) -> Array:

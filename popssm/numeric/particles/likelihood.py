@@ -7,7 +7,7 @@ import numpy as np
 
 from popssm.language.operations import Array
 from popssm.numeric.particles.filtering import Filter, counts_in
-from popssm.numeric.particles.schedule import path_marks, schedule
+from popssm.numeric.particles.schedule import schedule
 from popssm.numeric.particles.swarm import Paths, Swarm, taken
 from popssm.numeric.particles.threads import in_order
 from popssm.numeric.particles.weights import choose, normalised
@@ -53,7 +53,7 @@ def run_at(
 ) -> Swarm:
     """A finished filter for each draw of `values`. Yearly unknowns not in it are integrated out."""
     held = {name: value[:, None] for name, value in values.items()}
-    remember = remember or bool(path_marks(problem.cycle))
+    remember = remember or bool(problem.cycle.on_paths)
     swarm = Swarm(problem, schedule(problem.cycle, held), held, np.zeros(shape), remember=remember)
     for _ in Filter().years(swarm, rng):
         pass

@@ -7,8 +7,9 @@ import numpy as np
 
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
-from popssm.numeric.particles.schedule import Schedule, draw_for_year
+from popssm.numeric.particles.schedule import Schedule
 from popssm.numeric.particles.weights import Resampler, choose, normalised
+from popssm.numeric.priors import draw_for_year
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.steps.flows import Carried, Count

@@ -9,10 +9,9 @@ from typing import Any
 
 from popssm.language.expressions import ZERO, Expr, is_op, sqrt
 from popssm.language.node import walk
-from popssm.stan import code
 from popssm.stan.code import ROW, Code
-from popssm.stan.kalman.variables import Held, SeriesData, Variables, by_slope, pull
-from popssm.stan.printer import Declaration, Printer, View
+from popssm.stan.kalman.variables import FilterPrinter, Held, SeriesData, Variables, by_slope, pull
+from popssm.stan.printer import Declaration, View
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, Local
 from popssm.steps.linear import GaussianForm, Row, Step
@@ -39,8 +38,11 @@ class Entries(Variables):
         for a, b in self.pairs:
             variance = self.form.start.covariance(a, b).own
             values[self.cov[a, b]] = printer(variance, f"initial_{a.label}_var", self.shape)
-        kind = code.stan_type(self.shape, "")
-        return {"lines": [Declaration(kind, self.bound[k].text, v.text) for k, v in values.items()]}
+        return {
+            "lines": [
+                Declaration(self.shape, "", self.bound[k].text, v.text) for k, v in values.items()
+            ]
+        }
 
     def update(self, series: SeriesData) -> dict[str, Any]:
         name, slots = series.name, self.form.slots
@@ -81,7 +83,7 @@ class Entries(Variables):
     def roots(self, step: Step) -> list[Expr]:
         return [*self._covariances(step).values(), *step.mean.values()]
 
-    def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
+    def predict(self, step: Step, printer: FilterPrinter) -> dict[str, Any]:
         assignments = []
         for values in (self._covariances(step), step.mean):
             assignments += self.assign(printer, [(slot, "=", x) for slot, x in values.items()])

@@ -4,27 +4,28 @@ The filter is written in the way that is quickest and clearest for its size: a v
 moment of a small state (entries.py), and otherwise matrices (matrices.py).
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from popssm.language.distribution import Requirement
 from popssm.language.expressions import Apply
+from popssm.language.operations import Array
+from popssm.numeric.problem import Problem
 from popssm.stan import code
-from popssm.stan.code import COLUMN, TABLE
+from popssm.stan.code import Code
 from popssm.stan.kalman.entries import Entries
-from popssm.stan.kalman.limits import checks
 from popssm.stan.kalman.matrices import Matrices
 from popssm.stan.kalman.variables import SeriesData, Variables, reads_other_sites
-from popssm.stan.printer import YEARS, View
+from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
 from popssm.steps.flows import flows_in
 from popssm.steps.linear import GaussianForm, Measurement, gaussian_form
+from popssm.steps.ranges import is_data, unguarded
 from popssm.steps.summary import process_titles
-
-if TYPE_CHECKING:
-    from popssm.numeric.problem import Problem
 
 # A larger state has too many covariances to name. With sites the limit is higher, as each name
 # then serves all the sites at once, which is several times quicker than a matrix for each.
@@ -46,10 +47,10 @@ def add_kalman(program: Program, independent: bool) -> None:
         moments=moments,
         series=list(series.values()),
         start=start,
-        start_checks=checks(moments.printer(year=program.first, inline=True), form.start.limits),
+        start_checks=_checks(moments.printer(year=program.first, inline=True), form.start.limits),
         census=census,
         step=step,
-        step_checks=checks(moments.printer(inline=True), form.step.limits),
+        step_checks=_checks(moments.printer(inline=True), form.step.limits),
         mid_year=_updates(moments, [series[m] for m in form.mid_year]),
     )
 
@@ -69,15 +70,12 @@ def _series(program: Program, measurement: Measurement) -> SeriesData:
     survey, filler = measurement.survey, float(measurement.logged)
     by_site = "site" in survey.distribution._dims
 
-    def table(problem: "Problem") -> np.ndarray:
-        values = problem.observed[survey]
-        missing = ((0, 0), (0, problem.n_sites - values.shape[1]))
-        return np.pad(values, missing, constant_values=np.nan) if by_site else values[:, 0]
+    def table(problem: Problem) -> Array:
+        return survey.on_sites(problem)[:, slice(None) if by_site else 0]
 
     name = program.supply(survey.name, lambda p: np.nan_to_num(table(p), nan=filler))
     seen = program.supply(f"{survey.name}_seen", lambda p: np.isfinite(table(p)).astype(int))
-    kind = code.stan_type(TABLE if by_site else COLUMN, YEARS)
-    return SeriesData(measurement, name, seen, kind, by_site)
+    return SeriesData(measurement, name, seen, by_site)
 
 
 def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
@@ -90,7 +88,7 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
             moments.bound[one.error] = before.declare(one.error, value, one.error.label)
     updates = [
         moments.update(one)
-        | {"series": one, "checks": checks(moments.printer(inline=True), one.measurement.limits)}
+        | {"series": one, "checks": _checks(moments.printer(inline=True), one.measurement.limits)}
         for one in group
     ]
     return {"errors": before.take(), "updates": updates}
@@ -125,3 +123,14 @@ def _prediction(moments: Variables) -> dict[str, Any]:
                 printer(variance, f"{flow.title}_var")
         processes.append((title, printer.take()))
     return {"processes": processes, **moments.predict(step, printer)}
+
+
+def _checks(printer: Printer, limits: Iterable[Requirement]) -> list[tuple[Code, bool, bool]]:
+    """Each quantity that its priors let out of range, and whether below, and whether above."""
+    return list(
+        dict.fromkeys(
+            (printer(limit.expr, "rate"), *sides)
+            for limit in limits
+            if not is_data(limit.expr) and any(sides := unguarded(limit))
+        )
+    )

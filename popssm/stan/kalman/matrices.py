@@ -12,7 +12,14 @@ from popssm.language.expressions import ONE, ZERO, Apply, Expr, apply
 from popssm.language.node import Node
 from popssm.stan import code
 from popssm.stan.code import PAIR, REAL, ROW, Code, call, product
-from popssm.stan.kalman.variables import SeriesData, Variables, by_slope, pull, reads_other_sites
+from popssm.stan.kalman.variables import (
+    FilterPrinter,
+    SeriesData,
+    Variables,
+    by_slope,
+    pull,
+    reads_other_sites,
+)
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
@@ -106,7 +113,7 @@ class Matrices(Variables):
         noise = [part for a, b in self.pairs for part in step.covariance(a, b)]
         return [*(part for slope in slopes for part in slope), *noise, *step.mean.values()]
 
-    def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
+    def predict(self, step: Step, printer: FilterPrinter) -> dict[str, Any]:
         whole, (step, shared) = step, self._split(step)
         context: dict[str, Any] = {"fixed": [], "yearly": [], "columns": []}
         outside = self.printer(year=self.program.first, inline=True)

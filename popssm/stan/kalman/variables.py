@@ -15,12 +15,12 @@ from popssm.language.expressions import (
     Named,
     Pick,
     apply,
+    factors,
     is_op,
     log,
 )
 from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import ELEMENTWISE, TINY
-from popssm.stan.assembly import identifiers
 from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
@@ -54,7 +54,6 @@ class SeriesData:
     measurement: Measurement
     values: str
     seen: str
-    type: str
     by_site: bool
 
     @property
@@ -76,7 +75,7 @@ class Reading(NamedTuple):
     innovation: Expr
 
 
-class _Printer(Printer):
+class FilterPrinter(Printer):
     """Derivatives refer to the inside of a named quantity, which should still go by its name."""
 
     def __init__(self, moments: "Variables", view: View, roots: list[Node], inline: bool) -> None:
@@ -94,8 +93,15 @@ class _Printer(Printer):
     def declare(self, node: Node, value: Code, wish: str, note: str = "") -> Code:
         return super().declare(node, value, self._titles.get(node, wish), note)
 
+    def variables_in(self, expr: Expr) -> list[Node]:
+        """Among what is given are the variables that an expression reads, as it was printed."""
+        return walk([expr], lambda node: self._declared_as(node) in self.bound)
+
+    def _declared_as(self, node: Node) -> Node:
+        return node if node in self.bound else self._wrappers.get(node, node)
+
     def _print(self, node: Any, view: View) -> Code:
-        return super()._print(node if node in self.bound else self._wrappers.get(node, node), view)
+        return super()._print(self._declared_as(node), view)
 
     def _build(self, node: Any, view: View) -> Code:
         if not isinstance(node, Named | Local):
@@ -138,7 +144,7 @@ class Variables:
         """The expressions that `predict` will print."""
         raise NotImplementedError
 
-    def predict(self, step: Step, printer: Printer) -> dict[str, Any]:
+    def predict(self, step: Step, printer: FilterPrinter) -> dict[str, Any]:
         raise NotImplementedError
 
     def printer(
@@ -147,8 +153,10 @@ class Variables:
         year: str = "t",
         site: str | None = None,
         inline: bool = False,
-    ) -> Printer:
-        return _Printer(self, View(year=year, site=site or self.view.site), list(roots), inline)
+    ) -> FilterPrinter:
+        return FilterPrinter(
+            self, View(year=year, site=site or self.view.site), list(roots), inline
+        )
 
     def hold(self, text: str, by_site: bool) -> Held:
         held = Held(text, by_site)
@@ -160,7 +168,7 @@ class Variables:
         if not isinstance(value, Apply):
             return value
         local = Local(value, label)
-        return self._named.setdefault(_key(_factors(value)), local) if shared else local
+        return self._named.setdefault(_key(factors(value)), local) if shared else local
 
     def slope(self, slope: JacobianBlock, label: str, shared: bool = True) -> JacobianBlock:
         if ZERO not in slope:
@@ -169,11 +177,11 @@ class Variables:
 
     def regrouped(self, mean: Expr) -> Expr:
         """Animals times several rates, as animals times their product if that has a name."""
-        factors = _factors(mean)
-        rates = [factor for factor in factors if not factor._stateful]
+        parts = factors(mean)
+        rates = [factor for factor in parts if not factor._stateful]
         if len(rates) < 2 or _key(rates) not in self._named:
             return mean
-        animals = math.prod((factor for factor in factors if factor._stateful), start=ONE)
+        animals = math.prod((factor for factor in parts if factor._stateful), start=ONE)
         return animals * self._named[_key(rates)]
 
     def initial_means(self) -> tuple[Printer, dict[Count, Code]]:
@@ -205,25 +213,24 @@ class Variables:
         return Reading(value, mean, error, slopes, Local(innovation, f"{name}_innovation"))
 
     def assign(
-        self, printer: Printer, changes: Iterable[tuple[Count, str, Expr]]
+        self, printer: FilterPrinter, changes: Iterable[tuple[Count, str, Expr]]
     ) -> list[Assignment]:
         """Simultaneous changes, in an order in which none spoils a value that another reads."""
-        waiting = {}
+        waiting, reads = {}, {}
         for slot, operator, value in changes:
             printed = printer(value, slot.label, self.shape if operator == "=" else None)
             if (operator, printed.text) != ("=", self.bound[slot].text):
                 waiting[slot] = Assignment(self.bound[slot], operator, printed)
+                reads[slot] = printer.variables_in(value)
         ordered = []
         while waiting:
-            reads = {slot: identifiers(one.value.text) for slot, one in waiting.items()}
-            names = {slot: identifiers(one.target.text) for slot, one in waiting.items()}
-            links = [(a, b) for a in waiting for b in waiting if a != b and names[b] <= reads[a]]
+            links = [(a, b) for a in waiting for b in waiting if a != b and b in reads[a]]
             if free := [slot for slot in waiting if all(read != slot for _, read in links)]:
                 ordered += [waiting.pop(slot) for slot in free]
             else:
                 slot, one = links[0][0], waiting[links[0][0]]
                 kept = printer.declare(Local(slot, one.value.text), one.value, f"next_{slot.label}")
-                waiting[slot] = one._replace(value=kept)
+                waiting[slot], reads[slot] = one._replace(value=kept), []
         return ordered
 
 
@@ -251,12 +258,6 @@ def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:
     for slot, slope in row.items():
         groups.setdefault(slope, []).append(slot)
     return groups
-
-
-def _factors(value: Expr) -> list[Expr]:
-    if isinstance(value, Apply) and value.op == "multiply":
-        return [factor for arg in value.args for factor in _factors(arg)]
-    return [value]
 
 
 def _key(factors: list[Expr]) -> tuple[bytes, ...]:

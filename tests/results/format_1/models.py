@@ -1,7 +1,8 @@
 """The models of the fits in this folder, which were saved in format version 1 on simulated data.
 
 The files stand for those on users' disks, so they are never written again. Each has its summary
-and its states beside it, as the release that saved it gave them.
+and its states beside it, as the release that saved it gave them. `many` is a folder of
+`fit_many`, and class_names.txt lists every name that a saved model could hold.
 """
 
 import popssm as ps
@@ -62,4 +63,4 @@ everything = ps.Model(
     derived=[ps.N().total().named("total")],
 )
 
-MODELS = {"latent": everything, "corrected": small, "particle": small}
+MODELS = {"latent": everything} | dict.fromkeys(["kalman", "corrected", "pmmh", "particle"], small)

@@ -6,9 +6,8 @@ its releases less its recaptures. But one whose rates change with age holds firs
 so its recaptured animals leave it.
 """
 
-import math
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import product
 from typing import Any
@@ -18,75 +17,44 @@ import numpy as np
 from popssm.data.encounters import ALIVE, ARRAYS, NEVER, Encounters, pooled
 from popssm.data.histories import Histories
 from popssm.errors import DataError, ModelError
-from popssm.numeric.marked import Cohort, cohorts
-from popssm.numeric.problem import Problem, group_column
+from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.steps.evidence import Marks
-
-_MOST_GROUPS = 64  # past this, columns that the model does not use describe individuals
+from popssm.observations.m_array import Cohort, MArray
 
 
 def simulate_marks(
-    problem: Problem, name: str, scope: Scope, rng: np.random.Generator
+    problem: Problem, sets: Sequence[MArray], scope: Scope, rng: np.random.Generator
 ) -> Encounters:
     """All the groups of one data set."""
-    sets = [marks for marks in problem.cycle.marks if marks.name == name]
-    reals = [problem.encounters[marks] for marks in sets]
+    name, reals = sets[0].name, [problem.observed[marks] for marks in sets]
     if len({(real.first, real.last, real.unsampled, real.unreported) for real in reals}) > 1:
         raise DataError(
             f"The groups of {name!r} were looked for in different years. To simulate them, give "
             "each as a data set of its own."
         )
-    groups = problem.data._groups(name)
-    if math.prod(map(len, groups.values())) > _MOST_GROUPS:
-        used = {column.casefold() for marks in sets for column in _where(problem, marks)}
-        groups = {column: labels for column, labels in groups.items() if column.casefold() in used}
     parts: list[Encounters] = []
     cells: list[dict[str, str]] = []
     for marks in sets:
         chances = _chances(problem, marks, scope)
         tracked = isinstance(problem.data._item(name), Histories)
-        tracked |= bool(problem.encounters[marks].age.any())
-        for cell, real in _cells(problem, marks, groups):
+        tracked |= bool(problem.observed[marks].age.any())
+        for cell, real in marks.divided(problem):
             parts.append(_followed(real, chances, marks.classes, tracked, rng))
             cells += [cell] * len(parts[-1].n)
     arrays: dict[str, Any] = {a: np.concatenate([getattr(x, a) for x in parts]) for a in ARRAYS}
-    group = {column: np.array([cell[column] for cell in cells]) for column in groups}
+    group = {column: np.array([x[column] for x in cells]) for column in cell}
     return replace(reals[0], **arrays, group=group or None)
 
 
-def _where(problem: Problem, marks: Marks) -> dict[str, str]:
-    if marks.group is None:
-        return dict(marks.where)
-    return {**marks.where, group_column(problem.cycle, marks, problem.data): marks.group}
-
-
-def _cells(
-    problem: Problem, marks: Marks, groups: dict[str, list[str]]
-) -> Iterator[tuple[dict[str, str], Encounters]]:
-    """The real animals in each combination of groups, so that other models can divide them."""
-    fixed = {column.casefold(): label for column, label in _where(problem, marks).items()}
-    choices = [[fixed[c.casefold()]] if c.casefold() in fixed else groups[c] for c in groups]
-    if math.prod(map(len, choices)) == 1:
-        yield {c: x[0] for c, x in zip(groups, choices, strict=True)}, problem.encounters[marks]
-        return
-    for labels in product(*choices):
-        cell = dict(zip(groups, labels, strict=True))
-        try:
-            yield cell, problem.data._encounters(marks.name, marks.kind, cell, marks.states or None)
-        except DataError:  # no animal has this combination
-            continue
-
-
-def _chances(problem: Problem, marks: Marks, scope: Scope) -> dict[tuple[int, int, int], Cohort]:
+def _chances(problem: Problem, marks: MArray, scope: Scope) -> dict[tuple[int, int, int], Cohort]:
     """What may become of an animal released in any year, at any age and in any state."""
-    real = problem.encounters[marks]
+    real = problem.observed[marks]
     first = int(real.released.min(initial=real.last))
-    ages = 1 if marks.detection is None and not real.age.any() else marks.classes
-    keys = product(range(first, real.last), range(ages), range(len(marks.states or "-")))
+    ages = 1 if not marks.expressions("detection") and not real.age.any() else marks.classes
+    keys = product(range(first, real.last), range(ages), range(len(marks.states)))
     every = _encounters(real, [(*key, NEVER, key[0], 0, 1) for key in keys])
     found = {}
-    for cohort in cohorts(replace(problem, encounters={marks: every}), marks, scope):
+    for cohort in marks.cohorts(replace(problem, observed={marks: every}), scope):
         if np.isnan(cohort.probabilities).any():
             raise ModelError(
                 f"A rate of {marks.label!r} is not a probability for the animals released in "
@@ -104,10 +72,8 @@ def _followed(
     rng: np.random.Generator,
 ) -> Encounters:
     """`tracked` data give each animal's years since marking."""
-    caught, again, waiting = Counter[Any](), Counter[Any](), Counter[Any]()
-    for year, age, state, fate, seen, to_state, n in np.transpose(
-        [getattr(real, name) for name in ARRAYS]
-    ).tolist():
+    caught, again, waiting = (Counter[tuple[int, ...]]() for _ in range(3))
+    for year, age, state, fate, seen, to_state, n in real.rows():
         waiting[year, 0, state] += n * (age == 0)
         again[year, state] += n * (age > 0)
         caught[seen, to_state] += n * (fate == ALIVE and seen < real.last)

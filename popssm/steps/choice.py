@@ -7,33 +7,34 @@ from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, LogNormal, Normal, Poisson, Uniform
 from popssm.language.expressions import ZERO, Const, is_op
 from popssm.language.node import walk
+from popssm.methods import KALMAN, LATENT, OFFERED, Method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import jacobian
 from popssm.steps.flows import Scatter
 
-METHODS = ("auto", "kalman", "latent", "particle")
 _LARGEST_FILTER = 24  # states filtered together; its cost grows with their cube
 _WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
 
 
-def choose_method(cycle: LifeCycle, method: str) -> tuple[str, str]:
+def choose_method(
+    cycle: LifeCycle, name: str = "auto", independent_errors: bool = False
+) -> tuple[Method, str]:
     """The method to use, and why."""
-    if method not in METHODS:
-        raise ModelError(unknown("method", method, METHODS))
-    if method != "auto":
-        return method, "it was asked for"
+    if name not in ("auto", *OFFERED):
+        raise ModelError(unknown("method", name, ["auto", *OFFERED]))
+    if name != "auto" or independent_errors:
+        return OFFERED.get(name, KALMAN), "it was asked for"
     if not cycle.stages:
-        return "kalman", "the model has no states, so its likelihood is exact under every method"
+        return KALMAN, "the model has no states, so its likelihood is exact under every method"
     if obstacle := next(_obstacles(cycle), None):
-        return "latent", obstacle
-    return "kalman", "the noise and the counts are close to normal, so the states integrate out"
+        return LATENT, obstacle
+    return KALMAN, "the noise and the counts are close to normal, so the states integrate out"
 
 
 def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     """Reasons why a Kalman filter would be wrong or slow."""
-    others = [rate for marks in cycle.marks for rate in marks.rates()]
-    if any(x._stateful for x in [*others, *(x for e in cycle.earlier for x in e.of)]):
-        yield "the rates of marked animals depend on abundance"
+    for likelihood in cycle.on_paths:
+        yield f"the rates of {likelihood.name!r} depend on abundance"
     if not cycle.counts:
         yield "no survey depends on abundance, so there is nothing to filter"
     noise = [flow.law for flow in cycle.flows if isinstance(flow.law, Distribution)]

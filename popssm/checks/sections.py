@@ -1,0 +1,68 @@
+"""The checks that every report runs."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+
+from popssm.checks.conflict import conflict
+from popssm.checks.findings import Findings
+from popssm.checks.identifiability import identifiability
+from popssm.checks.overlap import correlations, prior_overlap
+from popssm.checks.predictive import check_fit, check_priors
+from popssm.checks.residuals import residuals
+from popssm.checks.sensitivity import prior_sensitivity
+from popssm.document.section import Section
+from popssm.errors import PopssmError
+from popssm.language.parameters import Param
+from popssm.numeric.transforms import Layout
+from popssm.results.posterior import Posterior
+
+_DRAWS = 500  # of the predictive checks
+_MOST_UNKNOWNS = 300  # past this, a report leaves the rank to be asked for
+
+
+def goodness_of_fit(fit: Posterior) -> Section | None:
+    if fit.details.prior_only or not fit.cycle.likelihoods:
+        return None
+    checks: dict[str, Callable[[], Findings]] = {
+        "Predictive checks": partial(check_fit, fit, _DRAWS),
+        "Residuals": partial(residuals, fit),
+        "Conflict between data sets": partial(conflict, fit),
+    }
+    parts = list(_sections_of(checks))
+    run = partial(check_priors, fit.problem, _DRAWS)
+    for part in _sections_of({"Prior predictive checks": run}) if fit.method.priors else ():
+        part.collapsed = True
+        parts.append(part)
+    return Section("Goodness of fit", *parts) if parts else None
+
+
+def rank_section(fit: Posterior) -> Section | None:
+    return next(_sections_of({"Rank of the model": partial(identifiability, fit.problem)}), None)
+
+
+def identifiability_section(fit: Posterior) -> Section | None:
+    if fit.details.prior_only or not any(isinstance(x, Param) for x in fit.cycle.unknowns):
+        return None
+    section = Section("Identifiability")
+    if Layout(fit.problem).size > _MOST_UNKNOWNS:
+        section.text("This model is large: model.identifiability(data) gives its rank.")
+    elif rank := rank_section(fit):
+        section.add(rank)
+    analyses: dict[str, Callable[[], Findings]] = {
+        "Overlap with the priors": partial(prior_overlap, fit),
+        "Posterior correlations": partial(correlations, fit),
+        "Sensitivity to the priors": partial(prior_sensitivity, fit),
+    }
+    return section.add(*_sections_of(analyses))
+
+
+def _sections_of(analyses: Mapping[str, Callable[[], Findings]]) -> Iterator[Section]:
+    """One for each analysis that has something to say. One that fails says why."""
+    for title, run in analyses.items():
+        try:
+            found = run()
+        except PopssmError as error:
+            yield Section(title, f"This could not be computed. {error}")
+        else:
+            if len(found.table()):
+                yield found.section()

@@ -1,0 +1,311 @@
+"""`Fit`, and what it shares with a maximum. Each method is one call to a lower layer."""
+
+import os
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
+
+import pandas as pd
+
+from popssm.data.data import Data, checked_data
+from popssm.errors import ModelError
+from popssm.results.diagnostics import warn_if_unreliable
+from popssm.results.display import fit_as_html, fit_as_text
+from popssm.results.maximum import Fitted
+from popssm.results.posterior import Posterior
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+    from popssm.checks.conflict import Conflict
+    from popssm.checks.overlap import Correlations, Overlap
+    from popssm.checks.predictive import Check
+    from popssm.checks.residuals import Residuals
+    from popssm.checks.sensitivity import PriorSensitivity, Reweighting
+    from popssm.comparison.compare import Comparison
+    from popssm.demography.result import Demography
+    from popssm.document.section import Section
+    from popssm.forecast.result import Forecast
+    from popssm.inference.particle.correct import Correction
+    from popssm.inference.particle.results import ParticleRun
+    from popssm.model import Model
+
+Record = TypeVar("Record", bound=Fitted)
+
+
+class Result(Generic[Record]):
+    """A model fitted to its data. A maximum is analysed through draws around its estimates."""
+
+    model: "Model"
+    details: dict[str, Any]
+    _record: Record
+
+    @classmethod
+    def _of(cls, model: "Model", record: Record, details: dict[str, Any] | None = None) -> Self:
+        result = cls()
+        result.model, result._record = model, record
+        result.details = record.details.as_dict() if details is None else details
+        return result
+
+    @property
+    def data(self) -> Data:
+        return self._record.problem.data
+
+    @property
+    def stan_code(self) -> str | None:
+        return self._record.stan_code
+
+    def states(
+        self, *, total: str | Sequence[str] | None = None, kind: str = "smoothed"
+    ) -> pd.DataFrame:
+        """Abundance at each census: a row for each year, stage and site.
+
+        `total` sums over "stage", "site" or both. "smoothed" states are given all the data;
+        "filtered" ones, from a Kalman or particle fit, are given the counts up to their year.
+        A maximum takes its estimates as known.
+        """
+        from popssm.results.states import states
+
+        return states(self._record, total, kind)
+
+    def innovations(self) -> pd.DataFrame:
+        """Each count less the Kalman filter's prediction of it, averaged over any draws."""
+        from popssm.results.states import innovations
+
+        return innovations(self._record)
+
+    def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> "Check":
+        """Posterior predictive checks of each data set, with Bayesian p-values.
+
+        `level` is the chance that anything is flagged in a sound model.
+        """
+        from popssm.checks.predictive import check_fit
+
+        return check_fit(self._draws(draws, seed), draws, level, seed)
+
+    def residuals(
+        self, *, filter: str = "auto", level: float = 0.05, seed: int | None = 0
+    ) -> "Residuals":
+        """One-step-ahead residuals of each data set, with outlying years flagged.
+
+        `filter` predicts the counts: "kalman", "particle", or "auto" for the one that suits.
+        """
+        from popssm.checks.residuals import residuals
+
+        return residuals(self._draws(500, seed), filter, level, seed)
+
+    def conflict(self, *, level: float = 0.05) -> "Conflict":
+        """Whether any data set disagrees with the rest about a quantity that they share."""
+        from popssm.checks.conflict import conflict
+
+        return conflict(self._draws(2000, 0), level)
+
+    def forecast(
+        self,
+        years: int,
+        *,
+        scenarios: Mapping[str, Mapping[str, Any]] | None = None,
+        past: Sequence[int] | None = None,
+        resample: Sequence[str] = (),
+        draws: int | None = None,
+        seed: int | None = None,
+    ) -> "Forecast":
+        """Run each draw on for so many `years` after the last census, by the exact model.
+
+        `scenarios` such as `{"mild": {"frost_days": 5}}` change covariates, parameters, named rates
+        or harvests, and share their draws with the baseline. Covariates that the data do not give
+        are resampled from the years `past`, by default those of the fit, as are the yearly
+        parameters named in `resample`. For a maximum, that is by default all of them.
+        """
+        from popssm.forecast.run import forecast
+
+        return forecast(
+            self._record,
+            years,
+            scenarios=scenarios,
+            past=past,
+            resample=resample,
+            draws=draws,
+            seed=seed,
+        )
+
+    def demography(
+        self, *, stages: str | Sequence[str] | None = None, draws: int = 1000, seed: int | None = 0
+    ) -> "Demography":
+        """Growth rates, stable structure, reproductive values, elasticities and past drivers.
+
+        Realised growth counts the animals in `stages`, by default all. It uses at most `draws`.
+        """
+        from popssm.demography.analysis import demography
+
+        return demography(self._draws(draws, seed), stages=stages, draws=draws, seed=seed)
+
+    def plot(self) -> "Figure":
+        """The surveys with their data, and the stages, through the years."""
+        from popssm.report.trajectories import plot
+
+        return plot(self._draws(1000, 0))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        title: str | None = None,
+        sections: Sequence["Section"] = (),
+    ) -> Path:
+        """Write one self-contained HTML page, with any `sections` of your own.
+
+        A path that ends in .md gives Markdown, with the figures in a folder beside it.
+        """
+        from popssm.report.writing import report
+
+        return report(self._record, path, title, sections)
+
+    def _draws(self, count: int, seed: int | None) -> Posterior:
+        from popssm.inference.maximum.draws import as_posterior
+
+        return as_posterior(self._record, count, seed)
+
+    def __repr__(self) -> str:
+        return fit_as_text(self._record)
+
+    def _repr_html_(self) -> str:
+        return fit_as_html(self._record)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self._of, (self.model, self._record, self.details)
+
+
+class Fit(Result[Posterior]):
+    """What `Model.fit` and `load` return.
+
+    It has the `model`, the `data`, the `method` that was used, the `stan_code` if there was any,
+    and `details` of the run, such as the engine and the seed.
+    """
+
+    @property
+    def method(self) -> str:
+        return self._record.method.name
+
+    @cached_property
+    def posterior(self) -> "xr.Dataset":
+        """Each parameter, each named expression and `N`, by chain and draw."""
+        return self._record.dataset()
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter and named expression, indexed like `phi[1996]`."""
+        return self._record.summary.copy()
+
+    def table(self) -> pd.DataFrame:
+        """The draws, chain after chain, with a column for each row of `summary()`."""
+        return self._record.table()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the draws, the model and the data to one netCDF file, for `ps.load`."""
+        from popssm.results.storage import save
+
+        save(self._record, self.details, path)
+
+    def prior_overlap(self, *, threshold: float = 0.35) -> "Overlap":
+        """The area that each parameter's prior and posterior share, flagged above `threshold`."""
+        from popssm.checks.overlap import prior_overlap
+
+        return prior_overlap(self._record, threshold)
+
+    def correlations(self, *, pairs: int = 10, threshold: float = 0.8) -> "Correlations":
+        """The `pairs` of parameters with the strongest rank correlations."""
+        from popssm.checks.overlap import correlations
+
+        return correlations(self._record, pairs, threshold)
+
+    def prior_sensitivity(self, *, threshold: float = 0.1) -> "PriorSensitivity":
+        """How each posterior would move if the priors had more weight, without refitting."""
+        from popssm.checks.sensitivity import prior_sensitivity
+
+        return prior_sensitivity(self._record, threshold)
+
+    def reweight(self, priors: Mapping[str, Any], *, threshold: float = 0.25) -> "Reweighting":
+        """The posterior under other `priors`, such as {"phi": ps.Beta(2, 2)}, without refitting."""
+        from popssm.checks.sensitivity import reweight
+
+        return reweight(self._record, priors, threshold)
+
+    def to_arviz(self, *, seed: int | None = 0) -> Any:
+        """An InferenceData under ArviZ 0.23, and a DataTree under 1.x.
+
+        It holds the posterior, the sampler's statistics, the data, their pointwise log-likelihood,
+        and replicates of them, which are drawn with `seed`.
+        """
+        from popssm.results.arviz import to_arviz
+
+        return to_arviz(self._record, seed)
+
+    @property
+    def correction(self) -> "Correction":
+        """For the result of `correct`: its diagnostics, and how far each parameter moved."""
+        from popssm.inference.particle.correct import correction
+
+        return correction(self._record)
+
+    @property
+    def particle_run(self) -> "ParticleRun":
+        """For a particle fit: evidence, filtered means, depletion and Monte Carlo errors."""
+        from popssm.inference.particle.results import particle_run
+
+        return particle_run(self._record)
+
+    def correct(
+        self,
+        method: str = "auto",
+        *,
+        particles: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+        **options: Any,
+    ) -> "Fit":
+        """The posterior of the exact model, with whole animals, starting from this Stan fit.
+
+        "importance" weights the draws of a Kalman fit. "pmmh" runs particle marginal
+        Metropolis-Hastings, and takes `chains`, `draws` and `warmup`. "auto" is the first for a
+        Kalman fit and the second for a latent one. The result's `correction` says how it went.
+        """
+        from popssm.inference.particle.correct import correct
+
+        found = correct(self._record, method, particles, seed, threads, progress, options)
+        return Fit._of(self.model, warn_if_unreliable(found))
+
+    def update(
+        self,
+        data: Data,
+        *,
+        seed: int | None = None,
+        threads: int | None = None,
+        progress: bool | None = None,
+    ) -> "Fit":
+        """A particle fit carried on through later years. `data` holds the old years and the new."""
+        from popssm.inference.particle.update import update
+
+        found = update(self._record, checked_data(data), seed, threads, progress)
+        return Fit._of(self.model, warn_if_unreliable(found))
+
+
+def compare(
+    fits: Mapping[Any, Any], *, by: str = "auto", years: int | None = None, seed: int | None = 0
+) -> "Comparison":
+    """Compare fits of the same observations, given by name.
+
+    `by` is "aic", for maximum likelihood; "loo", for leave-one-out; "future", which refits to score
+    forecasts of the last `years`; or "evidence", for particle fits. "auto" takes the first of
+    "aic", "evidence" and "loo" that suits all the fits.
+    """
+    from popssm.comparison.compare import compared
+
+    if not isinstance(fits, Mapping) or not fits:
+        raise ModelError('Give the fits by name, as in ps.compare({"constant": a, "trend": b}).')
+    for name, fit in fits.items():
+        if not isinstance(fit, Result):
+            kind = type(fit).__name__
+            raise ModelError(f"{name!r} is a {kind}, not a result of model.fit or model.maximize.")
+    return compared({name: fit._record for name, fit in fits.items()}, by, years, seed)

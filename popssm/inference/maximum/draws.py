@@ -1,0 +1,61 @@
+"""Draws around a maximum, so that every analysis of a posterior serves for it too."""
+
+import numpy as np
+
+from popssm.engines import Settings
+from popssm.errors import ModelError
+from popssm.language.operations import Array
+from popssm.methods import MAXIMUM
+from popssm.numeric.kalman.filtering import draw_states, kalman_log_lik
+from popssm.numeric.priors import draw_unknowns
+from popssm.numeric.scope import Scope
+from popssm.results.maximum import Fitted, MaximumFit
+from popssm.results.posterior import Posterior
+
+_BATCHES, _MOST_BATCHES = 5, 20  # of proposals, each as large as the number of draws wanted
+
+
+def as_posterior(fit: Fitted, draws: int, seed: int | None) -> Posterior:
+    """A posterior as it is; or draws around a maximum, each with a path of the states.
+
+    A normal approximation leaves a curved ridge, and its strays would drag the states away from
+    the data. So it only proposes, and draws are picked by their likelihood over its density.
+    Boundaries and confounded combinations stay put. What no data touch is drawn from its prior.
+    """
+    if isinstance(fit, Posterior):
+        return fit
+    settings = Settings(draws=draws, seed=0 if seed is None else seed)
+    rng = np.random.default_rng(None if seed is None else [settings.seed, 2])
+    points, log_weights = np.empty((0, fit.maximum.layout.size)), np.empty(0)
+    for batch in range(1, _MOST_BATCHES + 1):
+        more, own = _proposals(fit, settings.draws, rng)
+        points, log_weights = np.vstack([points, more]), np.append(log_weights, own)
+        if batch >= _BATCHES and len(points) >= settings.draws:
+            break
+    else:
+        raise ModelError(
+            "Nearly every draw around the estimates has an impossible rate. Bound the "
+            "parameters, or use model.fit(data)."
+        )
+    # The highest after Gumbel noise are a weighted sample without replacement.
+    picked = np.argsort(-log_weights - rng.gumbel(size=len(points)))[: settings.draws]
+    values, states = fit.maximum.layout.constrain(points[np.sort(picked)]), {}
+    if fit.problem.cycle.stages:
+        states = draw_states(fit.problem, values, rng, independent=fit.details.independent_errors)
+    return Posterior(fit.problem, values, states, MAXIMUM, fit.details, stan_code=fit.stan_code)
+
+
+def _proposals(fit: MaximumFit, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The normal draws at which the data are possible, and their log weights."""
+    maximum, problem = fit.maximum, fit.problem
+    noise = rng.standard_normal((count, len(maximum.axes)))
+    points = maximum.point + noise @ maximum.axes
+    if not maximum.free.all():
+        prior = maximum.layout.unconstrain(draw_unknowns(problem, rng, count))
+        points = np.where(maximum.free, points, prior)
+    values = maximum.layout.constrain(points)
+    log_lik = problem.log_lik_of_rates(Scope(problem, values)) + np.zeros(count)
+    if fit.problem.cycle.stages:
+        log_lik += kalman_log_lik(problem, values, independent=fit.details.independent_errors)
+    possible = np.isfinite(log_lik)
+    return points[possible], (log_lik + np.square(noise).sum(1) / 2)[possible]

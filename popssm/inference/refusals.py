@@ -1,0 +1,93 @@
+"""What a fit refuses, and why a model gives its data no chance at any value of the parameters."""
+
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+
+from popssm.errors import DataError
+from popssm.language.distribution import RULES
+from popssm.likelihood import Likelihood
+from popssm.limits import LONGEST_GAP, check_memory
+from popssm.numeric.priors import draw_unknowns
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.numeric.simulate import trajectories
+
+_DRAWS = 200
+NOTHING_TO_ESTIMATE = "The model has nothing to estimate: no parameter and no random state."
+
+
+def check_years(problem: Problem) -> None:
+    anchors = {problem.years[0], problem.years[-1]}
+    anchors.update(*(x.years(problem) for x in problem.cycle.likelihoods))
+    for before, after in pairwise(sorted(anchors)):
+        if after - before >= LONGEST_GAP:
+            raise DataError(
+                f"Nothing is observed between {before} and {after}. Look for a mistyped year, in "
+                "the data or in start, end or first_year, and write each with all four digits."
+            )
+
+
+def check_steps(problem: Problem) -> None:
+    if problem.first == problem.last and problem.cycle.stages:
+        year = problem.years[problem.first]
+        raise DataError(
+            f"The population is followed in {year} alone, so its life cycle never runs. "
+            f"Give more years, or Data(start={year - 1}) or Data(end={year + 1})."
+        )
+
+
+def check_draws(problem: Problem, draws: int) -> None:
+    cycle = problem.cycle
+    saved = [*cycle.unknowns, *cycle.named.values(), *cycle.step, *cycle.flows]
+    size = 8 * draws * sum(int(np.prod(problem.shape(node))) for node in saved)
+    check_memory(size, f"{draws:,} draws", "Ask for fewer draws, or model fewer years or sites.")
+
+
+def prior_scope(problem: Problem, rng: np.random.Generator) -> Scope:
+    values = draw_unknowns(problem, rng, _DRAWS)
+    return Scope(problem, values, trajectories(Scope(problem, values), rng, _DRAWS))
+
+
+def explain_failure(problem: Problem, rng: np.random.Generator) -> str:
+    """The first thing that goes wrong in every one of many draws from the prior."""
+    scope = prior_scope(problem, rng)
+    opening = "No starting values were found at which the data are possible."
+
+    def always(bad: np.ndarray, used: np.ndarray) -> list[int]:
+        return problem.years[bad.any((-1, -2)).all(0) & used][:1].tolist()
+
+    faults = [
+        (year, f"{x.subject} is never {x.rule} in {year}.")
+        for x, used in problem.requirements()
+        for year in always(~RULES[x.rule](scope(x.expr)), used)
+    ]
+    if faults:
+        first = min(faults, key=lambda fault: fault[0])[1]
+        return f"{opening} {first} Check its priors and covariates, or bound it with ps.inv_logit."
+    for series in problem.cycle.series:
+        impossible = np.isinf(series.log_densities(problem, scope))
+        for year in always(impossible, problem.used(series.distribution)):
+            return (
+                f"{opening} The value of {series.name!r} in {year} has probability zero in every "
+                "simulation from the prior. Check that value, the initial state and the priors."
+            )
+    refute(problem, scope, problem.cycle.state_free)
+    for likelihood in problem.cycle.state_free:
+        if np.isinf(likelihood.log_lik(problem, scope)).all():
+            return (
+                f"{opening} {likelihood.label!r} has probability zero in every draw from the "
+                "prior. Look for a rate fixed at 0 or 1 in a year in which the data contradict it."
+            )
+    return f"{opening} Try narrower priors, and compare model.simulate(None, ...) with the data."
+
+
+def refute(problem: Problem, scope: Scope, likelihoods: Iterable[Likelihood]) -> None:
+    """Refuse a datum that has no chance in any draw of the scope.
+
+    Stan may floor a probability to keep its gradients finite, and would fit the rest regardless.
+    """
+    for likelihood in likelihoods:
+        if not np.isfinite(likelihood.log_lik(problem, scope)).any():
+            likelihood.refute(problem, scope)

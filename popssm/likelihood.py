@@ -1,0 +1,263 @@
+"""The interface between the kinds of data and everything that uses them.
+
+An `Observation` is what the user writes. It is lowered to `Likelihood`s, which hold expressions
+but no data: a problem keeps what each has read in `problem.observed`. Every method that a fit, a
+check or a report needs is abstract, so a kind that lacks one cannot be built.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from popssm.language.distribution import Distribution, Requirement
+from popssm.language.expressions import Expr
+from popssm.language.node import Node
+from popssm.language.operations import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from popssm.data.data import Data
+    from popssm.data.storage import Item
+    from popssm.numeric.problem import Problem
+    from popssm.numeric.scope import Scope
+    from popssm.numeric.simulation import Simulation
+    from popssm.stan.program import Program
+    from popssm.steps.cycle import LifeCycle
+
+Use = tuple[Node, np.ndarray]  # a quantity, and a mask by year and site of where it is needed
+
+
+class Observation(Node):
+    """One data set's part in the likelihood."""
+
+    name: str
+    where: Mapping[str, str] | None = None
+    after: str | None = None
+    _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
+    _is_series: ClassVar[bool] = False  # whether it is lowered to a `TimeSeries`
+
+    def _likelihoods(self, mid_year: bool) -> Iterable["Likelihood"]:
+        """Called on a copy whose expressions have been fitted to the life cycle."""
+        raise NotImplementedError
+
+
+class Described(NamedTuple):
+    """A data set in words: the first three for a report, and the rest for `popssm check`."""
+
+    kind: str
+    years: str
+    size: str
+    heading: str  # data sets with one heading share a table
+    notes: list[str]
+    table: "pd.DataFrame"
+
+
+class Units(NamedTuple):
+    """What can be left out one at a time. Like units are pooled."""
+
+    unit: str
+    keys: Sequence[tuple[Any, ...]]  # sort alike for every model of the same data
+    sizes: np.ndarray
+    log_lik: Array  # (draw, key), of a single unit
+
+
+class Pointwise(NamedTuple):
+    """A data set for ArviZ. An axis is a word for its points, such as "year", and their labels."""
+
+    points: tuple[str, Sequence[Any]]
+    observed: np.ndarray  # (point,)
+    replicated: np.ndarray  # (draw, point)
+    terms: tuple[str, Sequence[Any]]
+    log_lik: Array  # (draw or 1, term)
+
+
+class Replicated(NamedTuple):
+    """A data set's statistics for a predictive check, and one series of it to look at."""
+
+    statistics: dict[str, Array]  # each (2, draw): for the real data, and for the replicates
+    shows: str
+    years: np.ndarray | None
+    observed: Array
+    replicates: Array
+
+
+class Predicted(NamedTuple):
+    """A series, one step ahead. `observed` is by year, NaN for a gap; the rest are (draw, year).
+
+    `below` and `above` are the chances of a lower and a higher value, each with half the chance of
+    the value itself. `log_lik` is None if it is too noisy to weigh draws by.
+    """
+
+    data_set: str
+    part: str  # a site or a fate, if the data set has several
+    observed: Array
+    mean: Array
+    below: Array
+    above: Array
+    log_lik: Array | None
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood(ABC):
+    """The probability of a data set, or of one group in it, given the rates and the states."""
+
+    name: str  # of the data set
+    # A model's likelihoods are sorted by this. It orders the parameters, as saved maxima assume.
+    rank: ClassVar[int] = 1
+    dated: ClassVar[bool] = True  # whether its data run through the years
+
+    # The model
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    @abstractmethod
+    def expressions(self) -> Sequence[Expr | Distribution]:
+        """Everything that it depends on."""
+
+    @cached_property
+    def stateful(self) -> bool:
+        return any(node._stateful for node in self.expressions())
+
+    def at_census(self) -> Sequence[Expr | Distribution]:
+        """The expressions that belong to a year itself, not to the step from it."""
+        return []
+
+    @abstractmethod
+    def requirements(self) -> Iterable[Requirement]:
+        """The range that each of its quantities must keep."""
+
+    @abstractmethod
+    def write_stan(self, program: "Program") -> None:
+        """Add its template to a program."""
+
+    # The data
+
+    @abstractmethod
+    def read(self, cycle: "LifeCycle", data: "Data") -> Any:
+        """Its data, in a form of its own."""
+
+    @abstractmethod
+    def span(self, read: Any) -> tuple[int, int] | None:
+        """The first and the last census that it bears on."""
+
+    def laid(self, read: Any, years: np.ndarray, first: int, last: int) -> Any:
+        """What `problem.observed` keeps, once the years of the whole problem are known."""
+        return read
+
+    @abstractmethod
+    def uses(self, observed: Any, years: np.ndarray) -> Iterable[Use]:
+        """Where it needs each of its expressions."""
+
+    def check(self, problem: "Problem") -> None:  # noqa: B027
+        """Refuse data that no values of the parameters could have given."""
+
+    def refute(self, problem: "Problem", scope: "Scope") -> None:  # noqa: B027
+        """Name a datum that has no chance in any draw. It is called only if the whole has none."""
+
+    def omissions(self, problem: "Problem") -> Iterable[str]:
+        """Sentences on what was given, or expected, but plays no part."""
+        return []
+
+    def covariates(self) -> list[str]:
+        """The columns that it reads for itself, beside those of the life cycle's frame."""
+        return []
+
+    @abstractmethod
+    def years(self, problem: "Problem") -> set[int]:
+        """The years in which something was observed."""
+
+    @abstractmethod
+    def facts(self, problem: "Problem", known: "Problem | None") -> Iterable[tuple[str, float]]:
+        """Every number that enters it, in words; as it stood at the end of any data `known`.
+
+        Numbers with the same words are added, over all the groups of a data set.
+        """
+
+    @abstractmethod
+    def before(self, problem: "Problem", year: int) -> Any:
+        """Its data with nothing observed from that year on."""
+
+    @abstractmethod
+    def describe(self, problem: "Problem") -> Described: ...
+
+    # Draws
+
+    @abstractmethod
+    def log_lik(self, problem: "Problem", scope: "Scope") -> Array:
+        """By draw. It is minus infinity, never NaN, where a rate is out of range."""
+
+    @abstractmethod
+    def units(self, problem: "Problem", scope: "Scope") -> Units: ...
+
+    @abstractmethod
+    def pointwise(
+        self, problem: "Problem", scope: "Scope", draws: int, rng: np.random.Generator
+    ) -> Pointwise: ...
+
+    @abstractmethod
+    def replicate(
+        self, problem: "Problem", scope: "Scope", draws: int, rng: np.random.Generator, prior: bool
+    ) -> Replicated:
+        """After a fit the statistics are discrepancies; under the `prior`, of the data alone."""
+
+    @abstractmethod
+    def predict(self, problem: "Problem", scope: "Scope") -> Iterable[Predicted]:
+        """Each year's data given the earlier ones and the states."""
+
+    def yearly_log_lik(self, problem: "Problem", scope: "Scope") -> Array:
+        """The same predictions' log-likelihood: (draw, year)."""
+        parts = (x.log_lik for x in self.predict(problem, scope) if x.log_lik is not None)
+        return sum(parts, np.zeros((1, len(problem.years))))
+
+    @abstractmethod
+    def errors(self, problem: "Problem", scope: "Scope") -> Iterable[tuple[Array, Array]]:
+        """Each value less its mean, and its variance: (draw, cell). They decide identifiability."""
+
+    @abstractmethod
+    def simulate(self, problem: "Problem", simulation: "Simulation") -> "Item":
+        """The whole data set anew, all its groups included, from a simulation of one draw."""
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSeries(Likelihood):
+    """A value for each year and site, with a distribution given that year's state alone.
+
+    So filters can take it a year at a time, and forecasts can carry it on. It is observed as
+    (year, site or 1), with NaN for blanks. Abundance enters as `State`s, or, in a `mid_year`
+    series, only as `Carried` numbers.
+    """
+
+    distribution: Distribution
+    mid_year: bool
+    rank = 0
+
+    @abstractmethod
+    def log_densities(self, problem: "Problem", scope: "Scope") -> Array:
+        """By year and site, with zero for blanks. A scope of one year gives that year alone.
+
+        In mid-year t, that is the scope at t with the states that came out of the step to t + 1.
+        """
+
+    def on_sites(self, problem: "Problem") -> Array:
+        """The values with a column for every site. One that is not by site stands at the first."""
+        values = problem.observed[self]
+        if values.shape[1] == problem.n_sites:
+            return values
+        return np.pad(values, ((0, 0), (0, problem.n_sites - 1)), constant_values=np.nan)
+
+    def parts(self, problem: "Problem") -> Sequence[str]:
+        """The site of each column, or no name if there is only one."""
+        return (problem.observed[self].shape[1] > 1 and problem.cycle.sites) or [""]
+
+    def by_site(self, problem: "Problem", *arrays: Array | None) -> Iterator[Predicted]:
+        """Predictions from their fields as (draw, year, site)."""
+        for site, part in enumerate(self.parts(problem)):
+            own: list[Any] = [None if x is None else x[..., site] for x in arrays]
+            yield Predicted(self.name, part, problem.observed[self][:, site], *own)

@@ -1,0 +1,192 @@
+"""Estimates made elsewhere, with their covariance, in place of the data behind them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from popssm.errors import ModelError, plural
+from popssm.language.distribution import Requirement
+from popssm.language.expressions import Expr, Named, Pick, Value, as_expr
+from popssm.language.node import checked_name, find
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.likelihood import (
+    Described,
+    Likelihood,
+    Observation,
+    Pointwise,
+    Predicted,
+    Replicated,
+    Units,
+    Use,
+)
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.numeric.simulation import Simulation
+from popssm.stan.printer import View
+from popssm.stan.program import Program
+from popssm.steps.cycle import LifeCycle
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+    from popssm.data.storage import Item
+
+
+class Estimates(Observation):
+    """A multivariate normal in place of a likelihood that was fitted elsewhere.
+
+    `of` lists the quantities that were estimated, on the scale of the estimates. They are
+    matched to the data by name where they have one, and otherwise by position.
+    """
+
+    _varies = ()
+
+    def __init__(self, name: str, of: Sequence[Value]) -> None:
+        self.name = checked_name(name, "a set of estimates")
+        given = [of] if isinstance(of, Expr) else of
+        if not isinstance(given, tuple | list) or not given:
+            raise ModelError(f"Estimates({name!r}) needs of=[...], a list of quantities.")
+        self.of = tuple(as_expr(item, f"Each quantity in {name!r}") for item in given)
+        if any(quantity._stateful for quantity in self.of):
+            raise ModelError(
+                f"Estimates({name!r}) cannot be of abundance. Give the estimates as a series, with "
+                "ps.Observe(name, ps.Normal(ps.N(), ps.Column('se')))."
+            )
+
+    def _likelihoods(self, mid_year: bool) -> list[Likelihood]:
+        return [NormalEstimates(self.name, self.of)]
+
+
+@dataclass(frozen=True, eq=False)
+class NormalEstimates(Likelihood):
+    """Quantities, each a single number. What is observed is a mean and a covariance."""
+
+    of: tuple[Expr, ...]
+    rank, dated = 2, False
+
+    def expressions(self) -> tuple[Expr, ...]:
+        return self.of
+
+    def requirements(self) -> list[Requirement]:
+        return []
+
+    def write_stan(self, program: Program) -> None:
+        printer = program.printer(View(), inline=True)
+        name = program.supply(self.name, lambda p: p.observed[self][0])
+        program.add(
+            "estimates.stan.j2",
+            title=self.name,
+            name=name,
+            quantities=[printer(x, name) for x in self.of],
+            covariance=program.supply(f"{name}_cov", lambda p: p.observed[self][1]),
+            root=program.names.new(f"{name}_cholesky"),
+        )
+
+    def read(self, cycle: LifeCycle, data: "Data") -> tuple[Array, Array]:
+        return data._estimates(self.name, [_label(x) for x in self.of])
+
+    def span(self, read: object) -> tuple[int, int] | None:
+        years = [int(pick.key) for pick in find(Pick, self.of) if pick._dim == "year"]
+        return (min(years), max(years)) if years else None
+
+    def uses(self, observed: object, years: np.ndarray) -> list[Use]:
+        return [(x, np.ones((1, 1), bool)) for x in self.of]
+
+    def years(self, problem: Problem) -> set[int]:
+        return set()
+
+    def facts(self, problem: Problem, known: Problem | None) -> Iterator[tuple[str, float]]:
+        mean, covariance = problem.observed[self]
+        order = np.lexsort([np.diag(covariance), mean])
+        for (i, j), x in np.ndenumerate(
+            np.column_stack([mean[order], covariance[order][:, order]])
+        ):
+            yield f"covariance {i + 1}, {j}" if j else f"estimate {i + 1} in order of size", x
+
+    def before(self, problem: Problem, year: int) -> tuple[Array, Array]:
+        return problem.observed[self]
+
+    def describe(self, problem: Problem) -> Described:
+        import pandas as pd
+
+        mean, covariance = problem.observed[self]
+        se = np.sqrt(np.diag(covariance))
+        table = pd.DataFrame({"estimate": mean, "se": se}, [_label(x) or repr(x) for x in self.of])
+        strongest = np.abs(covariance / np.outer(se, se) - np.eye(len(se))).max()
+        links = f"correlations up to {strongest:.3f} in size" if strongest > 1e-9 else "independent"
+        heading = f"Estimates {self.name}, {links}"
+        return Described("earlier estimates", "", plural(len(mean), "estimate"), heading, [], table)
+
+    def log_lik(self, problem: Problem, scope: Scope) -> Array:
+        mean, covariance = problem.observed[self]
+        constant = np.linalg.slogdet(2 * np.pi * covariance)[1]
+        log_lik = -(self._distance(problem, scope, mean) + constant) / 2
+        return np.where(np.isnan(log_lik), -np.inf, log_lik)
+
+    def units(self, problem: Problem, scope: Scope) -> Units:
+        log_lik = self.log_lik(problem, scope)[:, None]
+        return Units("all the estimates together", [()], np.ones(1, int), log_lik)
+
+    def pointwise(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
+    ) -> Pointwise:
+        points, new = (
+            ("estimate", range(len(self.of))),
+            self._replicates(problem, scope, draws, rng),
+        )
+        log_lik = self.log_lik(problem, scope)[:, None]
+        return Pointwise(points, problem.observed[self][0], new, ("set", [0]), log_lik)
+
+    def replicate(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator, prior: bool
+    ) -> Replicated:
+        mean, covariance = problem.observed[self]
+        both = np.stack(np.broadcast_arrays(mean, self._replicates(problem, scope, draws, rng)))
+        statistics = {"chi-square": self._distance(problem, scope, both)}
+        if prior:
+            statistics = {f"estimate {i + 1}": both[..., i] for i in range(len(mean))}
+        errors = (both[1] - mean) / np.sqrt(np.diag(covariance))
+        return Replicated(statistics, "standard errors from each estimate", None, 0 * mean, errors)
+
+    def predict(self, problem: Problem, scope: Scope) -> list[Predicted]:
+        return []
+
+    def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
+        mean, covariance = problem.observed[self]
+        yield (mean - self._values(scope)) / np.sqrt(np.diag(covariance)), np.ones(1)
+
+    def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
+        from popssm.data.estimates import Estimated
+
+        (mean,) = self._replicates(problem, simulation.scope, 1, simulation.streams(self.name))
+        labels = tuple(_label(x) or "" for x in self.of)
+        names = labels if all(labels) and len(set(labels)) == len(labels) else None
+        return Estimated("the simulated estimates", names, mean, problem.observed[self][1])
+
+    def _values(self, scope: Scope) -> Array:
+        return np.stack(np.broadcast_arrays(*(scope(x)[..., 0, 0, 0] for x in self.of)), -1)
+
+    def _distance(self, problem: Problem, scope: Scope, estimates: Array) -> Array:
+        """Mahalanobis's, squared."""
+        root = np.linalg.cholesky(problem.observed[self][1])
+        return np.square((estimates - self._values(scope)) @ np.linalg.inv(root).T).sum(-1)
+
+    def _replicates(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
+    ) -> Array:
+        root = np.linalg.cholesky(problem.observed[self][1])
+        return self._values(scope) + rng.standard_normal((draws, len(root))) @ root.T
+
+
+def _label(quantity: Expr) -> str | None:
+    """The name under which an earlier fit would have reported a quantity."""
+    if isinstance(quantity, Pick):
+        inner = _label(quantity.expr)
+        if inner is None or not isinstance(quantity.expr, Pick):
+            return inner and f"{inner}[{quantity.key}]"
+        keys = [inner[inner.rindex("[") + 1 : -1], str(quantity.key)]
+        in_order = keys[::-1] if quantity._dim == "year" else keys
+        return f"{inner[: inner.rindex('[')]}[{','.join(in_order)}]"
+    return quantity.name if isinstance(quantity, Unknown | Named) else None

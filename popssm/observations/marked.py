@@ -1,0 +1,195 @@
+"""Recaptures and recoveries of marked animals, all in one state.
+
+In each year an animal is found dead, is seen alive, survives unseen, or dies unnoticed. So the
+log-likelihood is a sum of log rates weighted by five counts for each year and age class, one of
+which multiplies chi, the chance of never being encountered again. One backward recursion gives
+chi, and the cost is linear in years whatever the number of animals.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from popssm.data.encounters import ALIVE, DEAD, NEVER
+from popssm.language.expressions import ONE, ZERO, Expr
+from popssm.language.node import checked_name
+from popssm.language.operations import Array
+from popssm.likelihood import Likelihood, Observation
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.observations.animals import Rate, Where, by_group, checked_where, each_group
+from popssm.observations.m_array import MArray, Rates, by_age
+from popssm.observations.statistics import weighted_logs
+from popssm.stan import code
+from popssm.stan.code import COLUMN, Code, call
+from popssm.stan.printer import STEPS, Printer, Term, View
+from popssm.stan.program import Program
+
+
+class _Marked(Observation):
+    _kind: ClassVar[str]
+
+    def _take(self, name: str, where: Where, **rates: Rate) -> None:
+        self.name, self.where = checked_name(name, "a data set"), checked_where(name, where)
+        self._rates = {role: by_group(name, rate, role, by_age) for role, rate in rates.items()}
+        self.survival = self._rates["survival"]
+        self.detection, self.reporting = map(self._rates.get, ("detection", "reporting"))
+
+    def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
+        for group, own in each_group(self.name, self._rates):
+            rates: Rates = {(role, ""): ages for role, ages in own.items()}
+            yield SingleState(self.name, self.where or {}, group, self._kind, rates)
+
+
+class Recaptures(_Marked):
+    """Live recaptures or resightings: the Cormack-Jolly-Seber model."""
+
+    _kind = "recaptures"
+
+    def __init__(self, name: str, *, survival: Rate, detection: Rate, where: Where = None) -> None:
+        self._take(name, where, survival=survival, detection=detection)
+
+
+class Recoveries(_Marked):
+    """Marks found on dead animals. `reporting` is the chance that a death is reported."""
+
+    _kind = "recoveries"
+
+    def __init__(self, name: str, *, survival: Rate, reporting: Rate, where: Where = None) -> None:
+        self._take(name, where, survival=survival, reporting=reporting)
+
+
+class LiveDead(_Marked):
+    """Live recaptures and dead recoveries of the same animals, without permanent emigration."""
+
+    _kind = "live_dead"
+
+    def __init__(
+        self, name: str, *, survival: Rate, detection: Rate, reporting: Rate, where: Where = None
+    ) -> None:
+        self._take(name, where, survival=survival, detection=detection, reporting=reporting)
+
+
+class Statistics(NamedTuple):
+    """Animals by (class, step) that are known to have done each thing."""
+
+    survived: Array
+    seen: Array
+    missed: Array
+    recovered: Array
+    last_seen: Array  # released at the start of the step, and never encountered again
+
+
+class SingleState(MArray):
+    def log_lik(self, problem: Problem, scope: Scope) -> Array:
+        roles = ("survival", "detection", "reporting")
+        rates = (self.values(problem, scope, role, "") for role in roles)
+        survival, detection, reporting = np.broadcast_arrays(*rates)
+        recovery, unseen = (1 - survival) * reporting, survival * (1 - detection)
+        older = np.minimum(np.arange(1, self.classes + 1), self.classes - 1)
+        chi = 1 - survival - recovery
+        later = np.ones(chi.shape[:-1])
+        for step in reversed(range(chi.shape[-1])):
+            chi[..., step] += unseen[..., step] * later[..., older]
+            later = chi[..., step]
+        chances = survival, detection, 1 - detection, recovery, chi
+        terms = map(weighted_logs, self._statistics(problem), chances)
+        return np.sum([term.sum((-1, -2)) for term in terms], axis=0)
+
+    def write_stan(self, program: Program) -> None:
+        stem, ages = self.label, range(self.classes)
+        printer = program.printer(View(STEPS))
+
+        def term(value: Code, wish: str, note: str = "") -> Expr:
+            node = Term(f"{stem}_{wish}", bool(value.shape))
+            printer.declare(node, value, node.name, note)
+            return node
+
+        def numbered(wish: str, age: int) -> str:
+            return f"{wish}_{age + 1}" if self.classes > 1 else wish
+
+        masks, watching = {}, {"detection": ZERO, "reporting": ZERO}
+        for role, wish in (("detection", "sampled"), ("reporting", "reported")):
+            if self.expressions(role):
+                masks[role] = name = self.supply_effort(program, role, wish)
+                watching[role] = Term(name)
+                printer.bound[watching[role]] = Code(name, COLUMN)
+        # The step from year t ends with the occasion of t + 1.
+        later = program.printer(View(STEPS, year="2:", cell="2:"), inline=True)
+        detections: dict[Expr, Expr] = {}
+        for age in range(len(self.expressions("detection"))):
+            p = self.named_rate(age, "p", "detection", "")
+            if "year" in p._dims and p not in detections:
+                detections[p] = term(later(p, stem), numbered("detection", age))
+
+        wanted = ["survived", *["seen", "missed"] * ("detection" in masks)]
+        wanted += [*["recovered"] * ("reporting" in masks), "last_seen"]
+        counts = {statistic: self._supply(program, statistic) for statistic in wanted}
+        weights: dict[Expr, list[str]] = defaultdict(list)
+        chi: Expr = ONE
+        for age in reversed(ages):
+            survival = self.named_rate(age, "survival", "survival", "")
+            detection = self.named_rate(age, "p", "detection", "")
+            detection, recovery = detections.get(detection, detection), ZERO
+            if "reporting" in masks:
+                value = printer(
+                    (1 - survival) * self.named_rate(age, "reporting", "reporting", ""), stem
+                )
+                recovery = term(value, numbered("recovery", age), "dies and is reported")
+            gone = 1 - survival - watching["reporting"] * recovery
+            unseen = survival * (1 - watching["detection"] * detection)
+            if chi == ONE:  # the embedded engine works out an argument anew at each use in a loop
+                gone = term(printer(gone, stem, COLUMN), numbered("gone", age), "dies unnoticed")
+                if not (value := printer(unseen, stem, COLUMN)).text.isidentifier():
+                    unseen = term(value, numbered("unseen", age), "lives unseen")
+            chi = term(
+                _never_again(printer, gone, unseen, chi),
+                numbered("chi", age),
+                "is never encountered again",
+            )
+            chances = {"survived": survival, "seen": detection, "missed": 1 - detection}
+            chances |= {"recovered": recovery, "last_seen": chi}
+            for statistic, name in counts.items():
+                weights[chances[statistic]].insert(0, f"{name}[{age + 1}]")
+        terms = [(" + ".join(names), printer(p, stem)) for p, names in weights.items() if p != ONE]
+        program.add(
+            "marked.stan.j2",
+            marks=self,
+            masks=masks,
+            counts=counts,
+            terms=terms,
+            lines=printer.take(),
+        )
+
+    def _supply(self, program: Program, statistic: str) -> str:
+        name = f"{self.label}_{statistic}"
+        return program.supply(name, lambda p: getattr(self._statistics(p), statistic))
+
+    def _statistics(self, problem: Problem) -> Statistics:
+        found, oldest = problem.observed[self], self.classes - 1
+        counts = Statistics(*np.zeros((5, self.classes, len(problem.years) - 1)))
+        step, gap = found.released - problem.years[0], found.year - found.released
+
+        def add(total: Array, which: np.ndarray, later: np.ndarray | int) -> None:
+            at = np.minimum(found.age + later, oldest)[which], (step + later)[which]
+            np.add.at(total, at, found.n[which])
+
+        add(counts.last_seen, found.fate == NEVER, 0)
+        add(counts.seen, found.fate == ALIVE, gap - 1)
+        add(counts.recovered, found.fate == DEAD, gap)
+        for later in range(gap.max(initial=0)):
+            add(counts.survived, gap > later, later)
+        return counts._replace(missed=counts.survived - counts.seen)
+
+
+def _never_again(printer: Printer, gone: Expr, unseen: Expr, older: Expr) -> Code:
+    """Chi for the oldest class by recursion, or for a younger one from the class above."""
+    if older == ONE:
+        return call(
+            "never_again", COLUMN, printer(gone, shape=COLUMN), printer(unseen, shape=COLUMN)
+        )
+    later = call("a_year_later", COLUMN, printer(older))
+    carried = code.elementwise("multiply", [printer(unseen), later], STEPS)
+    return code.elementwise("add", [printer(gone), carried], STEPS)

@@ -1,0 +1,134 @@
+"""Recaptures of marked animals that move among states."""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+
+from popssm.data.encounters import NEVER
+from popssm.errors import ModelError, unknown
+from popssm.language.expressions import ZERO, Value
+from popssm.language.node import checked_name
+from popssm.language.operations import Array
+from popssm.likelihood import Likelihood, Observation
+from popssm.numeric.problem import Problem
+from popssm.observations.animals import Rate, Where, by_group, checked_where
+from popssm.observations.m_array import Ages, MArray, by_age
+from popssm.stan import code
+from popssm.stan.code import REAL
+from popssm.stan.printer import View
+from popssm.stan.program import Program
+from popssm.steps.identity import check_stayers
+
+
+class Multistate(Observation):
+    """Live recaptures in several states: the Arnason-Schwarz model.
+
+    `states` are the codes in the data, and mappings of rates are keyed by them. An animal
+    survives at the rate of the state that it is in, moves by `transition={from: {to: p}}` or
+    else stays, and is detected at the rate of the state that it reaches.
+    """
+
+    reporting = None  # as for the other studies that find no dead
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        states: Sequence[str],
+        survival: Rate,
+        detection: Rate,
+        transition: Mapping[str, Mapping[str, Value]],
+        where: Where = None,
+    ) -> None:
+        self.name, self.where = checked_name(name, "a data set"), checked_where(name, where)
+        self.states = tuple(str(state) for state in states)
+        if len(set(self.states)) != len(self.states) or len(self.states) < 2:
+            raise ModelError(f"{name!r} needs two or more different states, not {states!r}.")
+        self.survival = self._by_state(survival, "survival")
+        self.detection = self._by_state(detection, "detection")
+        if not isinstance(transition, Mapping) or not all(
+            isinstance(to, Mapping) and to for to in transition.values()
+        ):
+            raise ModelError(f"The transition of {name!r} must be {{from: {{to: probability}}}}.")
+        self.transition = {
+            str(state): self._by_state(to, f"transition from {state!r}", every=False)
+            for state, to in transition.items()
+        }
+        self._check_known(self.transition)
+
+    def _check_known(self, states: Iterable[str]) -> None:
+        for state in states:
+            if state not in self.states:
+                raise ModelError(f"In {self.name!r}: " + unknown("state", state, self.states))
+
+    def _by_state(self, rate: Rate, what: str, every: bool = True) -> dict[str, Ages]:
+        rates = by_group(self.name, rate, what, by_age)
+        if not isinstance(rates, dict):
+            return dict.fromkeys(self.states, rates)
+        self._check_known(rates)
+        if every and (missing := [state for state in self.states if state not in rates]):
+            raise ModelError(f"{self.name!r} has no {what} for the state {missing[0]!r}.")
+        return rates
+
+    def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
+        roles: dict[tuple[str, ...], dict[str, Ages]] = {("survival",): self.survival}
+        roles |= {("transition", state): to for state, to in self.transition.items()}
+        roles[("detection",)] = self.detection
+        rates = {(*role, state): x for role, own in roles.items() for state, x in own.items()}
+        found = ManyStates(self.name, self.where or {}, None, "multistate", rates, self.states)
+        for (state, to), age in product(self.transition.items(), range(found.classes)):
+            shares = {other: found.rate(age, "transition", state, other) for other in to}
+            check_stayers(repr(self.name), state, shares)
+        yield found
+
+
+class ManyStates(MArray):
+    def write_stan(self, program: Program) -> None:
+        stem, classes = self.label, []
+        now, then = (
+            program.printer(View(year="t")),
+            program.printer(View(year="t + 1"), inline=True),
+        )
+        for age in range(self.classes):
+            rows, seen = [], []
+            for state in self.states:
+                survival = self.named_rate(age, f"survival_{state}", "survival", state)
+                moves = [
+                    self.named_rate(age, f"leaving_{state}", "transition", state, to)
+                    if to != state
+                    else ZERO
+                    for to in self.states
+                ]
+                moves[self.states.index(state)] = 1 - sum(moves, ZERO)
+                rows.append(code.listing([now(survival * p, stem) for p in moves], REAL))
+            for state in self.states:
+                seen.append(then(self.named_rate(age, f"p_{state}", "detection", state), stem))
+            classes.append((code.listing(rows, REAL), code.listing(seen, REAL).transposed()))
+        program.add(
+            "multistate.stan.j2",
+            marks=self,
+            sampled=self.supply_effort(program, "detection", "sampled"),
+            longest=program.supply(f"{stem}_longest_gap", lambda p: self._cells(p)[0].shape[2]),
+            seen=program.supply(f"{stem}_seen", lambda p: self._cells(p)[0]),
+            last_seen=program.supply(f"{stem}_last_seen", lambda p: self._cells(p)[1]),
+            reach=program.names.new(f"{stem}_reach"),
+            detection=program.names.new(f"{stem}_detection"),
+            classes=classes,
+            lines=now.take(),
+        )
+
+    def _cells(self, problem: Problem) -> tuple[Array, Array]:
+        """Next sightings by class, step, gap, state left and state reached; and the never seen."""
+        found, states = problem.observed[self], len(self.states)
+        gap, again = found.year - found.released, found.fate != NEVER
+        release = np.minimum(found.age, self.classes - 1), found.released - problem.years[0]
+        size = self.classes, len(problem.years) - 1
+        seen = np.zeros((*size, gap.max(initial=1), states, states))
+        last_seen = np.zeros((*size, states))
+        where = (*release, gap - 1, found.state, found.to_state)
+        np.add.at(seen, tuple(index[again] for index in where), found.n[again])
+        np.add.at(
+            last_seen, tuple(index[~again] for index in (*release, found.state)), found.n[~again]
+        )
+        return seen, last_seen

@@ -1,0 +1,403 @@
+"""Surveys: a column of the data, with a value for each year or for each year and site."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from popssm.errors import DataError, ModelError, plural, spans
+from popssm.language.distribution import RULES, Distribution, Requirement
+from popssm.language.distributions import (
+    Beta,
+    Binomial,
+    Dirichlet,
+    Gamma,
+    HalfNormal,
+    InvGamma,
+    LogNormal,
+    Normal,
+    StudentT,
+)
+from popssm.language.expressions import Apply, Expr, factors
+from popssm.language.node import checked_name, walk
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.likelihood import (
+    Described,
+    Likelihood,
+    Observation,
+    Pointwise,
+    Predicted,
+    Replicated,
+    TimeSeries,
+    Units,
+    Use,
+)
+from popssm.numeric import densities
+from popssm.numeric.inputs import on_years
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Frame, Scope
+from popssm.numeric.simulation import Simulation
+from popssm.observations.statistics import freeman_tukey
+from popssm.stan.assembly import identifiers
+from popssm.stan.code import COLUMN
+from popssm.stan.printer import View
+from popssm.stan.program import Program
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Count
+from popssm.steps.ranges import is_data
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+    from popssm.data.series import Series
+    from popssm.data.storage import Item
+
+_SIMULATED = "the simulated series"  # its source, in messages and in saved data
+_FEWEST_PAIRS = 4  # of successive years, for an autocorrelation
+
+
+class Observe(Observation):
+    """A column of the data follows a distribution. Blank cells are skipped.
+
+    `after` names a process, for a survey within the year: the value labelled t is then taken
+    on the way from the census of t to that of t + 1.
+    """
+
+    _varies, _is_series = ("year", "site"), True
+
+    def __init__(self, column: str, distribution: Distribution, after: str | None = None) -> None:
+        self.name = self.column = checked_name(column, "an observed column")
+        if not isinstance(distribution, Distribution) or isinstance(distribution, Dirichlet):
+            raise ModelError(
+                f"Observe({column!r}) needs a distribution, such as ps.Poisson(ps.N()), "
+                f"not {distribution!r}."
+            )
+        self.distribution = distribution
+        self.after = None if after is None else checked_name(after, "the process in after=")
+
+    def _likelihoods(self, mid_year: bool) -> list[Likelihood]:
+        return [Survey(self.name, self.distribution, mid_year)]
+
+
+class Survey(TimeSeries):
+    """In a model with sites, one that is not by site takes its distribution at the first."""
+
+    def expressions(self) -> list[Distribution]:
+        return [self.distribution]
+
+    def at_census(self) -> list[Distribution]:
+        return [] if self.mid_year else [self.distribution]
+
+    def requirements(self) -> list[Requirement]:
+        return self.distribution._requirements(repr(self.name))
+
+    def write_stan(self, program: Program) -> None:
+        law, names = self.distribution, program.names
+
+        def where(problem: Problem) -> tuple[np.ndarray, ...]:
+            return np.nonzero(self._seen(problem))
+
+        def whole_trials(problem: Problem) -> np.ndarray:
+            n = Scope(problem, {})(law._args[0])[0, :, 0]
+            return np.broadcast_to(n, self.on_sites(problem).shape)[where(problem)].astype(int)
+
+        kind = int if law._discrete else float
+        name = program.supply(self.name, lambda p: p.observed[self][where(p)].astype(kind))
+        size = program.supply(f"n_{name}", lambda p: len(where(p)[0]))
+        year, site = program.supply(f"{name}_year", lambda p: where(p)[0] + 1), None
+        if "site" in law._dims:
+            site = program.supply(f"{name}_site", lambda p: where(p)[1] + 1)
+        cell, exprs, trials = names.new(f"{name}_cell"), law._stan_args(), None
+        detections = isinstance(law, Binomial) and not is_data(law.n)
+        if isinstance(law, Binomial) and not detections:
+            trials, exprs = program.supply(f"{name}_trials", whole_trials), exprs[1:]
+        together = program.printer(View(size, year, site, cell), exprs)
+        one = program.printer(View(year=f"{year}[i]", site=site and f"{site}[i]"))
+        args = [together(arg, name, COLUMN if detections else None).text for arg in exprs]
+        each = [one(arg, name).text for arg in exprs]
+        lines, lines_each = together.take(), one.take()
+        used = identifiers(" ".join([*args, *each, *(line.value for line in lines + lines_each)]))
+        indexes = {"year": year, "site": site, "cell": cell}
+        program.add(
+            "survey.stan.j2",
+            **{role: index if index in used else None for role, index in indexes.items()},
+            survey=self,
+            name=name,
+            size=size,
+            trials=trials,
+            detections=detections,
+            halved=isinstance(law, HalfNormal),
+            lines=lines,
+            arguments=args,
+            lines_each=lines_each,
+            each_arguments=each,
+            log_lik=names.new(f"{name}_log_lik"),
+            replicate=names.new(f"{name}_rep"),
+        )
+
+    def read(self, cycle: LifeCycle, data: "Data") -> "Series":
+        series = data._series(self.name, cycle.sites)
+        if series.years is None:
+            raise DataError(f"{self.name!r} is observed, so it needs a year for each value.")
+        return series
+
+    def span(self, read: "Series") -> tuple[int, int] | None:
+        return (read.seen[0], read.seen[-1] + self.mid_year) if read.seen else None
+
+    def laid(self, read: "Series", years: np.ndarray, first: int, last: int) -> Array:
+        values = on_years(read, years)
+        if self.stateful:  # counts outside an explicit start or end are left out
+            values[:first] = values[last + 1 - self.mid_year :] = np.nan
+        return values
+
+    def uses(self, observed: Array, years: np.ndarray) -> list[Use]:
+        return [(self.distribution, ~np.isnan(observed))]
+
+    def check(self, problem: Problem) -> None:
+        law, sites, scope = self.distribution, problem.cycle.sites, Scope(problem, {})
+        values, series = problem.observed[self], problem.data._series(self.name, sites)
+        kind = type(law).__name__
+        if not series.by_site and problem.varies_by_site(law):
+            raise DataError(
+                f"The model gives {self.name!r} a value at each site, but the data have one a "
+                "year. Give it a `site` column, or observe the .total(), or one site with [ ]."
+            )
+        if (
+            series.by_site
+            and sites
+            and len(sites) > 1
+            and "site" not in law._dims
+            and law._stateful
+        ):
+            raise DataError(
+                f"{self.name!r} has a value at each site, but the model gives it one a year."
+            )
+
+        def refuse(bad: np.ndarray, fault: str) -> None:
+            bad = bad & ~np.isnan(values)
+            if bad.any():
+                position, site = np.argwhere(bad)[0]
+                year = int(problem.years[position])
+                at = f" at {sites[site]!r}" if sites and series.by_site else ""
+                raise DataError(
+                    f"{self.name!r} is {values[position, site]:g} in {year}{at} "
+                    f"({series.where(year, int(site))}), {fault}"
+                )
+
+        def known(expr: Expr | None) -> Array:
+            if expr is None or not is_data(expr):
+                return np.full((1, 1), np.nan)
+            return scope(expr)[0, :, 0, : values.shape[1]]
+
+        if isinstance(law, LogNormal | Gamma | InvGamma | Beta):
+            advice = "Use a Poisson, NegBinomial or Normal error, or leave the cell blank."
+            refuse(values == 0, f"but a {kind} error never gives zero. {advice}")
+        if isinstance(law, Beta):
+            refuse(values == 1, "but a Beta error never gives one. Use a Binomial for the counts.")
+        low, high = map(known, law._support)
+        refuse(
+            values < low, f"below the least that its {kind} allows. Correct it or leave it blank."
+        )
+        refuse(
+            values > high, f"above the most that its {kind} allows. Correct it or leave it blank."
+        )
+        if isinstance(law, Binomial) and not is_data(law.n):
+            most = np.max(scope.range(law.n)[1])
+            refuse(
+                values > most, f"but its n ({law.n!r}) is at most {most:g}. Write Binomial(n, p)."
+            )
+        if law._discrete:
+            advice = "Use a Normal or LogNormal error for estimates and indices."
+            refuse(values != np.rint(values), f"but a {kind} needs a whole number. {advice}")
+            refuse(values > 2**31 - 1, f"too large for a {kind} in Stan. {advice}")
+        # A negative count in field data is a code for a gap, but a normal error can simulate one.
+        if (
+            isinstance(law, Normal)
+            and _is_abundance(law.mean, problem)
+            and series.source != _SIMULATED
+        ):
+            refuse(values < 0, "but a count cannot be negative. Leave a missing count blank.")
+        for arg, rule, _, name, _ in self.requirements():
+            if is_data(arg):
+                rule = "positive" if name in law._spread else rule
+                fault = f"but its {name} ({arg!r}) is not {rule} there. Correct that value."
+                refuse(~RULES[rule](known(arg)), fault)
+                if name == "n":
+                    refuse(known(arg) % 1 != 0, f"but its n ({arg!r}) is not a whole number there.")
+        if law._discrete:
+            for factor in factors(law._moments()[0]):
+                fault = (
+                    f"but {factor!r} is zero there, so none could be seen. Correct one of the two."
+                )
+                refuse((known(factor) == 0) & (values > 0), fault)
+
+    def omissions(self, problem: Problem) -> Iterator[str]:
+        given = set(self.read(problem.cycle, problem.data).seen)
+        if outside := given - self.years(problem):
+            yield f"The start or the end leaves out {self.name!r} for {spans(sorted(outside))}."
+        elif not given:
+            yield f"{self.name!r} has no values."
+
+    def years(self, problem: Problem) -> set[int]:
+        return set(problem.years[self._seen(problem).any(1)].tolist())
+
+    def facts(self, problem: Problem, known: Problem | None) -> Iterator[tuple[str, float]]:
+        end, parts = problem.years[-1], self.parts(problem)
+        if known and self.stateful:
+            end = known.years[known.reached] - self.mid_year
+        elif known:
+            end = max(self.years(known), default=known.years[0] - 1)
+        for t, site in np.argwhere(self._seen(problem) & (problem.years <= end)[:, None]):
+            at = parts[site] and f" at {parts[site]!r}"
+            yield f"the value for {problem.years[t]}{at}", problem.observed[self][t, site]
+
+    def before(self, problem: Problem, year: int) -> Array:
+        return np.where((problem.years >= year)[:, None], np.nan, problem.observed[self])
+
+    def describe(self, problem: Problem) -> Described:
+        import pandas as pd
+
+        labels = [f"{self.name}[{site}]" if site else self.name for site in self.parts(problem)]
+        table, notes = pd.DataFrame(problem.observed[self], problem.years, labels), []
+        for label in labels:
+            if (values := table[label].dropna()).empty:
+                notes.append(f"{label}: no values")
+                continue
+            span = range(values.index[0], values.index[-1] + 1)
+            gaps = [year for year in span if year not in values.index]
+            notes.append(
+                f"{label}: {plural(len(values), 'value')} over {spans(span)}, total "
+                f"{values.sum():.12g}, {f'gaps in {spans(gaps)}' if gaps else 'no gaps'}"
+            )
+        years, size = self.years(problem), plural(self._seen(problem).sum(), "value")
+        table = table.loc[min(years, default=1) : max(years, default=0)].rename_axis(columns="year")
+        kind, ends = type(self.distribution).__name__, f"{min(years)}-{max(years)}" if years else ""
+        return Described(f"{kind} survey", ends, size, "Surveys", notes, table)
+
+    def log_densities(self, problem: Problem, scope: Scope) -> Array:
+        values = problem.observed[self][:, None, :]
+        if scope.year is not None:
+            values = values[scope.year, None]
+        density = densities.log_density(self.distribution, values, scope)
+        return np.where(np.isnan(values), 0.0, density[..., : values.shape[-1]])
+
+    def log_lik(self, problem: Problem, scope: Scope) -> Array:
+        return self.log_densities(problem, scope).sum((-1, -2, -3))
+
+    def yearly_log_lik(self, problem: Problem, scope: Scope) -> Array:
+        return self.log_densities(problem, scope).sum((-1, -2))
+
+    def units(self, problem: Problem, scope: Scope) -> Units:
+        seen, parts = self._seen(problem), self.parts(problem)
+        keys = [(int(problem.years[t]), parts[site]) for t, site in np.argwhere(seen)]
+        unit = "one site's value in a year" if len(parts) > 1 else "one year's value"
+        log_lik = self.log_densities(problem, scope)[:, :, 0][:, seen]
+        return Units(unit, keys, np.ones(len(keys), int), log_lik)
+
+    def pointwise(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
+    ) -> Pointwise:
+        seen, units = self._seen(problem), self.units(problem, scope)
+        labels = [f"{year},{site}" if site else year for year, site in units.keys]
+        axis = "point" if seen.shape[1] > 1 else "year", labels
+        replicated = self._replicates(problem, scope, draws, rng)[:, seen]
+        return Pointwise(axis, problem.observed[self][seen], replicated, axis, units.log_lik)
+
+    def replicate(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator, prior: bool
+    ) -> Replicated:
+        seen, new = self._seen(problem), self._replicates(problem, scope, draws, rng)
+        both = np.stack(np.broadcast_arrays(problem.observed[self], new))
+        statistics = _described(both, seen) if prior else self._discrepancies(both, seen, scope)
+        totals = np.where(seen.any(1), np.where(seen, both, 0).sum(-1), np.nan)
+        shows = "total of the sites counted" if seen.shape[1] > 1 else ""
+        return Replicated(statistics, shows, problem.years, totals[0, 0], totals[1])
+
+    def predict(self, problem: Problem, scope: Scope) -> Iterator[Predicted]:
+        found = densities.located(self.distribution, problem.observed[self][None, :, None], scope)
+        found.append(self.log_densities(problem, scope))
+        return self.by_site(problem, *(x[:, :, 0] for x in found))
+
+    def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
+        seen = self._seen(problem)
+        residual, variance = self._residuals(problem.observed[self], scope)
+        # A Poisson count with no effort has no variance.
+        yield residual[:, seen], np.where(variance == 0, 1, variance)[:, seen]
+
+    def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
+        """On the rows of the real series, blank rows too, as they set the years of a fit."""
+        import pandas as pd
+
+        from popssm.data.sources import read_table
+
+        seen, real = self._seen(problem), self.read(problem.cycle, problem.data)
+        drawn = simulation.survey(self, seen[:, None])[0, :, 0, : seen.shape[1]]
+        simulation.check()
+        for position in np.flatnonzero((seen & ~np.isfinite(drawn)).any(1))[:1]:
+            raise ModelError(
+                f"{self.name!r} cannot be drawn for {problem.years[position]}: an argument of "
+                f"{self.distribution!r} is undefined there."
+            )
+        table = pd.DataFrame(drawn, index=problem.years).reindex(real.years)
+        columns = {"year": table.index.repeat(drawn.shape[1])}
+        if real.by_site:
+            columns["site"] = list(problem.cycle.sites or ()) * len(table)
+        return read_table(pd.DataFrame({**columns, "value": table.to_numpy().ravel()}), _SIMULATED)
+
+    def _seen(self, problem: Problem) -> np.ndarray:
+        return ~np.isnan(problem.observed[self])
+
+    def _replicates(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
+    ) -> Array:
+        """New values (draw, year, site or 1), blank where the real ones are."""
+        seen, size = self._seen(problem), (draws, len(problem.years), 1, problem.n_sites)
+        drawn = densities.sample_observed(self.distribution, scope, rng, size)
+        return np.where(seen, drawn[:, :, 0, : seen.shape[-1]], np.nan)
+
+    def _residuals(self, values: Array, scope: Scope) -> list[Array]:
+        """Values (..., year, site) less their centre, and the square of their scale."""
+        law = self.distribution
+        scaled = isinstance(law, LogNormal | StudentT)  # a t distribution may have no variance
+        moments = (law._args[-2], law._args[-1] ** 2) if scaled else law._moments()
+        mean, variance = (scope(x)[:, :, 0, : values.shape[-1]] for x in moments)
+        values = np.log(values) if isinstance(law, LogNormal) else values
+        return list(np.broadcast_arrays(values - mean, variance))
+
+    def _discrepancies(self, both: Array, seen: np.ndarray, scope: Scope) -> dict[str, Array]:
+        residual, variance = self._residuals(both, scope)
+        z = np.where(seen & (residual != 0), residual / np.sqrt(variance), 0)
+        statistics = {"chi-square": np.square(z).sum((-1, -2))}
+        if self.distribution._discrete:
+            mean = (both - residual)[0][..., seen]
+            statistics = {"Freeman-Tukey": freeman_tukey(both[..., seen], mean)}
+        statistics["largest residual"] = np.abs(z).max((-1, -2))
+        if (seen[1:] & seen[:-1]).sum() >= _FEWEST_PAIRS:
+            products = (z[..., 1:, :] * z[..., :-1, :]).sum((-1, -2))
+            statistics["autocorrelation"] = products / np.square(z).sum((-1, -2))
+        return statistics
+
+
+def _described(both: Array, seen: np.ndarray) -> dict[str, Array]:
+    """The level of a series, and its spread and slope within sites."""
+    years = np.where(seen, np.arange(len(seen))[:, None], 0)
+    sizes = np.maximum(seen.sum(0), 1)
+    years = (years - years.sum(0) / sizes)[seen]
+    centred = (both - np.where(seen, both, 0).sum(-2, keepdims=True) / sizes)[..., seen]
+    statistics = {"mean": both[..., seen].mean(-1)}
+    if years.any():
+        statistics["sd"] = np.sqrt(np.square(centred).mean(-1))
+        statistics["trend"] = centred @ years / (years @ years)
+    return statistics
+
+
+def _is_abundance(mean: Expr, frame: Frame) -> bool:
+    """Whether a mean is a number of animals, or a multiple of one."""
+    for factor in factors(mean):
+        nodes = walk([factor])
+        plain = all(node.op in ("total", "add") for node in nodes if isinstance(node, Apply))
+        counts = [node for node in nodes if isinstance(node, Count)]
+        offset = any(isinstance(node, Unknown) for node in nodes)
+        if counts and plain and not offset and not any(map(frame.cycle.may_be_negative, counts)):
+            return True
+    return False

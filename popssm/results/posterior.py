@@ -1,0 +1,80 @@
+"""`Posterior`: the plain record behind a `Fit`, which every analysis takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from popssm.methods import Method
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, States, Values, count_draws, some_draws
+from popssm.results.convergence import convergence
+from popssm.results.details import Details
+from popssm.results.labels import Labels
+from popssm.results.tables import Names, describe, states_table
+from popssm.steps.cycle import LifeCycle
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Draws as the back ends use them, chain after chain along the first axis."""
+
+    problem: Problem
+    values: Values
+    states: States
+    method: Method
+    details: Details = field(default_factory=Details)
+    chains: int = 1
+    sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, draw)
+    stan_code: str | None = None
+    extras: Mapping[str, "xr.Dataset"] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.draws % self.chains:
+            raise ValueError(f"{self.draws} draws cannot be {self.chains} chains of equal length.")
+
+    @property
+    def cycle(self) -> LifeCycle:
+        return self.problem.cycle
+
+    @property
+    def draws(self) -> int:
+        """How many there are, in all chains together."""
+        return count_draws(self.values, self.states)
+
+    @cached_property
+    def labels(self) -> Labels:
+        return Labels(self.problem)
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        labels, draws = self.labels.flat(self.values, self.states)
+        mixing = np.full((3, len(labels)), np.nan)
+        if self.method.chains:
+            mixing = convergence(draws, self.chains)
+        elif self.details.ess is not None:
+            mixing[:2] = self.details.ess
+        columns = describe(draws) | dict(zip(("ess_bulk", "ess_tail", "rhat"), mixing, strict=True))
+        return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+    def table(self) -> pd.DataFrame:
+        return self.labels.table(self.values, self.states)
+
+    def dataset(self) -> "xr.Dataset":
+        return self.labels.dataset(self.values, self.states, chains=self.chains)
+
+    def smoothed_states(self, total: Names) -> pd.DataFrame:
+        return states_table(self.labels.abundance(self.states), self.labels.abundance_coords, total)
+
+    def scope(self, most: int | None = None) -> Scope:
+        """The scope of all the draws, or of at most so many, evenly spaced."""
+        if most is None or most >= self.draws:
+            return Scope(self.problem, self.values, self.states)
+        kept = np.linspace(0, self.draws - 1, most).astype(int)
+        return Scope(self.problem, some_draws(self.values, kept), some_draws(self.states, kept))

@@ -1,0 +1,118 @@
+"""A fit's abundance as a table, smoothed or filtered, and the Kalman filter's innovations."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from popssm.errors import ModelError, unknown
+from popssm.language.operations import Array
+from popssm.methods import MAXIMUM
+from popssm.numeric.kalman.filtering import draw_filtered, kalman_filter
+from popssm.numeric.kalman.forward import forward
+from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.kalman.smoothing import smoothed_covariances, smoothed_means
+from popssm.numeric.scope import Scope, sized, some_draws
+from popssm.results.labels import Labels
+from popssm.results.maximum import Fitted, MaximumFit
+from popssm.results.posterior import Posterior
+from popssm.results.tables import QUANTILES, Names, describe_normal, states_table, summed_dims, tidy
+from popssm.steps.linear import gaussian_form
+
+_MOST_DRAWS, _CHUNK = 4000, 200
+
+
+def states(fit: Fitted, total: Names, kind: str) -> pd.DataFrame:
+    if kind not in ("smoothed", "filtered"):
+        raise ModelError(unknown("kind of states", kind, ["smoothed", "filtered"]))
+    if not fit.problem.cycle.stages:
+        raise ModelError("This model has no stages, so it has no states.")
+    if isinstance(fit, MaximumFit):
+        return normal_states(fit, kind == "smoothed", total)
+    return fit.smoothed_states(total) if kind == "smoothed" else _filtered_states(fit, total)
+
+
+def _filtered_states(fit: Posterior, total: Names) -> pd.DataFrame:
+    if "filtered" in fit.extras:
+        (stored,) = fit.extras["filtered"].data_vars.values()
+        abundance = stored.to_numpy()
+    elif fit.method.kalman:
+        abundance = _filtered_draws(fit)
+    else:
+        raise ModelError(
+            f'A "{fit.method.name}" fit has no filtered states. Fit the model with method="kalman" '
+            'or method="particle".'
+        )
+    return states_table(abundance, fit.labels.abundance_coords, total)
+
+
+def _filtered_draws(fit: Posterior) -> Array:
+    """The seed is fixed, so that a fit always gives the same table."""
+    values, rng, parts = fit.scope(_MOST_DRAWS).values, np.random.default_rng(0), []
+    draws = min(fit.draws, _MOST_DRAWS)
+    for start in range(0, draws, _CHUNK):
+        own = sized(some_draws(values, slice(start, start + _CHUNK)), min(_CHUNK, draws - start))
+        parts.append(
+            draw_filtered(fit.problem, own, rng, independent=fit.details.independent_errors)
+        )
+    return np.concatenate([fit.labels.abundance(part) for part in parts])
+
+
+def innovations(fit: Fitted) -> pd.DataFrame:
+    if isinstance(fit, MaximumFit):
+        fit = Posterior(fit.problem, fit.values, {}, MAXIMUM, fit.details)
+    problem = fit.problem
+    if not fit.method.kalman or not problem.cycle.counts:
+        raise ModelError(
+            'Innovations come from the Kalman filter: they need counts, and method="kalman".'
+        )
+    found = kalman_filter(
+        problem, fit.scope(_MOST_DRAWS).values, independent=fit.details.independent_errors
+    )
+    tables = []
+    for survey, innovation in found.innovations.items():
+        observed, variance = problem.observed[survey], found.innovation_variances[survey]
+        coords: dict[str, Sequence[object]] = {"survey": [survey.name]}
+        coords["year"] = problem.years.tolist()
+        if sites := problem.cycle.sites:
+            coords["site"] = sites if observed.shape[1] == len(sites) else [None]
+        columns = {
+            "innovation": innovation.mean(0),
+            "sd": np.sqrt(variance.mean(0)),
+            "standardised": (innovation / np.sqrt(variance)).mean(0),
+        }
+        table = tidy({"observed": observed, **columns}, coords)
+        tables.append(table.assign(scale="log" if survey in found.logged else "natural"))
+    return pd.concat(tables, ignore_index=True)
+
+
+def normal_states(fit: MaximumFit, smoothed: bool, total: Names) -> pd.DataFrame:
+    """The table of `Fit.states`. A total allows for the covariances of its terms."""
+    problem, values, independent = fit.problem, fit.values, fit.details.independent_errors
+    cycle, coords = problem.cycle, Labels(problem).abundance_coords
+    dims = summed_dims(coords, total)
+    form = gaussian_form(cycle, independent=independent)
+    layout = StateLayout(form, 1, problem.n_sites)
+    with np.errstate(all="ignore"):
+        record = list(forward(problem, form, layout, Scope(problem, values)))
+    means = smoothed_means(record) if smoothed else [census.mean for census in record]
+    spreads = smoothed_covariances(record) if smoothed else [c.covariance for c in record]
+
+    # Each row of the table is a weighted sum over (block, place) of the filter's state.
+    shape = means[0].shape
+    places = layout.states(np.arange(means[0].size, dtype=float).reshape(shape))
+    weights = np.eye(means[0].size)[np.array([places[s].ravel() for s in cycle.states], int)]
+    weights = weights.sum(tuple(("stage", "site").index(dim) for dim in dims))
+    weights = weights.reshape(-1, *shape[1:])
+    mean = np.einsum("rbi,tbi->tr", weights, np.concatenate(means))
+    variance = np.einsum(
+        "rbi,tbij,rbj->tr", weights, np.concatenate(spreads), weights, optimize=True
+    )
+
+    columns = describe_normal(mean, variance)
+    coords["year"] = coords["year"][problem.first : problem.last + 1]
+    table = tidy(columns, {dim: keys for dim, keys in coords.items() if dim not in dims})
+    animals = ~table["stage"].isin(cycle.signed) if "stage" in table else not cycle.signed
+    for name in QUANTILES:
+        table[name] = table[name].mask((table[name] < 0) & animals, 0.0)
+    return table
