@@ -65,6 +65,7 @@ if TYPE_CHECKING:
     from popssm.model import Model as Model
     from popssm.model import load as load
     from popssm.observations.estimates import Estimates as Estimates
+    from popssm.observations.known_fate import KnownFate as KnownFate
     from popssm.observations.marked import LiveDead as LiveDead
     from popssm.observations.marked import Recaptures as Recaptures
     from popssm.observations.marked import Recoveries as Recoveries
@@ -93,6 +94,7 @@ _EXPORTS: dict[str, str] = {
     "model": "Model load",
     "fit": "Fit compare",
     "observations.estimates": "Estimates",
+    "observations.known_fate": "KnownFate",
     "observations.marked": "LiveDead Recaptures Recoveries",
     "observations.multistate": "Multistate",
     "observations.surveys": "Observe",

@@ -12,9 +12,18 @@ from popssm.data.table import TOTAL_NAMES, Column, Table, check_span, checked_ye
 from popssm.errors import DataError, warn
 
 HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histories", "eh")
-_FREQUENCIES = ("n", "freq", "frequency", "count", "number", "animals", "individuals", "n_animals")
+FREQUENCY_NAMES = (
+    "n",
+    "freq",
+    "frequency",
+    "count",
+    "number",
+    "animals",
+    "individuals",
+    "n_animals",
+)
 _LOSSES = ("lost", "lost_on_capture", "loss_on_capture", "removed")
-_IDENTITIES = ("id", "ring", "band", "tag", "animal", "individual", "animal_id", "ring_number")
+IDENTITY_NAMES = ("id", "ring", "band", "tag", "animal", "individual", "animal_id", "ring_number")
 _EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d{1,3}")
 MAX_GROUPS = 1_000
 
@@ -69,12 +78,12 @@ def from_table(table: Table, first_year: int | None) -> Histories:
     occasions = {} if strings else table.year_headings(numbered=first_year is not None)
     if strings is None and len(occasions) < 2:
         raise table.needs("a column 'history', or a column for each year, to be capture histories")
-    frequency, losses = table.find(_FREQUENCIES), table.find(_LOSSES)
+    frequency, losses = table.find(FREQUENCY_NAMES), table.find(_LOSSES)
     n, lost = _frequencies(table, frequency, losses)
     groups = [
         column
         for column in table.others(strings, frequency, losses, *occasions.values())
-        if cells.key(column.name) not in _IDENTITIES and len(column.values) <= MAX_GROUPS
+        if cells.key(column.name) not in IDENTITY_NAMES and len(column.values) <= MAX_GROUPS
     ]
     defining = [*([strings] if strings else occasions.values()), *groups]
     first, kinds = distinct_rows([lost, *(column.codes for column in defining)], len(table))
@@ -103,7 +112,7 @@ def from_table(table: Table, first_year: int | None) -> Histories:
 
 def _without_remarks(table: Table) -> Table:
     """The table without a row of units at its head, or totals and notes at its foot."""
-    strings, frequency = table.find(HISTORY_NAMES), table.find(_FREQUENCIES)
+    strings, frequency = table.find(HISTORY_NAMES), table.find(FREQUENCY_NAMES)
 
     def is_remark(row: int) -> bool:
         texts = [column.text(row) for column in table.columns]
@@ -201,7 +210,7 @@ def _check_individuals(
                 f"{table.source}: the column {frequency.name!r} is the number of captures in each "
                 "history. Remove it, or rename it 'freq' if it does count animals."
             )
-    names = table.find(_IDENTITIES)
+    names = table.find(IDENTITY_NAMES)
     if names and not frequency and len(names.values) < len(table):
         repeated = (np.bincount(names.codes)[names.codes] > 1) & ~names.blank()
         for row in np.flatnonzero(repeated)[:1]:

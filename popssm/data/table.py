@@ -16,6 +16,7 @@ from popssm.errors import DataError, listed
 from popssm.limits import LONGEST_GAP, MAX_YEARS
 
 YEAR_NAMES = ("year", "years", "yr", "season", "date")
+STEP_NAMES = ("month", "week", "day", "step", "occasion", "interval")
 SITE_NAMES = ("site", "sites")
 TOTAL_NAMES = ("total", "totals", "sum", "grand_total", "mean", "average")
 _FAR = "lies far from the others. Correct it, and write every year with all four digits."
@@ -101,7 +102,9 @@ class Table:
         first = self.columns[0]
         if not first.name and all((cells.year(value) or 0) >= 1000 for value in first.values):
             return first
-        return None
+        # A study that has no years runs in steps of its own.
+        steps = self.find(STEP_NAMES) if names is YEAR_NAMES else None
+        return steps if steps and not self.find(SITE_NAMES) and not self.year_headings() else None
 
     def year_headings(self, *, numbered: bool = False) -> dict[int, Column]:
         """Columns headed by years, in order; if `numbered`, also those like V1, V2, V3."""
