@@ -173,7 +173,7 @@ class Result(Generic[Record]):
     def _repr_html_(self) -> str:
         return fit_as_html(self._record)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._of, (self.model, self._record, self.details)
 
 

@@ -6,7 +6,7 @@ check or a report needs is abstract, so a kind that lacks one cannot be built.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
@@ -69,10 +69,10 @@ class Units(NamedTuple):
 class Pointwise(NamedTuple):
     """A data set for ArviZ. An axis is a word for its points, such as "year", and their labels."""
 
-    points: tuple[str, Sequence[Any]]
+    points: tuple[str, Sequence[Hashable]]
     observed: np.ndarray  # (point,)
     replicated: np.ndarray  # (draw, point)
-    terms: tuple[str, Sequence[Any]]
+    terms: tuple[str, Sequence[Hashable]]
     log_lik: Array  # (draw or 1, term)
 
 

@@ -284,7 +284,7 @@ class Model:
     def __hash__(self) -> int:
         return hash(self._description)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._from_description, (self._description,)
 
     def __repr__(self) -> str:

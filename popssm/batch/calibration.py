@@ -6,7 +6,7 @@ and a 90% interval covers it nine times in ten.
 """
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -45,7 +45,11 @@ class Calibration(Findings):
     _alarming = True
 
     def __init__(
-        self, runs: pd.DataFrame, failures: Mapping[Any, str], interval: float, from_priors: bool
+        self,
+        runs: pd.DataFrame,
+        failures: Mapping[Hashable, str],
+        interval: float,
+        from_priors: bool,
     ) -> None:
         self.runs, self.failures, self.interval = runs, dict(failures), interval
         self._from_priors = from_priors
@@ -55,7 +59,7 @@ class Calibration(Findings):
         table["flagged"] = (p_values < FALSE_ALARMS / p_values.size).any(axis=1)
         super().__init__(table.set_index("parameter"))
 
-    def _row(self, name: Any, runs: pd.DataFrame) -> dict[str, Any]:
+    def _row(self, name: Hashable, runs: pd.DataFrame) -> dict[str, Any]:
         truth, error = runs["truth"], runs["mean"] - runs["truth"]
         covered = int(((runs["lower"] <= truth) & (truth <= runs["upper"])).sum())
         row = {

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 _MAXIMIZE = "maximize"  # as a method, it calls `Model.maximize`
 
 
-class Fits(Mapping[Any, Any]):
+class Fits(Mapping[Hashable, Any]):
     """The fits that succeeded, by name. `failures` says why each of the others did not."""
 
     def __init__(self, outcomes: Mapping[Hashable, Outcome]) -> None:
@@ -34,12 +34,12 @@ class Fits(Mapping[Any, Any]):
         self._fits = {name: x.value for name, x in outcomes.items() if x.status != "failed"}
         self.failures = {name: x.value for name, x in outcomes.items() if x.status == "failed"}
 
-    def __getitem__(self, name: Any) -> Any:
+    def __getitem__(self, name: Hashable) -> Any:
         if name in self.failures:
             raise KeyError(f"The fit {name!r} failed. {self.failures[name]}")
         return self._fits[name]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._fits)
 
     def __len__(self) -> int:
@@ -109,7 +109,7 @@ def fit_many(
     return Fits(run)
 
 
-def _named(items: Any, what: str) -> dict[Hashable, Any]:
+def _named(items: object, what: str) -> dict[Hashable, Any]:
     if isinstance(items, str) or not hasattr(items, "__iter__") or hasattr(items, "columns"):
         raise ModelError(
             f"Give one ps.{what}, or several in a list or a dict, not a {type(items).__name__}."

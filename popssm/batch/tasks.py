@@ -58,7 +58,7 @@ class Outcome(NamedTuple):
     seconds: float = float("nan")
 
 
-def _plain(option: Any) -> Any:
+def _plain(option: object) -> Any:
     if hasattr(option, "items"):
         return [[repr(key), value] for key, value in option.items()]
     if hasattr(option, "tolist"):

@@ -40,7 +40,7 @@ def named_rows(
     return figure, grid
 
 
-def bars(axes: Axes, values: Any, flagged: Any, limits: Sequence[float]) -> None:
+def bars(axes: Axes, values: np.ndarray, flagged: np.ndarray, limits: Sequence[float]) -> None:
     colours = [style.RED if flag else style.BLUE for flag in flagged]
     axes.barh(range(len(colours)), values, height=0.62, color=colours)
     for limit in limits:

@@ -10,7 +10,7 @@ from popssm.checks.findings import Findings
 from popssm.checks.overlap import Element, elements
 from popssm.errors import ModelError, listed, unknown, warn
 from popssm.inference.redundancy import is_effect
-from popssm.language.node import rewrite
+from popssm.language.node import Node, rewrite
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import bounds, log_prior
@@ -209,7 +209,7 @@ def _with_priors(fit: Posterior, priors: Any) -> Problem:
         if name not in names:
             raise ModelError(unknown("parameter", name, names))
 
-    def rule(node: Any) -> Any:
+    def rule(node: Node) -> Node:
         if not isinstance(node, Param) or node.name not in priors:
             return node
         new = Param(node.name, priors[node.name], node.by, lower=node.lower, upper=node.upper)

@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import Any
+from types import FrameType
 
 from popssm.cli.arguments import parse
 from popssm.errors import PopssmError
@@ -74,7 +74,7 @@ def _say(kind: str, message: str) -> None:
     print(f"popssm: {kind}: {message}{ending}", file=sys.stderr)
 
 
-def _show_warning(shown: set[str], message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
     """Once each, as a command may interpret the same data more than once."""
     if str(message) not in shown:
         shown.add(str(message))
@@ -88,7 +88,7 @@ def _stopping_cleanly() -> Iterator[None]:
         yield
         return
 
-    def as_ctrl_c(_: int, frame: Any) -> None:
+    def as_ctrl_c(_: int, frame: FrameType | None) -> None:
         # While it samples, stanli has a handler of its own, and an exception would be lost.
         handler = signal.getsignal(signal.SIGINT)
         (handler if callable(handler) else signal.default_int_handler)(signal.SIGINT, frame)

@@ -1,7 +1,6 @@
 """From models' predictive scores to their totals, their differences and their stacking weights."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -13,7 +12,7 @@ from popssm.errors import ModelError
 from popssm.language.operations import Array
 
 
-def ranked(scores: Mapping[Any, list[Scores]]) -> tuple[pd.DataFrame, pd.DataFrame]:
+def ranked(scores: Mapping[Hashable, list[Scores]]) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table of the models, and one of each model's data sets. Differences are from the best."""
     names = list(scores)
     by_name = [{one.data_set: one for one in own} for own in scores.values()]

@@ -227,7 +227,7 @@ def from_table(table: Table) -> Estimated:
     return Estimated(table.source, names, mean, cov)
 
 
-def is_result(source: Any) -> bool:
+def is_result(source: object) -> bool:
     """Whether this is what `maximize` or `fit` returned."""
     if isinstance(source, pd.DataFrame | pd.Series):
         return False

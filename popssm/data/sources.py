@@ -45,7 +45,7 @@ def read_table(source: object, label: str) -> Table:
     return text.read_text(content, str(path))
 
 
-def as_text(value: Any) -> str:
+def as_text(value: object) -> str:
     """A Python value as a cell that reads back as the same value."""
     if isinstance(value, str):
         return grid.clean(value)
@@ -56,7 +56,7 @@ def as_text(value: Any) -> str:
     return "" if value is None or value is pd.NA or value is pd.NaT else str(value)
 
 
-def _exact(value: Any) -> str:
+def _exact(value: object) -> str:
     """Like `as_text`, but a stored 1.234 is written so that it cannot be taken for 1234."""
     written = as_text(value)
     return f"{written}0" if isinstance(value, float) and cells.is_ambiguous(written) else written

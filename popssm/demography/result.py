@@ -1,6 +1,6 @@
 """`Demography`: the draws of a matrix analysis, as tidy tables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -141,7 +141,7 @@ def described(draws: Array) -> dict[str, Array]:
     return columns
 
 
-def _tidy(draws: Array, coords: Mapping[str, Sequence[Any]]) -> pd.DataFrame:
+def _tidy(draws: Array, coords: Mapping[str, Sequence[Hashable]]) -> pd.DataFrame:
     return (
         tidy(described(draws), coords) if draws.size else pd.DataFrame(columns=[*coords, *_COLUMNS])
     )

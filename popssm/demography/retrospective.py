@@ -14,7 +14,7 @@ import numpy as np
 
 from popssm.demography.matrices import proportional
 from popssm.language.expressions import Expr, Named
-from popssm.language.node import walk
+from popssm.language.node import Node, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.numeric.scope import Scope
@@ -71,7 +71,7 @@ def contributions(scope: Scope, weights: Array, realised: Array) -> Iterator[tup
     yield giving_way(CHANCE, drivers), chance - chance.mean(1, keepdims=True)
 
 
-def _is_source(node: Any) -> bool:
+def _is_source(node: Node) -> bool:
     """Every way that a year can differ from another passes through one outermost source."""
     if isinstance(node, Named):
         return not proportional(node)

@@ -1,7 +1,6 @@
 """Numbers and tables as text."""
 
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,7 @@ def number(value: float) -> str:
     return f"{value:,.{max(0, 3 - int(np.floor(np.log10(size))))}f}"
 
 
-def cell(value: Any, column: object = None) -> str:
+def cell(value: object, column: object = None) -> str:
     """A table's cell as text. Whole numbers, which are often years, are left as they are."""
     if value is None or value is pd.NA:
         return ""

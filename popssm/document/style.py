@@ -6,7 +6,7 @@ layout costs more than all the drawing. Pass any of the user's text through `pla
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import Formatter, LogLocator, MaxNLocator, NullLocator
+from numpy.typing import ArrayLike
 
 from popssm.language.operations import Array
 
@@ -157,7 +158,7 @@ def log_axis(axes: Axes) -> None:
 
 def band(
     axes: Axes,
-    years: Any,
+    years: np.ndarray,
     draws: Array,
     *,
     colour: str = BLUE,
@@ -173,10 +174,10 @@ def band(
 
 def interval(
     axes: Axes,
-    years: Any,
-    low: Any,
-    high: Any,
-    middle: Any = None,
+    years: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    middle: ArrayLike | None = None,
     *,
     colour: str = BLUE,
     alpha: float = _BAND,
@@ -194,7 +195,7 @@ def interval(
     year_axis(axes)
 
 
-def points(axes: Axes, x: Any, y: Any, *, colour: str = INK) -> None:
+def points(axes: Axes, x: np.ndarray, y: np.ndarray, *, colour: str = INK) -> None:
     """Data."""
     axes.plot(x, y, "o", color=colour, markersize=3.2, markeredgewidth=0, zorder=3)
 
@@ -208,7 +209,7 @@ def key_for(kind: str, colour: str = BLUE, alpha: float = _BAND) -> Artist:
     return Line2D([], [], color=colour, linewidth=1.5)
 
 
-def name_rows(axes: Axes, names: Sequence[Any], most: int = 28) -> None:
+def name_rows(axes: Axes, names: Sequence[Hashable], most: int = 28) -> None:
     """Names down the side of a panel, the first at the top, with room made for them."""
     labels = [plain(name, most) for name in names]
     axes.set_yticks(range(len(labels)), labels)

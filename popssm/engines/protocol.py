@@ -145,7 +145,7 @@ def stan_json(values: Mapping[str, Any]) -> str:
     return json.dumps({name: _plain(value) for name, value in values.items()})
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     array = np.asarray(value)
     if array.size == 0:
         return []

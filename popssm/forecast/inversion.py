@@ -31,7 +31,7 @@ class Inverting(np.random.Generator):
         return np.clip(self.standard_normal(size), -_FURTHEST, _FURTHEST)
 
 
-def poisson_quantile(z: Array, mean: Any) -> Array:
+def poisson_quantile(z: Array, mean: Array) -> Array:
     """The count that has the same rank as the standard normal `z`."""
     mean = np.broadcast_to(mean, z.shape)
     count, unsure = _expanded(z, mean, 0.0)
@@ -43,7 +43,7 @@ def poisson_quantile(z: Array, mean: Any) -> Array:
     return count
 
 
-def binomial_quantile(z: Array, n: Any, p: Any) -> Array:
+def binomial_quantile(z: Array, n: Array, p: Array) -> Array:
     """The same for a binomial. It counts the rarer outcome, whose chances cannot underflow."""
     n, flipped = np.broadcast_to(n, z.shape), p > 0.5
     z, p = np.where(flipped, -z, z), np.broadcast_to(np.minimum(p, 1 - p), z.shape)
@@ -57,7 +57,7 @@ def binomial_quantile(z: Array, n: Any, p: Any) -> Array:
     return np.where(flipped, n - count, count)
 
 
-def _expanded(z: Array, mean: Array, p: Any) -> tuple[Array, np.ndarray]:
+def _expanded(z: Array, mean: Array, p: Array | float) -> tuple[Array, np.ndarray]:
     """The quantile, and where its error may reach a whole number. A Poisson has a `p` of zero."""
     variance, square, pq = np.maximum(mean * (1 - p), _LEAST_VARIANCE), z * z, p * (1 - p)
     sd = np.sqrt(variance)

@@ -1,6 +1,6 @@
 """`Forecast`: equally weighted draws of the future, and the tables that decisions need."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -155,8 +155,8 @@ class Forecast:
         return self.assumptions.drop_duplicates(["quantity", "future"])
 
     @property
-    def _coords(self) -> dict[str, Sequence[Any]]:
-        coords: dict[str, Sequence[Any]] = {"scenario": list(self.scenarios)}
+    def _coords(self) -> dict[str, Sequence[Hashable]]:
+        coords: dict[str, Sequence[Hashable]] = {"scenario": list(self.scenarios)}
         coords |= {"year": self.years.tolist(), "stage": list(self._stages)}
         return {**coords, **({"site": list(self._sites)} if self._sites else {})}
 

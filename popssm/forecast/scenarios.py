@@ -70,7 +70,7 @@ class Scenario:
                 names = [*named, *columns, *(p.name for p in description.processes if p.name)]
                 raise ModelError(unknown("quantity", key, dict.fromkeys(names)))
 
-        def rule(node: Any) -> Any:
+        def rule(node: Node) -> Node:
             if isinstance(node, Pick) and not node.expr._dims and node._dim == "site":
                 return node.expr  # it was set to one number for all sites
             key = isinstance(node, Unknown | Named), getattr(node, "name", None)
@@ -180,7 +180,7 @@ class Scenario:
                 )
 
 
-def _process(description: Description, key: Any) -> Process | None:
+def _process(description: Description, key: object) -> Process | None:
     """The process of this name, or the only one of this kind."""
     named = [process for process in description.processes if process.name == key]
     alike = [p for p in description.processes if type(p).__name__.lower() == str(key).lower()]

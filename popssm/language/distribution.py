@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -100,13 +101,13 @@ class Distribution(Node):
         """A variate free of location and scale, and how to turn it into a draw from this."""
         return None
 
-    def _sample(self, rng: np.random.Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: np.random.Generator, size: Size, *args: Array) -> Array:
         raise NotImplementedError
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         """The log density at points inside the support, given valid arguments."""
         raise NotImplementedError
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         """The same distribution from `scipy.stats`, for its quantiles and its tail areas."""
         raise NotImplementedError

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,11 +30,11 @@ _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_COUNT = 1e15  # past this, NumPy's samplers fail and the noise is below rounding error
 
 
-def _special() -> Any:
+def _special() -> ModuleType:
     return import_module("scipy.special")  # slow to import, and not needed to write Stan
 
 
-def normal_log_density(x: Array, mean: Any, sd: Any) -> Array:
+def normal_log_density(x: Array, mean: Array | float, sd: Array) -> Array:
     return -0.5 * np.square((x - mean) / sd) - (np.log(sd) + _LOG_ROOT_2PI)
 
 
@@ -52,13 +53,13 @@ class Normal(Distribution):
     def _standardised(self) -> Standardised:
         return Normal(0, 1), lambda z: self.mean + self.sd * z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return args[0] + args[1] * rng.standard_normal(size)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(x, *args)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.norm(*args)
 
 
@@ -80,13 +81,13 @@ class HalfNormal(Distribution):
     def _standardised(self) -> Standardised:
         return HalfNormal(1), lambda z: self.sd * z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return args[0] * np.abs(rng.standard_normal(size))
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(x, 0, *args) + math.log(2)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.halfnorm(0, *args)
 
 
@@ -106,13 +107,13 @@ class LogNormal(Distribution):
     def _standardised(self) -> Standardised:
         return Normal(0, 1), lambda z: antilog(self.mu) * exp(self.sigma * z)
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return np.exp(args[0] + args[1] * rng.standard_normal(size))
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(np.log(x), *args) - np.log(x)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.lognorm(args[1], scale=np.exp(args[0]))
 
 
@@ -131,15 +132,15 @@ class StudentT(Distribution):
     def _standardised(self) -> Standardised:
         return StudentT(self.df, 0, 1), lambda z: self.mean + self.sd * z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return args[1] + args[2] * rng.standard_t(args[0], size)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         df, mean, sd = args
         tail = (df + 1) / 2 * np.log1p(np.square((x - mean) / sd) / df)
         return -tail - _special().betaln(df / 2, 0.5) - np.log(sd * np.sqrt(df))
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.t(*args)
 
 
@@ -169,15 +170,15 @@ class Gamma(Distribution):
     def _standardised(self) -> Standardised:
         return Gamma(self.shape, rate=1), self._scaled
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return rng.standard_gamma(args[0], size) / args[1]
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         (shape, rate), special = args, _special()
         kernel = special.xlogy(shape - 1, x) - rate * x
         return kernel + shape * np.log(rate) - special.gammaln(shape)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.gamma(args[0], scale=1 / args[1])
 
 
@@ -197,14 +198,14 @@ class InvGamma(Distribution):
     def _standardised(self) -> Standardised:
         return InvGamma(self.shape, 1), lambda z: self.scale * z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return args[1] / rng.standard_gamma(args[0], size)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         shape, scale = args
         return shape * np.log(scale / x) - np.log(x) - scale / x - _special().gammaln(shape)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.invgamma(args[0], scale=args[1])
 
 
@@ -223,13 +224,13 @@ class Exponential(Distribution):
     def _standardised(self) -> Standardised:
         return Exponential(1), lambda z: z / self.rate
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return rng.standard_exponential(size) / args[0]
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return np.log(args[0]) - args[0] * x
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.expon(scale=1 / args[0])
 
 
@@ -249,14 +250,14 @@ class Beta(Distribution):
     def _standardised(self) -> Standardised:
         return self, lambda z: z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return rng.beta(args[0], args[1], size)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         (a, b), special = args, _special()
         return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.beta(*args)
 
 
@@ -277,13 +278,13 @@ class Uniform(Distribution):
     def _standardised(self) -> Standardised:
         return Uniform(0, 1), lambda z: self.low + (self.high - self.low) * z
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         return args[0] + (args[1] - args[0]) * rng.random(size)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return np.zeros_like(x) - np.log(args[1] - args[0])
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.uniform(args[0], args[1] - args[0])
 
 
@@ -299,11 +300,11 @@ class Dirichlet(Distribution):
         of = "Each alpha of Dirichlet"
         self.alphas = self._args = tuple(checked(alpha, "positive", of) for alpha in alphas)
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         parts = rng.standard_gamma(np.concatenate(np.broadcast_arrays(*args), -2), size)
         return parts / parts.sum(-2, keepdims=True)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         alphas, special = np.concatenate(np.broadcast_arrays(*args), -2), _special()
         terms = special.xlogy(alphas - 1, x) - special.gammaln(alphas)
         return terms.sum(-2, keepdims=True) + special.gammaln(alphas.sum(-2, keepdims=True))
@@ -321,14 +322,14 @@ class Poisson(Distribution):
     def _moments(self) -> tuple[Expr, Expr]:
         return self.mean, self.mean
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         drawn = np.minimum(args[0], _LARGEST_COUNT)
         return rng.poisson(drawn, size) + (args[0] - drawn)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         return _special().xlogy(x, args[0]) - args[0] - _special().gammaln(x + 1)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.poisson(*args)
 
 
@@ -352,18 +353,18 @@ class Binomial(Distribution):
     def _moments(self) -> tuple[Expr, Expr]:
         return self.n * self.p, self.n * self.p * (1 - self.p)
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         # A fraction of an animal, left by a block without noise, takes its expected share.
         n, p = args[0], np.clip(args[1], 0, 1)
         whole = np.minimum(n, _LARGEST_COUNT).astype(np.int64)
         return rng.binomial(whole, p, size) + (n - whole) * p
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         (n, p), special = args, _special()
         ways = special.gammaln(n + 1) - special.gammaln(x + 1) - special.gammaln(n - x + 1)
         return ways + special.xlogy(x, p) + special.xlog1py(n - x, -p)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.binom(np.round(args[0]), args[1])
 
 
@@ -379,16 +380,16 @@ class NegBinomial(Distribution):
     def _moments(self) -> tuple[Expr, Expr]:
         return self.mean, self.mean + self.mean**2 / self.size
 
-    def _sample(self, rng: Generator, size: Size, *args: Any) -> Any:
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
         mean = args[0] * rng.standard_gamma(args[1], size) / args[1]
         return Poisson(1)._sample(rng, size, mean)
 
-    def _log_density(self, x: Array, *args: Any) -> Array:
+    def _log_density(self, x: Array, *args: Array) -> Array:
         (mean, size), special = args, _special()
         ways = -special.betaln(size, x + 1) - np.log(size + x)
         return ways + special.xlogy(x, mean / (mean + size)) - size * np.log1p(mean / size)
 
-    def _scipy(self, stats: Any, *args: Any) -> Any:
+    def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.nbinom(args[1], args[1] / (args[0] + args[1]))
 
 

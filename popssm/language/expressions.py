@@ -208,7 +208,7 @@ def _checked_lag(lag: int, of: str, least: int) -> int:
     return int(lag)
 
 
-def stage_names(stages: Any, of: str) -> tuple[str, ...]:
+def stage_names(stages: object, of: str) -> tuple[str, ...]:
     """One stage or a list of them, as a tuple without repeats."""
     if isinstance(stages, tuple | list) and len(stages) == 1 and not isinstance(stages[0], str):
         stages = stages[0]

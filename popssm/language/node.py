@@ -95,7 +95,7 @@ class Node(metaclass=_Sealing):
     def __hash__(self) -> int:
         return hash(self._digest)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return self._from_fields, (map_nodes(self._fields(), lambda child: child),)
 
     def __repr__(self) -> str:
@@ -120,7 +120,7 @@ def nodes_in(value: object) -> Iterator[Node]:
             yield from nodes_in(item)
 
 
-def map_nodes(value: Any, change: Callable[[Any], Any]) -> Any:
+def map_nodes(value: object, change: Callable[[Any], Any]) -> Any:
     """A copy of a field's value with `change` applied to each node in it."""
     if isinstance(value, Node):
         return change(value)
@@ -153,7 +153,7 @@ def find(kind: type[T], roots: Iterable[Node]) -> list[T]:
 
 
 def rewrite(
-    value: Any, rule: Callable[[Any], Any], stop: Callable[[Any], bool] = lambda node: False
+    value: object, rule: Callable[[Any], Any], stop: Callable[[Any], bool] = lambda node: False
 ) -> Any:
     """Rebuild the nodes in `value` from the leaves up, passing each through `rule`."""
     done: dict[Node, Node] = {}
@@ -162,7 +162,7 @@ def rewrite(
     return map_nodes(value, done.__getitem__)
 
 
-def substitute(value: Any, replacements: Mapping[Any, Any]) -> Any:
+def substitute(value: object, replacements: Mapping[Any, Any]) -> Any:
     """`value` with some nodes replaced, all at once."""
     done: dict[Node, Node] = {}
     for node in walk(nodes_in(value), replacements.__contains__):

@@ -22,7 +22,7 @@ Stages = str | Sequence[str]
 Key = str | tuple[str, ...] | EllipsisType
 
 
-def by_stage(mapping: Any, of: str, convert: Callable[[Any, str], Any]) -> dict[Any, Any]:
+def by_stage(mapping: object, of: str, convert: Callable[[Any, str], Any]) -> dict[Any, Any]:
     """A mapping keyed by stages, checked, with each value converted."""
     if not isinstance(mapping, Mapping) or not mapping:
         raise ModelError(f"{of} needs a mapping such as {{'adult': ...}}, not {mapping!r}.")
@@ -36,14 +36,14 @@ def by_stage(mapping: Any, of: str, convert: Callable[[Any, str], Any]) -> dict[
     }
 
 
-def amount(value: Any, of: str) -> Distribution | Expr:
+def amount(value: object, of: str) -> Distribution | Expr:
     """A number of animals: a distribution, or an expression for a number that is not random."""
     if isinstance(value, Dirichlet):
         raise ModelError(f"{of} cannot be a Dirichlet, which is only a prior for a Param.")
     return value if isinstance(value, Distribution) else as_expr(value, of)
 
 
-def shares(value: Any, of: str) -> dict[str, Expr]:
+def shares(value: object, of: str) -> dict[str, Expr]:
     """Where animals go: one place for all of them, or a probability for each place."""
     if isinstance(value, str):
         return {value: ONE}

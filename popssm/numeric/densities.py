@@ -54,7 +54,9 @@ def sample_observed(law: Distribution, scope: Scope, rng: np.random.Generator, s
     return np.floor(drawn + rng.random(size)) if law._discrete and (drawn % 1 > 0).any() else drawn
 
 
-def quantile_between(law: Distribution, scope: Scope, u: Any, low: Any, high: Any) -> Array:
+def quantile_between(
+    law: Distribution, scope: Scope, u: Array, low: Array | float, high: Array | float
+) -> Array:
     """Quantiles of a distribution cut off at two bounds."""
     from scipy import stats
 
@@ -66,7 +68,7 @@ def quantile_between(law: Distribution, scope: Scope, u: Any, low: Any, high: An
         return frozen.isf(above + (1 - u) * (frozen.sf(low) - above))  # exact in the upper tail
 
 
-def log_mass_between(law: Distribution, scope: Scope, low: Any, high: Any) -> Array:
+def log_mass_between(law: Distribution, scope: Scope, low: Array, high: Array) -> Array:
     from scipy import stats
 
     frozen = law._scipy(stats, *scope.arguments(law))

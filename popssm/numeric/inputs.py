@@ -1,7 +1,7 @@
 """Covariates laid on the frame's years, and which of their values the model really needs."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -69,7 +69,7 @@ def spread_needs(uses: Iterable[Use], years: np.ndarray, first: int, sites: int)
     return needs
 
 
-def _passed_down(node: Any, mask: np.ndarray, years: np.ndarray, first: int) -> np.ndarray:
+def _passed_down(node: Node, mask: np.ndarray, years: np.ndarray, first: int) -> np.ndarray:
     dim = node._dim if isinstance(node, Pick) else node.dim if isinstance(node, Collapse) else None
     if dim == "year":
         year = node.key if isinstance(node, Pick) else years[first]

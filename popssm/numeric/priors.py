@@ -71,7 +71,9 @@ def _recursion(effect: Effect, scope: Scope, shape: tuple[int, ...]) -> tuple[Ar
     return carry, sd
 
 
-def effect_from_noise(effect: Effect, scope: Scope, noise: Array, kept: Any = np.nan) -> Array:
+def effect_from_noise(
+    effect: Effect, scope: Scope, noise: Array, kept: Array | float = np.nan
+) -> Array:
     """A random effect or walk from standard normal noise, passing through the values `kept`."""
     carry, sd = _recursion(effect, scope, noise.shape)
     value = np.where(np.isnan(kept), sd * noise, kept)

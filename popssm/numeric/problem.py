@@ -61,7 +61,7 @@ class Problem(Frame):
         """The log-likelihood of all the data that need no states."""
         return sum((x.log_lik(self, scope) for x in self.cycle.state_free), np.zeros(1))
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return align, (self.cycle, self.data)
 
 

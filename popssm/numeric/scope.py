@@ -98,11 +98,11 @@ class Scope:
         expr, value = requirement.expr, self(requirement.expr)
         return ~RULES[requirement.rule](value) & (np.isfinite(value) | (not expr._stateful))
 
-    def _is_leaf(self, node: Any) -> bool:
+    def _is_leaf(self, node: Expr) -> bool:
         borrowed = self.year is not None and "year" not in node._dims
         return borrowed or isinstance(node, Unknown | Flow)
 
-    def _compute(self, node: Any) -> Array:
+    def _compute(self, node: Expr) -> Array:
         if isinstance(node, Const):
             return np.full((1, 1, 1, 1), node.value)
         if self.year is not None and "year" not in node._dims:

@@ -108,7 +108,7 @@ class Layout:
         return low, high
 
 
-def _bounded(x: Array, low: Any, high: Any) -> tuple[Array, Array]:
+def _bounded(x: Array, low: Array, high: Array) -> tuple[Array, Array]:
     if low is None:
         return (x, np.zeros_like(x)) if high is None else (high - np.exp(x), x)
     if high is None:
@@ -117,7 +117,7 @@ def _bounded(x: Array, low: Any, high: Any) -> tuple[Array, Array]:
     return low + (high - low) / (1 + np.exp(-x)), jacobian
 
 
-def _unbounded(value: Array, low: Any, high: Any) -> Array:
+def _unbounded(value: Array, low: Array, high: Array) -> Array:
     if low is None:
         return value if high is None else np.log(high - value)
     return np.log(value - low) - (0 if high is None else np.log(high - value))

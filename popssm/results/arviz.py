@@ -3,6 +3,7 @@
 import warnings
 from functools import cache
 from importlib import metadata
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def _is_legacy() -> bool:
 
 
 @cache
-def _legacy() -> Any:
+def _legacy() -> ModuleType:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # it announces version 1 on import
         import arviz

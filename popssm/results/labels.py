@@ -4,7 +4,7 @@
 back, from a user's numbers to `values`, is in `popssm.results.params`.
 """
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import TYPE_CHECKING, Any
@@ -45,7 +45,7 @@ class Quantity:
 
     name: str
     node: Expr
-    coords: Mapping[str, Sequence[Any]]
+    coords: Mapping[str, Sequence[Hashable]]
     shape: tuple[int, int, int]
     shown: np.ndarray  # for each position on its year axis
 
@@ -80,7 +80,7 @@ class Labels:
         return giving_way(name, self.quantities)
 
     @property
-    def abundance_coords(self) -> dict[str, Sequence[Any]]:
+    def abundance_coords(self) -> dict[str, Sequence[Hashable]]:
         cycle = self.frame.cycle
         coords = {"year": self.frame.years.tolist(), "stage": list(cycle.stages)}
         return {**coords, **({"site": list(cycle.sites)} if cycle.sites else {})}
@@ -140,7 +140,7 @@ class Labels:
         return xr.Dataset(laid)
 
     def array(
-        self, draws: Array, coords: Mapping[str, Sequence[Any]], chains: int | None = 1
+        self, draws: Array, coords: Mapping[str, Sequence[Hashable]], chains: int | None = 1
     ) -> "xr.DataArray":
         """Any (draw, *coords) array on the same dimensions as `dataset`."""
         import xarray as xr
@@ -156,7 +156,7 @@ class Labels:
 
 def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
     sites = list(frame.cycle.sites or ())
-    coords: dict[str, Sequence[Any]] = {}
+    coords: dict[str, Sequence[Hashable]] = {}
     years = middle = width = 1
     shown = np.ones(1, bool)
     if _varies_by_year(frame, node):

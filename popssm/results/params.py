@@ -1,6 +1,6 @@
 """From the numbers that a user gives as `params` to the back ends' `values`."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -73,7 +73,7 @@ def _needed(frame: Frame, quantity: Quantity) -> np.ndarray:
     return (frame.years < frame.years[-1]) | (quantity.node in frame.cycle.at_census)
 
 
-def _whole(frame: Frame, quantity: Quantity, given: Any) -> Array:
+def _whole(frame: Frame, quantity: Quantity, given: object) -> Array:
     spans = []
     if "year" in quantity.coords:
         # A list may cover only the years in which the model uses it, or only the steps.
@@ -82,14 +82,17 @@ def _whole(frame: Frame, quantity: Quantity, given: Any) -> Array:
     return filled(given, quantity.coords, quantity.name, spans).reshape(1, *quantity.shape)
 
 
-def _is_list(given: Any) -> bool:
+def _is_list(given: object) -> bool:
     return isinstance(given, list | tuple | range) or (
         not hasattr(given, "items") and getattr(given, "ndim", 0) > 0
     )
 
 
 def filled(
-    given: Any, coords: Mapping[str, Sequence[Any]], of: str, spans: Sequence[Sequence[int]] = ()
+    given: object,
+    coords: Mapping[str, Sequence[Hashable]],
+    of: str,
+    spans: Sequence[Sequence[int]] = (),
 ) -> Array:
     """An array along `coords`. What is given is repeated along any that it does not mention.
 
@@ -120,7 +123,7 @@ def filled(
 
 
 def _by_position(
-    given: Any, coords: Mapping[str, Sequence[Any]], of: str, spans: Sequence[Sequence[int]]
+    given: Any, coords: Mapping[str, Sequence[Hashable]], of: str, spans: Sequence[Sequence[int]]
 ) -> tuple[str, dict[Any, Any]]:
     """The dimension that a list runs along, and its items by label."""
     runs = [
@@ -141,7 +144,7 @@ def _by_position(
     return dims[0], dict(zip(fitting[dims[0]], given, strict=True))
 
 
-def _wanted(dim: str, keys: Sequence[Any]) -> str:
+def _wanted(dim: str, keys: Sequence[Hashable]) -> str:
     span = f"{keys[0]}-{keys[-1]}" if dim == "year" else listed(keys)
     return f"{len(keys)}, one for each {dim.rpartition('_')[2]} ({span})"
 

@@ -28,7 +28,7 @@ _CLASSES = {name: cls for cls, name in _NAMES.items()}
 def to_json(description: Description) -> str:
     position = {node: index for index, node in enumerate(walk([description]))}
 
-    def encode(value: Any) -> Any:
+    def encode(value: object) -> Any:
         if isinstance(value, Node):
             return {"node": position[value]}
         if isinstance(value, Mapping):
@@ -48,7 +48,7 @@ def to_json(description: Description) -> str:
 def from_json(text: str) -> Description:
     nodes: list[Any] = []
 
-    def decode(value: Any) -> Any:
+    def decode(value: object) -> Any:
         if isinstance(value, list):
             return tuple(decode(item) for item in value)
         if not isinstance(value, dict):

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -15,7 +15,7 @@ from popssm.language.operations import Array
 
 QUANTILES = {"q2.5": 0.025, "q50": 0.5, "q97.5": 0.975}
 Names = str | Sequence[str] | None
-Coords = Mapping[str, Sequence[Any]]
+Coords = Mapping[str, Sequence[Hashable]]
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 
@@ -77,7 +77,7 @@ def states_table(abundance: Array, coords: Coords, total: Names = None) -> pd.Da
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
     """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading quote."""
 
-    def as_text(cell: Any) -> Any:
+    def as_text(cell: object) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     safe = table.map(as_text).rename(index=as_text, columns=as_text)

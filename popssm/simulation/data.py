@@ -11,7 +11,7 @@ import xarray as xr
 from popssm.data.data import Data
 from popssm.data.storage import Item
 from popssm.errors import ModelError, listed, warn
-from popssm.language.node import find, walk
+from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Unknown
 from popssm.likelihood import Likelihood
 from popssm.numeric.inputs import read_inputs
@@ -69,7 +69,7 @@ def _holding(data: Data, items: dict[str, Item]) -> Data:
 def _with_truth(data: Data, run: Simulation) -> SimulatedData:
     labels = Labels(run.frame)
 
-    def has_value(node: Any) -> bool:
+    def has_value(node: Node) -> bool:
         parts = walk([node], lambda part: isinstance(part, Unknown))
         return all(part.name in run.values for part in parts if isinstance(part, Unknown))
 

@@ -55,7 +55,7 @@ class Program:
             self.names.of(("user", node.name), node.name)  # type: ignore[attr-defined]
         self.code = ""
 
-    def add(self, template: str, **context: Any) -> None:
+    def add(self, template: str, **context: object) -> None:
         """Add a part: a template with a Jinja block for each Stan block that it writes in."""
         self.parts.append((template, context))
 
@@ -112,7 +112,7 @@ class Program:
                 self._hoist(node, hint)
         return self._variables[node]
 
-    def _hoist(self, node: Any, hint: str) -> None:
+    def _hoist(self, node: Expr, hint: str) -> None:
         titled = (Unknown, Covariate, Named)
         parts = walk([node], lambda x: isinstance(x, titled) or x in self._variables)
         lengths = [self.rows(x) for x in parts if isinstance(x, titled) and "year" in x._dims]

@@ -104,7 +104,7 @@ class LifeCycle:
         """All the likelihoods of one data set."""
         return [x for x in self.likelihoods if x.name == name]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return LifeCycle, (self.description,)
 
     def may_be_negative(self, count: Count) -> bool:
@@ -151,10 +151,10 @@ class LifeCycle:
         mid_year &= any(getattr(child, "_stateful", False) for child in item._children)
         return (self._carry(item, item.name, True) if mid_year else item)._likelihoods(mid_year)
 
-    def _carry(self, node: Any, title: str, everything: bool) -> Any:
+    def _carry(self, node: Node, title: str, everything: bool) -> Any:
         """A quantity with its mid-year numbers made part of the state."""
 
-        def rule(part: Any) -> Any:
+        def rule(part: Node) -> Node:
             if not isinstance(part, Tally):
                 return part
             if not everything and not any(isinstance(term, Flow) for term in part.terms):

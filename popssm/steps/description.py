@@ -53,7 +53,7 @@ class Description(Node):
             )
 
 
-def _limited(items: Any, most: int, what: str) -> list[Any]:
+def _limited(items: object, most: int, what: str) -> list[Any]:
     if isinstance(items, set | frozenset):
         raise ModelError(f"{what}= needs a list. A set has another order in each run of Python.")
     given = list(items) if hasattr(items, "__iter__") and not isinstance(items, str) else [items]
@@ -62,14 +62,14 @@ def _limited(items: Any, most: int, what: str) -> list[Any]:
     return given
 
 
-def _site_names(sites: Any) -> tuple[str, ...]:
+def _site_names(sites: object) -> tuple[str, ...]:
     names = tuple(checked_name(site, "a site") for site in _limited(sites, MAX_SITES, "sites"))
     if not names or len(set(names)) < len(names):
         raise ModelError(f"sites= must list different names, or be None: {list(names)}.")
     return names
 
 
-def _all(kind: type, items: Any, what: str, example: str) -> tuple[Any, ...]:
+def _all(kind: type, items: object, what: str, example: str) -> tuple[Any, ...]:
     given = tuple(items) if isinstance(items, tuple | list) else () if items is None else (items,)
     for item in given:
         if not isinstance(item, kind):

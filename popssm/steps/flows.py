@@ -5,7 +5,7 @@ random parts are `Flow`s of animals, and a stage's size at any moment is a `Tall
 """
 
 from collections.abc import Iterable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import ZERO, Expr, apply
 from popssm.language.node import Node, find
-from popssm.language.operations import TINY
+from popssm.language.operations import TINY, Array
 from popssm.language.text import formula
 
 START = -1  # the `process` of the flows that make up the initial state
@@ -183,7 +183,7 @@ class Scatter(Distribution):
             shared = apply("matmul", apply("transpose", self.p), movers)
         return mean, apply("diagonal", mean) - shared
 
-    def _sample(self, rng: np.random.Generator, size: tuple[int, ...], *args: Any) -> Any:
+    def _sample(self, rng: np.random.Generator, size: tuple[int, ...], *args: Array) -> Array:
         left, p = np.broadcast_to(args[0], size).swapaxes(-1, -2), args[1]
         if self.pooled:
             expected = (left * p).sum(-2, keepdims=True)

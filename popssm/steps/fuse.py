@@ -15,7 +15,7 @@ from popssm.steps.flows import START, Flow, Tally, tally
 Uses = dict[Flow, list[tuple[Tally, int]]]
 
 
-def fused(value: Any) -> Any:
+def fused(value: object) -> Any:
     """A structure of expressions, in which every use of a flow is by a tally, with fewer flows."""
     while True:
         nodes = walk(nodes_in(value))
@@ -68,10 +68,10 @@ def _thinnings(uses: Uses, readers: Counter[Any]) -> dict[int, dict[str, Any]]:
     return {}
 
 
-def _with_laws(value: Any, changes: dict[int, dict[str, Any]]) -> Any:
+def _with_laws(value: object, changes: dict[int, dict[str, Any]]) -> Any:
     """Flows changed by serial number. An empty change drops the flow from every tally."""
 
-    def rule(node: Any) -> Expr:
+    def rule(node: Expr) -> Expr:
         if isinstance(node, Flow) and changes.get(node.serial):
             return node._replace(**changes[node.serial])
         if isinstance(node, Tally):

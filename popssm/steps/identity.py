@@ -10,7 +10,7 @@ import numpy as np
 
 from popssm.errors import ModelError
 from popssm.language.expressions import Apply, Const, Expr, Named, Pick
-from popssm.language.node import walk
+from popssm.language.node import Node, walk
 from popssm.language.operations import ELEMENTWISE, OPERATIONS
 from popssm.steps.flows import Collapse, Local
 
@@ -19,7 +19,7 @@ _SEEN_THROUGH = {*ELEMENTWISE, "by_site"} - {"maximum", "minimum", "step"}
 
 
 def sums_to_one(probabilities: Sequence[Expr]) -> bool:
-    def opaque(node: Any) -> bool:
+    def opaque(node: Node) -> bool:
         smooth = isinstance(node, Apply) and node.op in _SEEN_THROUGH
         return not smooth and not isinstance(node, Named | Local | Collapse)
 

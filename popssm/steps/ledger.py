@@ -121,7 +121,7 @@ class Ledger:
     def count(self, stages: Iterable[str]) -> Expr:
         return tally(self.now[stage] for stage in stages)
 
-    def resolve(self, value: Any) -> Any:
+    def resolve(self, value: object) -> Any:
         """An expression or a distribution as it is at this point of the year."""
         return shaped_all(self._resolved(value), BY_YEAR_AND_SITE, f"A value in {self._of}")
 
@@ -225,7 +225,7 @@ class Ledger:
         if not isinstance(expr, Const):
             self.rates.append(Requirement(expr, rule, f"{self._of} of {stage!r}", role, implied))
 
-    def _resolved(self, value: Any) -> Any:
+    def _resolved(self, value: object) -> Any:
         return self.resolver(value, lambda node: self.abundance(node, self.now, self._of))
 
     def _named_rate(self, expr: Expr, label: str) -> Expr:

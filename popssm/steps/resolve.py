@@ -6,7 +6,7 @@ from typing import Any
 from popssm.errors import ModelError, listed, unknown
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import Apply, Column, Expr, N, Named, Pick, SitePairs, apply
-from popssm.language.node import map_nodes, rewrite, walk
+from popssm.language.node import Node, map_nodes, rewrite, walk
 from popssm.language.operations import ELEMENTWISE
 from popssm.language.parameters import Param, Unknown
 from popssm.language.processes import Take
@@ -73,8 +73,8 @@ class Resolver:
         self.sites = sites
         self.named: dict[str, Named] = {}
 
-    def __call__(self, value: Any, abundance: Callable[[N | Take], Expr]) -> Any:
-        def rule(node: Any) -> Any:
+    def __call__(self, value: object, abundance: Callable[[N | Take], Expr]) -> Any:
+        def rule(node: Node) -> Node:
             if isinstance(node, N | Take):
                 return abundance(node)
             if isinstance(node, Column):
@@ -145,10 +145,10 @@ class Resolver:
         return node
 
 
-def shaped_all(value: Any, allowed: Sequence[str], of: str) -> Any:
+def shaped_all(value: object, allowed: Sequence[str], of: str) -> Any:
     """`shaped` for every expression in a value, and for every argument of a distribution."""
 
-    def fit(node: Any) -> Any:
+    def fit(node: Any) -> Node:
         return node._map(fit) if isinstance(node, Distribution) else shaped(node, allowed, of)
 
     return map_nodes(value, fit)

@@ -58,7 +58,7 @@ def check_particles(problem: Problem, particles: int, advice: str = "Use fewer."
     check_memory(particles * path_bytes(problem), f"{particles:,} particles at once", advice)
 
 
-def whole(name: str, value: Any, least: int, most: int) -> int | None:
+def whole(name: str, value: object, least: int, most: int) -> int | None:
     """A whole number in a range, or None. A float such as 1e6 will do."""
     if value is None:
         return None
@@ -68,26 +68,26 @@ def whole(name: str, value: Any, least: int, most: int) -> int | None:
     return int(number)
 
 
-def particle_count(value: Any) -> int | None:
+def particle_count(value: object) -> int | None:
     return whole("particles", value, 2, _MOST_PARTICLES)
 
 
-def thread_count(value: Any) -> int | None:
+def thread_count(value: object) -> int | None:
     return whole("threads", value, 1, _MOST_THREADS)
 
 
-def chosen_seed(seed: Any) -> int:
+def chosen_seed(seed: object) -> int:
     given = whole("seed", seed, 0, 2**63 - 1)
     return secrets.randbits(31) if given is None else given
 
 
-def one_of(name: str, value: Any, choices: tuple[str, ...]) -> str:
+def one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ModelError(unknown(f"value of {name}=", value, choices))
     return value
 
 
-def _fraction(name: str, value: Any) -> float:
+def _fraction(name: str, value: object) -> float:
     number: Any = 0 if value is None else value
     if not isinstance(number, numbers.Real) or not 0 <= float(number) < 1:
         raise ModelError(f"{name} must be from 0 (none) up to but not including 1, not {value!r}.")

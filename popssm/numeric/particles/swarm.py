@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     values: dict[str, Array]
     states: dict[Count, Array]
 
-    def take(self, rows: Any) -> "Paths":
+    def take(self, rows: np.ndarray) -> "Paths":
         return Paths(taken(self.values, rows), taken(self.states, rows))
 
     def arrays(self) -> list[Array]:

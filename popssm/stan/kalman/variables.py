@@ -100,10 +100,10 @@ class FilterPrinter(Printer):
     def _declared_as(self, node: Node) -> Node:
         return node if node in self.bound else self._wrappers.get(node, node)
 
-    def _print(self, node: Any, view: View) -> Code:
+    def _print(self, node: Node, view: View) -> Code:
         return super()._print(self._declared_as(node), view)
 
-    def _build(self, node: Any, view: View) -> Code:
+    def _build(self, node: Node, view: View) -> Code:
         if not isinstance(node, Named | Local):
             return super()._build(node, view)
         outer, self._hint = self._hint, node.name if isinstance(node, Named) else node.label
