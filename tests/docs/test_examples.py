@@ -112,6 +112,15 @@ def test_the_new_block_is_a_birth_followed_by_death():
     assert ours.loglik == pytest.approx(theirs.loglik)
 
 
+@pytest.mark.parametrize(
+    ("language", "source"),
+    [("py", "popssm/observations/known_fate.py"), ("jinja", "stan_templates/known_fate.stan.j2")],
+)
+def test_the_worked_kind_of_data_quotes_its_source(language, source):
+    quoted = "...\n".join(blocks("docs/architecture.md", language)).split("...\n")
+    assert quoted[1:] and [part for part in quoted if part.strip() not in read(source)] == []
+
+
 def test_the_stated_limits_are_the_real_ones():
     table = read("docs/compatibility.md").partition("## Limits on size")[2]
     for start, limit in {
