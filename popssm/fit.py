@@ -1,4 +1,7 @@
-"""`Fit`, and what it shares with a maximum. Each method is one call to a lower layer."""
+"""`Fit`, and what it shares with a maximum. Each method is one call to a lower layer.
+
+Those that need xarray, matplotlib or scipy.stats are imported only then, as these load slowly.
+"""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -8,24 +11,28 @@ from typing import TYPE_CHECKING, Any, Generic, Self, TypeVar
 
 import pandas as pd
 
+from popssm.checks.conflict import Conflict, conflict
+from popssm.checks.predictive import Check, check_fit
+from popssm.checks.residuals import Residuals, residuals
 from popssm.data.data import Data, checked_data
+from popssm.demography.result import Demography
 from popssm.errors import ModelError
+from popssm.inference.maximum.draws import as_posterior
+from popssm.results.arviz import to_arviz
 from popssm.results.diagnostics import warn_if_unreliable
 from popssm.results.display import fit_as_html, fit_as_text
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
+from popssm.results.states import innovations, states
+from popssm.results.storage import save
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
 
-    from popssm.checks.conflict import Conflict
     from popssm.checks.overlap import Correlations, Overlap
-    from popssm.checks.predictive import Check
-    from popssm.checks.residuals import Residuals
     from popssm.checks.sensitivity import PriorSensitivity, Reweighting
     from popssm.comparison.compare import Comparison
-    from popssm.demography.result import Demography
     from popssm.document.section import Section
     from popssm.forecast.result import Forecast
     from popssm.inference.particle.correct import Correction
@@ -66,40 +73,30 @@ class Result(Generic[Record]):
         "filtered" ones, from a Kalman or particle fit, are given the counts up to their year.
         A maximum takes its estimates as known.
         """
-        from popssm.results.states import states
-
         return states(self._record, total, kind)
 
     def innovations(self) -> pd.DataFrame:
         """Each count less the Kalman filter's prediction of it, averaged over any draws."""
-        from popssm.results.states import innovations
-
         return innovations(self._record)
 
-    def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> "Check":
+    def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> Check:
         """Posterior predictive checks of each data set, with Bayesian p-values.
 
         `level` is the chance that anything is flagged in a sound model.
         """
-        from popssm.checks.predictive import check_fit
-
         return check_fit(self._draws(draws, seed), draws, level, seed)
 
     def residuals(
         self, *, filter: str = "auto", level: float = 0.05, seed: int | None = 0
-    ) -> "Residuals":
+    ) -> Residuals:
         """One-step-ahead residuals of each data set, with outlying years flagged.
 
         `filter` predicts the counts: "kalman", "particle", or "auto" for the one that suits.
         """
-        from popssm.checks.residuals import residuals
-
         return residuals(self._draws(500, seed), filter, level, seed)
 
-    def conflict(self, *, level: float = 0.05) -> "Conflict":
+    def conflict(self, *, level: float = 0.05) -> Conflict:
         """Whether any data set disagrees with the rest about a quantity that they share."""
-        from popssm.checks.conflict import conflict
-
         return conflict(self._draws(2000, 0), level)
 
     def forecast(
@@ -121,19 +118,11 @@ class Result(Generic[Record]):
         """
         from popssm.forecast.run import forecast
 
-        return forecast(
-            self._record,
-            years,
-            scenarios=scenarios,
-            past=past,
-            resample=resample,
-            draws=draws,
-            seed=seed,
-        )
+        return forecast(self._record, years, scenarios, past, resample, draws, seed)
 
     def demography(
         self, *, stages: str | Sequence[str] | None = None, draws: int = 1000, seed: int | None = 0
-    ) -> "Demography":
+    ) -> Demography:
         """Growth rates, stable structure, reproductive values, elasticities and past drivers.
 
         Realised growth counts the animals in `stages`, by default all. It uses at most `draws`.
@@ -163,8 +152,6 @@ class Result(Generic[Record]):
         return report(self._record, path, title, sections)
 
     def _draws(self, count: int, seed: int | None) -> Posterior:
-        from popssm.inference.maximum.draws import as_posterior
-
         return as_posterior(self._record, count, seed)
 
     def __repr__(self) -> str:
@@ -203,8 +190,6 @@ class Fit(Result[Posterior]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the model and the data to one netCDF file, for `ps.load`."""
-        from popssm.results.storage import save
-
         save(self._record, self.details, path)
 
     def prior_overlap(self, *, threshold: float = 0.35) -> "Overlap":
@@ -237,8 +222,6 @@ class Fit(Result[Posterior]):
         It holds the posterior, the sampler's statistics, the data, their pointwise log-likelihood,
         and replicates of them, which are drawn with `seed`.
         """
-        from popssm.results.arviz import to_arviz
-
         return to_arviz(self._record, seed)
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from popssm.fit import Result
+from popssm.inference.maximum.profile import profile
 from popssm.results.maximum import MaximumFit
 
 
@@ -45,6 +46,4 @@ class MaximumLikelihood(Result[MaximumFit]):
         They suit skewed likelihoods and estimates on a boundary. `name` is that of a parameter or
         a named expression, or a label such as "phi[1983]".
         """
-        from popssm.inference.maximum.profile import profile
-
         return profile(self._record, name, level)

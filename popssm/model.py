@@ -53,14 +53,7 @@ class Model:
         observations: Sequence[Observation] = (),
         derived: Sequence[Expr] = (),
     ) -> None:
-        description = Description(
-            stages=stages,
-            sites=sites,
-            initial=initial,
-            processes=processes,
-            observations=observations,
-            derived=derived,
-        )
+        description = Description(stages, sites, initial, processes, observations, derived)
         object.__setattr__(self, "_description", description)
         object.__setattr__(self, "_cycle", LifeCycle(description))
 

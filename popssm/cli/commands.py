@@ -63,9 +63,8 @@ def case_study(given: Namespace) -> None:
     print(studies.available()[given.name], file=sys.stderr)
     study = studies.run(given.name, options)
     if given.simulated and not study.simulated:
-        print(
-            "popssm: note: This study's real data come with popssm, and were used.", file=sys.stderr
-        )
+        note = "This study's real data come with popssm, and were used."
+        print(f"popssm: note: {note}", file=sys.stderr)
     _finish(given, study.fit, *study.report(options))
 
 
@@ -99,13 +98,8 @@ def _finish(
     if markdown:
         result.report(markdown, title, sections)
     summary = formatted(result.summary().dropna(axis=1, how="all")).rename_axis(None)
-    print(
-        *filter(None, [title, headline(result._record)]),
-        "",
-        summary.to_string(),
-        sep="\n",
-        flush=True,
-    )
+    heading = filter(None, [title, headline(result._record)])
+    print(*heading, "", summary.to_string(), sep="\n", flush=True)
     also = f", and {markdown}" if markdown else ""
     print(f"\nWrote {', '.join(FILES)} in {folder}{also}.", file=sys.stderr)
 

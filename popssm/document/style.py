@@ -22,7 +22,7 @@ from popssm.language.operations import Array
 
 # Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
-BLUE, RED, GREEN = PALETTE[:3]
+BLUE, RED = PALETTE[:2]
 INK, GREY, FAINT = "#1f2933", "#8793a0", "#e8ecef"
 
 WIDTH = 9.6  # inches

@@ -62,11 +62,8 @@ def observations(forecast: Forecast, scenario: str) -> Figure:
     for (_, name, site), axes in zip(found, grid, strict=True):
         seen = forecast._observed[name]
         style.points(axes, years[: len(seen)], seen[:, min(site, seen.shape[1] - 1)])
-        _fan(
-            axes,
-            forecast.years,
-            forecast._surveys[name][:, forecast.scenarios.index(scenario), :, site],
-        )
+        future = forecast._surveys[name][:, forecast.scenarios.index(scenario), :, site]
+        _fan(axes, forecast.years, future)
         if axes.dataLim.y1 > 100 * axes.dataLim.y0 > 0:
             style.log_axis(axes)
         style.year_axis(axes, years)
@@ -74,16 +71,12 @@ def observations(forecast: Forecast, scenario: str) -> Figure:
 
 
 def risks(forecast: Forecast, threshold: float | None, stages: Names, sites: Names) -> Figure:
-    decline = forecast.decline(stages=stages, sites=sites)
-    tables = {
-        f"fewer than in {forecast.years[0]}": decline.set_index("year")[["scenario", "probability"]]
-    }
+    decline = forecast.decline(stages=stages, sites=sites).set_index("year")
+    tables = {f"fewer than in {forecast.years[0]}": decline[["scenario", "probability"]]}
     if threshold is not None:
-        risk = forecast.risk(threshold, stages=stages, sites=sites)
+        risk = forecast.risk(threshold, stages=stages, sites=sites).set_index("year")
         for level, rows in risk.groupby("threshold"):
-            tables[f"has fallen to {level:,g} or below"] = rows.set_index("year")[
-                ["scenario", "risk"]
-            ]
+            tables[f"has fallen to {level:,g} or below"] = rows[["scenario", "risk"]]
     looks = {name: _look(position) for position, name in enumerate(forecast.scenarios)}
     key = {name: style.key_for("line") for name in looks}
     for name, artist in key.items():

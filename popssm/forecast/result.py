@@ -185,11 +185,9 @@ class Forecast:
             coords |= {"year": self.years.tolist(), "site": sites}
             tables.append(tidy(describe(values), coords))
         columns = [*keys, *describe(np.zeros((2, 1)))]
-        return (
-            pd.concat(tables, ignore_index=True)[columns]
-            if tables
-            else pd.DataFrame(columns=columns)
-        )
+        if not tables:
+            return pd.DataFrame(columns=columns)
+        return pd.concat(tables, ignore_index=True)[columns]
 
     def _take(self, draws: np.ndarray) -> "Forecast":
         """The forecast of some of the draws, which may repeat."""

@@ -26,7 +26,6 @@ _DRAWS_AROUND = 4000  # a maximum
 def forecast(
     fitted: Fitted,
     years: int,
-    *,
     scenarios: Mapping[str, Mapping[str, Any]] | None = None,
     past: Sequence[int] | None = None,
     resample: Sequence[str] = (),

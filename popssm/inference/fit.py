@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from popssm.engines import Settings
-from popssm.inference.particle.fit import prepare_particles
 from popssm.inference.refusals import check_draws, check_years
 from popssm.inference.stan.fit import prepare_stan
 from popssm.numeric.problem import Problem
@@ -24,4 +23,6 @@ def prepare(
     check_years(problem)
     if method.stan:
         return prepare_stan(problem, method, reason, engine, settings, options)
+    from popssm.inference.particle.fit import prepare_particles  # slow to load
+
     return prepare_particles(problem, settings, options)

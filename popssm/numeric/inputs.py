@@ -90,10 +90,8 @@ def check_inputs(
         blank = np.isnan(inputs[covariate][0, :, 0]) & needs[covariate]
         if blank.any():
             position, site = np.argwhere(blank)[0]
-            series, year = (
-                data._series(covariate.name, cycle.sites),
-                years[position] - covariate.lag,
-            )
+            series = data._series(covariate.name, cycle.sites)
+            year = years[position] - covariate.lag
             at = f" at {cycle.sites[site]!r}" if cycle.sites and series.by_site else ""
             raise DataError(
                 f"The covariate {covariate.name!r} has no value for {year}{at} "

@@ -132,10 +132,8 @@ class NormalEstimates(Likelihood):
     def pointwise(
         self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
     ) -> Pointwise:
-        points, new = (
-            ("estimate", range(len(self.of))),
-            self._replicates(problem, scope, draws, rng),
-        )
+        points = ("estimate", range(len(self.of)))
+        new = self._replicates(problem, scope, draws, rng)
         log_lik = self.log_lik(problem, scope)[:, None]
         return Pointwise(points, problem.observed[self][0], new, ("set", [0]), log_lik)
 

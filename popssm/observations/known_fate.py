@@ -268,10 +268,8 @@ class Fates(Animals[Steps]):
         statistics = {"share that died": died.sum(-1) / at_risk.sum()}
         if not prior:
             expected = at_risk * self._chances(problem, scope)
-            both = freeman_tukey(died, expected[:, 0]) + freeman_tukey(
-                at_risk - died, expected[:, 1]
-            )
-            statistics = {"Freeman-Tukey": both}
+            both = freeman_tukey(died, expected[:, 0])
+            statistics = {"Freeman-Tukey": both + freeman_tukey(at_risk - died, expected[:, 1])}
         years = None if steps.unit else steps.year
         shows = "share that died" + ", by step" * (years is None)
         return Replicated(statistics, shows, years, died[0, 0] / at_risk, died[1] / at_risk)
@@ -333,10 +331,8 @@ class Fates(Animals[Steps]):
         self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
     ) -> Array:
         """New deaths (draw, step) among the same animals at risk."""
-        at_risk, mortality = (
-            problem.observed[self].counts.sum(0),
-            self._chances(problem, scope)[:, 0],
-        )
+        at_risk = problem.observed[self].counts.sum(0)
+        mortality = self._chances(problem, scope)[:, 0]
         died = rng.binomial(at_risk, np.nan_to_num(mortality), (draws, len(at_risk)))
         return np.where(np.isnan(mortality), np.nan, died)
 

@@ -155,10 +155,8 @@ class MArray(Animals[Encounters]):
 
     def describe(self, problem: Problem) -> Described:
         found, kind = problem.observed[self], self.kind.replace("_", "-")
-        size = [
-            plural(found.n.sum(), "release"),
-            plural(found.n[found.fate != NEVER].sum(), "encounter"),
-        ]
+        met = found.n[found.fate != NEVER].sum()
+        size = [plural(found.n.sum(), "release"), plural(met, "encounter")]
         gaps = {
             "no releases": set(range(found.first, found.last)) - set(found.released.tolist()),
             "no search for live animals": self.expressions("detection") and found.unsampled,
@@ -210,9 +208,8 @@ class MArray(Animals[Encounters]):
         released = np.isin(problem.years, problem.observed[self].released)
         terms = "release", problem.years[released].tolist()
         log_lik = self.log_lik_by_release(problem, scope)[:, released]
-        return Pointwise(
-            ("cell", labels), np.hstack(observed), np.hstack(replicated), terms, log_lik
-        )
+        cells = "cell", labels
+        return Pointwise(cells, np.hstack(observed), np.hstack(replicated), terms, log_lik)
 
     def replicate(
         self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator, prior: bool
@@ -248,10 +245,8 @@ class MArray(Animals[Encounters]):
             to_come = np.cumsum(chances[:, ::-1], 1)[:, ::-1]
             before = np.maximum(to_come[:, starts], TINY)
             after = to_come[:, np.append(starts[1:], len(counts) - 1)]
-            at_large, met = (
-                np.cumsum(counts[::-1])[::-1][starts],
-                np.add.reduceat(counts[:-1], starts),
-            )
+            at_large = np.cumsum(counts[::-1])[::-1][starts]
+            met = np.add.reduceat(counts[:-1], starts)
             hazard = np.add.reduceat(chances[:, :-1], starts, axis=1) / before
             log_lik = np.add.reduceat(special.xlogy(counts, chances)[:, :-1], starts, axis=1)
             log_lik += special.xlogy(at_large - met, after) - special.xlogy(at_large, before)
@@ -275,10 +270,8 @@ class MArray(Animals[Encounters]):
     def simulate(self, problem: Problem, simulation: Simulation) -> Encounters:
         from popssm.observations.m_array_simulation import simulate_marks
 
-        groups = [x for x in problem.cycle.groups(self.name) if isinstance(x, MArray)]
-        return simulate_marks(
-            problem, groups, simulation.scope, simulation.streams("marks", self.name)
-        )
+        rng = simulation.streams("marks", self.name)
+        return simulate_marks(problem, self.groups(problem.cycle), simulation.scope, rng)
 
     def values(self, problem: Problem, scope: Scope, *key: str) -> Array:
         """A rate: zero wherever the study was not looking, and NaN where it is no probability."""
@@ -317,9 +310,8 @@ class MArray(Animals[Encounters]):
                 step = year - year_one
                 now = (..., min(age + year - released, oldest), step, slice(None))
                 dead = (at_large * (1 - survival[now])).sum(-1, keepdims=True)
-                at_large = ((at_large * survival[now])[..., None] * moves[(*now, slice(None))]).sum(
-                    -2
-                )
+                alive = at_large * survival[now]
+                at_large = (alive[..., None] * moves[(*now, slice(None))]).sum(-2)
                 if self.expressions("reporting") and watched["reporting"][step]:
                     outcomes.append((DEAD, year, 0))
                     cells.append(dead * reporting[now])
@@ -335,18 +327,15 @@ class MArray(Animals[Encounters]):
             for i in np.flatnonzero((keys == (released, age, state)).all(1)):
                 outcome = found.fate[i], found.year[i], found.to_state[i]
                 counts[-1 if found.fate[i] == NEVER else position[outcome]] += found.n[i]
-            yield Cohort(
-                released, age, state, np.array(outcomes), counts, np.concatenate(cells, -1)
-            )
+            chances = np.concatenate(cells, -1)
+            yield Cohort(released, age, state, np.array(outcomes), counts, chances)
 
     @property
     def _codes(self) -> tuple[str, ...] | None:
         return self.states if len(self.states) > 1 else None
 
     def _fate(self, released: int, state: int, fate: int, year: int, reached: int) -> str:
-        start, end = (
-            f" in state {self.states[x]!r}" if self._codes else "" for x in (state, reached)
-        )
+        start, end = (f" in state {self.states[x]!r}" * bool(self._codes) for x in (state, reached))
         fates = {ALIVE: f"next seen in {year}{end}", DEAD: f"found dead in {year}"}
         return f"released in {released}{start} and {fates.get(fate, 'never met again')}"
 

@@ -134,9 +134,8 @@ class SingleState(MArray):
             detection = self.named_rate(age, "p", "detection", "")
             detection, recovery = detections.get(detection, detection), ZERO
             if "reporting" in masks:
-                value = printer(
-                    (1 - survival) * self.named_rate(age, "reporting", "reporting", ""), stem
-                )
+                reporting = self.named_rate(age, "reporting", "reporting", "")
+                value = printer((1 - survival) * reporting, stem)
                 recovery = term(value, numbered("recovery", age), "dies and is reported")
             gone = 1 - survival - watching["reporting"] * recovery
             unseen = survival * (1 - watching["detection"] * detection)
@@ -144,24 +143,15 @@ class SingleState(MArray):
                 gone = term(printer(gone, stem, COLUMN), numbered("gone", age), "dies unnoticed")
                 if not (value := printer(unseen, stem, COLUMN)).text.isidentifier():
                     unseen = term(value, numbered("unseen", age), "lives unseen")
-            chi = term(
-                _never_again(printer, gone, unseen, chi),
-                numbered("chi", age),
-                "is never encountered again",
-            )
+            value = _never_again(printer, gone, unseen, chi)
+            chi = term(value, numbered("chi", age), "is never encountered again")
             chances = {"survived": survival, "seen": detection, "missed": 1 - detection}
             chances |= {"recovered": recovery, "last_seen": chi}
             for statistic, name in counts.items():
                 weights[chances[statistic]].insert(0, f"{name}[{age + 1}]")
         terms = [(" + ".join(names), printer(p, stem)) for p, names in weights.items() if p != ONE]
-        program.add(
-            "marked.stan.j2",
-            marks=self,
-            masks=masks,
-            counts=counts,
-            terms=terms,
-            lines=printer.take(),
-        )
+        parts = {"masks": masks, "counts": counts, "terms": terms, "lines": printer.take()}
+        program.add("marked.stan.j2", marks=self, **parts)
 
     def _supply(self, program: Program, statistic: str) -> str:
         name = f"{self.label}_{statistic}"
@@ -187,9 +177,7 @@ class SingleState(MArray):
 def _never_again(printer: Printer, gone: Expr, unseen: Expr, older: Expr) -> Code:
     """Chi for the oldest class by recursion, or for a younger one from the class above."""
     if older == ONE:
-        return call(
-            "never_again", COLUMN, printer(gone, shape=COLUMN), printer(unseen, shape=COLUMN)
-        )
+        return call("never_again", COLUMN, *(printer(x, shape=COLUMN) for x in (gone, unseen)))
     later = call("a_year_later", COLUMN, printer(older))
     carried = code.elementwise("multiply", [printer(unseen), later], STEPS)
     return code.elementwise("add", [printer(gone), carried], STEPS)

@@ -86,10 +86,8 @@ class Multistate(Observation):
 class ManyStates(MArray):
     def write_stan(self, program: Program) -> None:
         stem, classes = self.label, []
-        now, then = (
-            program.printer(View(year="t")),
-            program.printer(View(year="t + 1"), inline=True),
-        )
+        now = program.printer(View(year="t"))
+        then = program.printer(View(year="t + 1"), inline=True)
         for age in range(self.classes):
             rows, seen = [], []
             for state in self.states:

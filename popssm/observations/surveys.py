@@ -162,13 +162,8 @@ class Survey(TimeSeries):
                 f"The model gives {self.name!r} a value at each site, but the data have one a "
                 "year. Give it a `site` column, or observe the .total(), or one site with [ ]."
             )
-        if (
-            series.by_site
-            and sites
-            and len(sites) > 1
-            and "site" not in law._dims
-            and law._stateful
-        ):
+        several = series.by_site and problem.n_sites > 1
+        if several and "site" not in law._dims and law._stateful:
             raise DataError(
                 f"{self.name!r} has a value at each site, but the model gives it one a year."
             )
@@ -195,27 +190,20 @@ class Survey(TimeSeries):
         if isinstance(law, Beta):
             refuse(values == 1, "but a Beta error never gives one. Use a Binomial for the counts.")
         low, high = map(known, law._support)
-        refuse(
-            values < low, f"below the least that its {kind} allows. Correct it or leave it blank."
-        )
-        refuse(
-            values > high, f"above the most that its {kind} allows. Correct it or leave it blank."
-        )
+        allows = f"that its {kind} allows. Correct it or leave it blank."
+        refuse(values < low, f"below the least {allows}")
+        refuse(values > high, f"above the most {allows}")
         if isinstance(law, Binomial) and not is_data(law.n):
             most = np.max(scope.range(law.n)[1])
-            refuse(
-                values > most, f"but its n ({law.n!r}) is at most {most:g}. Write Binomial(n, p)."
-            )
+            fault = f"but its n ({law.n!r}) is at most {most:g}. Write Binomial(n, p)."
+            refuse(values > most, fault)
         if law._discrete:
             advice = "Use a Normal or LogNormal error for estimates and indices."
             refuse(values != np.rint(values), f"but a {kind} needs a whole number. {advice}")
             refuse(values > 2**31 - 1, f"too large for a {kind} in Stan. {advice}")
         # A negative count in field data is a code for a gap, but a normal error can simulate one.
-        if (
-            isinstance(law, Normal)
-            and _is_abundance(law.mean, problem)
-            and series.source != _SIMULATED
-        ):
+        field = series.source != _SIMULATED
+        if field and isinstance(law, Normal) and _is_abundance(law.mean, problem):
             refuse(values < 0, "but a count cannot be negative. Leave a missing count blank.")
         for arg, rule, _, name, _ in self.requirements():
             if is_data(arg):
@@ -226,10 +214,8 @@ class Survey(TimeSeries):
                     refuse(known(arg) % 1 != 0, f"but its n ({arg!r}) is not a whole number there.")
         if law._discrete:
             for factor in factors(law._moments()[0]):
-                fault = (
-                    f"but {factor!r} is zero there, so none could be seen. Correct one of the two."
-                )
-                refuse((known(factor) == 0) & (values > 0), fault)
+                fault = f"but {factor!r} is zero there, so none could be seen."
+                refuse((known(factor) == 0) & (values > 0), f"{fault} Correct one of the two.")
 
     def omissions(self, problem: Problem) -> Iterator[str]:
         given = set(self.read(problem.cycle, problem.data).seen)

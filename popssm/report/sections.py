@@ -66,9 +66,8 @@ def estimates(fit: Posterior) -> Section:
     if not detailed.all():
         section.table(summary[~detailed], caption=caption)
     if detailed.any():
-        title = (
-            f"By year{' or site' * bool(fit.cycle.sites)} ({plural(int(detailed.sum()), 'row')})"
-        )
+        rows = plural(int(detailed.sum()), "row")
+        title = f"By year{' or site' * bool(fit.cycle.sites)} ({rows})"
         section.add(Section(title, summary[detailed], collapsed=not detailed.all()))
     if fit.cycle.stages:
         summed = not fit.cycle.signed
@@ -159,11 +158,8 @@ def maximum_estimates(result: MaximumFit) -> Section:
     if yearly.any():
         section.add(Section("By year", table[yearly], collapsed=not yearly.all()))
     if result.problem.cycle.stages:
-        section.add(
-            Section(
-                "States, given the estimates", normal_states(result, True, None), collapsed=True
-            )
-        )
+        states = normal_states(result, True, None)
+        section.add(Section("States, given the estimates", states, collapsed=True))
     return section
 
 

@@ -39,10 +39,8 @@ def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:
         table, brief = fit.summary.dropna(axis=1, how="all"), ~detailed_rows(fit)
     else:
         title, opening, source = "Maximum likelihood", fit.headline, "estimates"
-        table, brief = (
-            fit.estimates,
-            ~fit.yearly | np.isin(fit.delta.labels, list(fit.delta.parameters)),
-        )
+        table = fit.estimates
+        brief = ~fit.yearly | np.isin(fit.delta.labels, list(fit.delta.parameters))
     shown = (table[brief] if len(table) > _MOST_ROWS and brief.any() else table).head(_MOST_ROWS)
     hidden = len(table) - len(shown)
     remarks = [f"{source} has {hidden:,} more rows."] if hidden else []

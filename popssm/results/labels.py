@@ -10,6 +10,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from popssm.language.expressions import Expr
 from popssm.language.node import find, walk
@@ -20,7 +21,6 @@ from popssm.numeric.scope import Frame, Scope, States, Values, count_draws
 from popssm.steps.flows import Count, Covariate
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 
@@ -116,10 +116,8 @@ class Labels:
 
     def table(
         self, values: Values, states: States | None = None, names: Iterable[str] | None = None
-    ) -> "pd.DataFrame":
+    ) -> pd.DataFrame:
         """A row for each draw and a column for each label."""
-        import pandas as pd
-
         labels, draws = self.flat(values, states, names)
         return pd.DataFrame(draws, columns=labels)
 

@@ -49,12 +49,10 @@ def _filtered_states(fit: Posterior, total: Names) -> pd.DataFrame:
 def _filtered_draws(fit: Posterior) -> Array:
     """The seed is fixed, so that a fit always gives the same table."""
     values, rng, parts = fit.scope(_MOST_DRAWS).values, np.random.default_rng(0), []
-    draws = min(fit.draws, _MOST_DRAWS)
+    draws, independent = min(fit.draws, _MOST_DRAWS), fit.details.independent_errors
     for start in range(0, draws, _CHUNK):
         own = sized(some_draws(values, slice(start, start + _CHUNK)), min(_CHUNK, draws - start))
-        parts.append(
-            draw_filtered(fit.problem, own, rng, independent=fit.details.independent_errors)
-        )
+        parts.append(draw_filtered(fit.problem, own, rng, independent=independent))
     return np.concatenate([fit.labels.abundance(part) for part in parts])
 
 

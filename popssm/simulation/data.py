@@ -16,7 +16,7 @@ from popssm.language.parameters import Unknown
 from popssm.likelihood import Likelihood
 from popssm.numeric.inputs import read_inputs
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope, States, Values
+from popssm.numeric.scope import Scope
 from popssm.numeric.simulation import Simulation, Streams
 from popssm.results.labels import Labels
 from popssm.results.params import require_values, to_values
@@ -32,11 +32,9 @@ class SimulatedData(Data):
     the last two, indexed as in `fit.summary()`.
     """
 
-    __slots__ = ("_states", "_values", "params", "truth")
+    __slots__ = ("params", "truth")
     truth: xr.Dataset
     params: pd.Series
-    _values: Values
-    _states: States
 
 
 def simulate_data(problem: Problem, params: Any, seed: int | None) -> SimulatedData:
@@ -76,7 +74,6 @@ def _with_truth(data: Data, run: Simulation) -> SimulatedData:
     names = [name for name, quantity in labels.quantities.items() if has_value(quantity.node)]
     result = object.__new__(SimulatedData)
     result._hold(data.start, data.end, data._tables, data._named)
-    result._values, result._states = run.values, run.states
     result.truth = labelled(run, names, {}, replicated=False)
     result.params = labels.table(run.values, run.states, names).iloc[0].rename("truth")
     return result

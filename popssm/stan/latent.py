@@ -130,9 +130,6 @@ class _Noise:
         self.taken.add(name)
         noise = Param(name, law, by, lower=lower)
         kind = "multinomial" if isinstance(flow.law, Scatter) else type(flow.law).__name__
-        self.sampled.append(
-            sample(
-                self.program, noise, f"for a {kind} draw" if lower is None else "cut off at zero"
-            )
-        )
+        note = f"for a {kind} draw" if lower is None else "cut off at zero"
+        self.sampled.append(sample(self.program, noise, note))
         return noise

@@ -111,17 +111,13 @@ class _Slopes:
 
     def of(self, node: Expr) -> dict[Count, JacobianBlock]:
         if node not in self.known:
-            total = (
-                {node: JacobianBlock(ONE)}
-                if isinstance(node, Count) and node in self.inputs
-                else {}
-            )
+            total: dict[Count, JacobianBlock] = {}
+            if isinstance(node, Count) and node in self.inputs:
+                total[node] = JacobianBlock(ONE)
             for part, chain in self._links(node):
                 for source, slope in self.of(part).items():
                     total[source] = total.get(source, JacobianBlock()).plus(chain(slope))
-            self.known[node] = {
-                key: slope for key, slope in total.items() if slope != JacobianBlock()
-            }
+            self.known[node] = {key: x for key, x in total.items() if x != JacobianBlock()}
         return self.known[node]
 
     def _links(self, node: Expr) -> list[tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]]:

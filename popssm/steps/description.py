@@ -17,7 +17,6 @@ class Description(Node):
 
     def __init__(
         self,
-        *,
         stages: Sequence[str] = (),
         sites: Sequence[str] | None = None,
         initial: Any = None,

@@ -63,10 +63,6 @@ class Measurement:
     limits: tuple[Requirement, ...]
 
     @property
-    def linear(self) -> bool:
-        return _constant(self.slopes)
-
-    @property
     def damped(self) -> bool:
         """Whether a low value scales abundance down, as a straight line might pass below zero."""
         return self.logged and any(is_op(x, "log") and x._stateful for x in walk([self.mean]))

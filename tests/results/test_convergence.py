@@ -48,7 +48,7 @@ def test_constants_and_tiny_runs_have_no_diagnostics():
 
 def test_a_summary_imports_nothing_slow():
     code = (
-        "import sys, popssm.fit, popssm.results.display;"
+        "import sys, popssm.fit, popssm.inference.fit;"
         "print([m for m in ('arviz', 'scipy.stats', 'xarray', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

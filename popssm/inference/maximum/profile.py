@@ -103,10 +103,8 @@ class _Profile:
 
         def pulled(points: Array) -> tuple[Array, Array]:
             with np.errstate(all="ignore"):
-                (log_densities, slopes), (values, own) = (
-                    self.surface.log_densities(points),
-                    self._slopes(points),
-                )
+                log_densities, slopes = self.surface.log_densities(points)
+                values, own = self._slopes(points)
                 log_densities = log_densities - stiffness * (values - target) ** 2 / 2
                 slopes = slopes - stiffness * (values - target)[:, None] * own
             return np.where(np.isnan(log_densities), -np.inf, log_densities), slopes

@@ -73,10 +73,8 @@ def maximize(
     result = MaximumFit(problem, maximum, float(loglik[0]), n_params, likelihood.code, details)
     if result.loglik == -np.inf:
         refute(problem, prior_scope(problem, np.random.default_rng(0)), problem.cycle.state_free)
-    doubts = [
-        out_of_range(problem, values, {}, False),
-        far_from_counts(problem, values, independent),
-    ]
+    doubts = [out_of_range(problem, values, {}, False)]
+    doubts.append(far_from_counts(problem, values, independent))
     details.cautions.extend([*_cautions(result, confounded), *filter(None, doubts)])
     if details.cautions:
         warn(" ".join(details.cautions))
@@ -121,14 +119,11 @@ def _starting_points(
                 f"The data are impossible at the starting values {given[number]!r}, or one of "
                 "those lies on a bound. Start further inside."
             )
-        if np.isfinite(log_densities).any():
+        if (possible := np.isfinite(log_densities)).any():
             break
     else:
         raise EngineError(explain_failure(problem, rng))
-    points, log_densities = (
-        points[np.isfinite(log_densities)],
-        log_densities[np.isfinite(log_densities)],
-    )
+    points, log_densities = points[possible], log_densities[possible]
     free, bounded = likelihood.touched(points[:40]), bounded_coordinates(layout)
     if not free.any():
         raise ModelError("No parameter changes the likelihood of these data.")

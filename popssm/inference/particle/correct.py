@@ -107,11 +107,8 @@ def correct(
     progress: bool | None,
     options: Mapping[str, Any],
 ) -> Posterior:
-    chosen, threads, progress = (
-        _method(fit, method),
-        thread_count(threads),
-        shows_progress(progress),
-    )
+    chosen = _method(fit, method)
+    threads, progress = thread_count(threads), shows_progress(progress)
     allowed = pmmh.OPTIONS if chosen.chains else ()
     for name in options.keys() - set(allowed):
         common = ["particles", "seed", "threads", "progress", *allowed]

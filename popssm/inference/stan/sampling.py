@@ -69,11 +69,8 @@ class Sampler:
                 )
         draws = self._sample(engine, final, points)
         few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
-        if (
-            raise_delta
-            and few
-            and (delta := raised_delta(final.adapt_delta, 2)) > final.adapt_delta
-        ):
+        delta = raised_delta(final.adapt_delta, 2)
+        if raise_delta and few and delta > final.adapt_delta:
             final = replace(final, adapt_delta=delta)
             draws = self._sample(engine, final, points)
         return draws, spent, final.adapt_delta

@@ -92,11 +92,8 @@ def warm_up(
     final = final_iterations(settings.warmup)
     if spent:
         inv_metric = widen_tails(inv_metric, visited.reshape(-1, len(inv_metric)))
-    return (
-        _with_metric(replace(settings, warmup=final), inv_metric, step_size),
-        points,
-        spent + final,
-    )
+    settings = _with_metric(replace(settings, warmup=final), inv_metric, step_size)
+    return settings, points, spent + final
 
 
 def _kind(inv_metric: Array) -> Literal["dense", "diag"]:

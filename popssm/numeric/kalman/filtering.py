@@ -178,10 +178,8 @@ def _run(
     tables: Tables = []
     for chunk in _chunks(problem, form, draws, keep) if form.slots else ():
         own = some_draws(values, chunk)
-        scope, layout = (
-            Scope(problem, own),
-            StateLayout(form, chunk.stop - chunk.start, problem.n_sites),
-        )
+        scope = Scope(problem, own)
+        layout = StateLayout(form, chunk.stop - chunk.start, problem.n_sites)
         with np.errstate(all="ignore"):
             record = []
             for census in forward(problem, form, layout, scope):

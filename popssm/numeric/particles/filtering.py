@@ -107,9 +107,8 @@ def _log_lik(swarm: Swarm, surveys: list[TimeSeries], year: int, states: States)
     scopes = {t: swarm.scope(t).at(t, states) for t in {year - s.mid_year for s in surveys}}
     total = np.zeros(swarm.shape)
     for survey in surveys:
-        total += survey.log_densities(swarm.problem, scopes[year - survey.mid_year]).sum(
-            (-1, -2, -3)
-        )
+        scope = scopes[year - survey.mid_year]
+        total += survey.log_densities(swarm.problem, scope).sum((-1, -2, -3))
     return np.where(total < np.inf, total, -np.inf)  # a density may be infinite at a bound
 
 

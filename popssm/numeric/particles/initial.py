@@ -145,11 +145,9 @@ def _rise(gap: Array, most: float) -> float:
 
     if surplus(np.log(most)) >= 0:
         return most
-    return (
-        1e-300
-        if surplus(-690) <= 0
-        else float(np.exp(optimize.brentq(surplus, -690, np.log(most))))
-    )
+    if surplus(-690) <= 0:
+        return 1e-300
+    return float(np.exp(optimize.brentq(surplus, -690, np.log(most))))
 
 
 def _move(
@@ -173,11 +171,8 @@ def _move(
         new_logs = ends(proposed)
         new = level(proposed, new_logs)
         moved = accept(rng, new, current)
-        points[moved], logs[:, moved], current[moved] = (
-            proposed[moved],
-            new_logs[:, moved],
-            new[moved],
-        )
+        points[moved], current[moved] = proposed[moved], new[moved]
+        logs[:, moved] = new_logs[:, moved]
         tuning.learn(strides, moved)
         travelled += float(np.mean(moved * strides**2))
         if travelled > 1.5:

@@ -38,11 +38,8 @@ class Entries(Variables):
         for a, b in self.pairs:
             variance = self.form.start.covariance(a, b).own
             values[self.cov[a, b]] = printer(variance, f"initial_{a.label}_var", self.shape)
-        return {
-            "lines": [
-                Declaration(self.shape, "", self.bound[k].text, v.text) for k, v in values.items()
-            ]
-        }
+        lines = [Declaration(self.shape, "", self.bound[k].text, v.text) for k, v in values.items()]
+        return {"lines": lines}
 
     def update(self, series: SeriesData) -> dict[str, Any]:
         name, slots = series.name, self.form.slots
