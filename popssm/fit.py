@@ -1,6 +1,6 @@
 """`Fit`, and what it shares with a maximum. Each method is one call to a lower layer.
 
-Those that need xarray, matplotlib or scipy.stats are imported only then, as these load slowly.
+What loads slowly, such as xarray, matplotlib, scipy.stats and storage, is imported on first use.
 """
 
 import os
@@ -24,7 +24,6 @@ from popssm.results.display import fit_as_html, fit_as_text
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
 from popssm.results.states import innovations, states
-from popssm.results.storage import save
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -190,6 +189,8 @@ class Fit(Result[Posterior]):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, the model and the data to one netCDF file, for `ps.load`."""
+        from popssm.results.storage import save
+
         save(self._record, self.details, path)
 
     def prior_overlap(self, *, threshold: float = 0.35) -> "Overlap":

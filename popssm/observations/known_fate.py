@@ -268,8 +268,9 @@ class Fates(Animals[Steps]):
         statistics = {"share that died": died.sum(-1) / at_risk.sum()}
         if not prior:
             expected = at_risk * self._chances(problem, scope)
-            both = freeman_tukey(died, expected[:, 0])
-            statistics = {"Freeman-Tukey": both + freeman_tukey(at_risk - died, expected[:, 1])}
+            deaths = freeman_tukey(died, expected[:, 0])
+            survivors = freeman_tukey(at_risk - died, expected[:, 1])
+            statistics = {"Freeman-Tukey": deaths + survivors}
         years = None if steps.unit else steps.year
         shows = "share that died" + ", by step" * (years is None)
         return Replicated(statistics, shows, years, died[0, 0] / at_risk, died[1] / at_risk)

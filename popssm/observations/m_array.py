@@ -335,7 +335,9 @@ class MArray(Animals[Encounters]):
         return self.states if len(self.states) > 1 else None
 
     def _fate(self, released: int, state: int, fate: int, year: int, reached: int) -> str:
-        start, end = (f" in state {self.states[x]!r}" * bool(self._codes) for x in (state, reached))
+        start, end = (
+            f" in state {self.states[x]!r}" if self._codes else "" for x in (state, reached)
+        )
         fates = {ALIVE: f"next seen in {year}{end}", DEAD: f"found dead in {year}"}
         return f"released in {released}{start} and {fates.get(fate, 'never met again')}"
 

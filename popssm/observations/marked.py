@@ -150,8 +150,10 @@ class SingleState(MArray):
             for statistic, name in counts.items():
                 weights[chances[statistic]].insert(0, f"{name}[{age + 1}]")
         terms = [(" + ".join(names), printer(p, stem)) for p, names in weights.items() if p != ONE]
-        parts = {"masks": masks, "counts": counts, "terms": terms, "lines": printer.take()}
-        program.add("marked.stan.j2", marks=self, **parts)
+        lines = printer.take()
+        program.add(
+            "marked.stan.j2", marks=self, masks=masks, counts=counts, terms=terms, lines=lines
+        )
 
     def _supply(self, program: Program, statistic: str) -> str:
         name = f"{self.label}_{statistic}"
@@ -177,7 +179,9 @@ class SingleState(MArray):
 def _never_again(printer: Printer, gone: Expr, unseen: Expr, older: Expr) -> Code:
     """Chi for the oldest class by recursion, or for a younger one from the class above."""
     if older == ONE:
-        return call("never_again", COLUMN, *(printer(x, shape=COLUMN) for x in (gone, unseen)))
+        return call(
+            "never_again", COLUMN, printer(gone, shape=COLUMN), printer(unseen, shape=COLUMN)
+        )
     later = call("a_year_later", COLUMN, printer(older))
     carried = code.elementwise("multiply", [printer(unseen), later], STEPS)
     return code.elementwise("add", [printer(gone), carried], STEPS)

@@ -214,8 +214,10 @@ class Survey(TimeSeries):
                     refuse(known(arg) % 1 != 0, f"but its n ({arg!r}) is not a whole number there.")
         if law._discrete:
             for factor in factors(law._moments()[0]):
-                fault = f"but {factor!r} is zero there, so none could be seen."
-                refuse((known(factor) == 0) & (values > 0), f"{fault} Correct one of the two.")
+                refuse(
+                    (known(factor) == 0) & (values > 0),
+                    f"but {factor!r} is zero there, so none could be seen. Correct one of the two.",
+                )
 
     def omissions(self, problem: Problem) -> Iterator[str]:
         given = set(self.read(problem.cycle, problem.data).seen)

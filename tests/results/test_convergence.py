@@ -46,9 +46,9 @@ def test_constants_and_tiny_runs_have_no_diagnostics():
     assert np.isnan(convergence(draws[:6], 2)).all()
 
 
-def test_a_summary_imports_nothing_slow():
+def test_a_stan_fit_and_its_summary_import_nothing_slow():
     code = (
-        "import sys, popssm.fit, popssm.inference.fit;"
+        "import sys, popssm.fit, popssm.inference.fit, popssm.results.display;"
         "print([m for m in ('arviz', 'scipy.stats', 'xarray', 'matplotlib') if m in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"

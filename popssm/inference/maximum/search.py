@@ -73,8 +73,10 @@ def maximize(
     result = MaximumFit(problem, maximum, float(loglik[0]), n_params, likelihood.code, details)
     if result.loglik == -np.inf:
         refute(problem, prior_scope(problem, np.random.default_rng(0)), problem.cycle.state_free)
-    doubts = [out_of_range(problem, values, {}, False)]
-    doubts.append(far_from_counts(problem, values, independent))
+    doubts = [
+        out_of_range(problem, values, {}, False),
+        far_from_counts(problem, values, independent),
+    ]
     details.cautions.extend([*_cautions(result, confounded), *filter(None, doubts)])
     if details.cautions:
         warn(" ".join(details.cautions))
