@@ -18,6 +18,7 @@ from popssm.data.data import Data, checked_data
 from popssm.demography.result import Demography
 from popssm.errors import ModelError
 from popssm.inference.maximum.draws import as_posterior
+from popssm.results.accuracy import Accuracy
 from popssm.results.arviz import to_arviz
 from popssm.results.diagnostics import warn_if_unreliable
 from popssm.results.display import fit_as_html, fit_as_text
@@ -62,6 +63,11 @@ class Result(Generic[Record]):
     @property
     def stan_code(self) -> str | None:
         return self._record.stan_code
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Whether the result is that of the exact model, and if not, how far off it is."""
+        return self._record.accuracy
 
     def states(
         self, *, total: str | Sequence[str] | None = None, kind: str = "smoothed"

@@ -8,7 +8,9 @@ class Method:
     name: str  # as users ask for it, and as saved fits hold it
     account: str  # a sentence for the report
     title: str = ""  # if its name does not say enough
-    stan: bool = False  # it runs a Stan program, and so takes animals as continuous
+    stan: bool = False  # it runs a Stan program
+    continuous: bool = False  # it takes animals as continuous, and so may need correcting
+    sums: bool = False  # the forward algorithm removes the states
     kalman: bool = False  # a Kalman filter removes the states, and gives innovations
     chains: bool = False  # its draws are in order, so R-hat applies
     evidence: bool = False  # it filters particles, which give the evidence and can be updated
@@ -20,6 +22,7 @@ KALMAN = Method(
     "kalman",
     "A Kalman filter integrated out the states, and Stan sampled the parameters.",
     stan=True,
+    continuous=True,
     kalman=True,
     chains=True,
 )
@@ -27,8 +30,16 @@ LATENT = Method(
     "latent",
     "Stan sampled continuous states together with the parameters.",
     stan=True,
+    continuous=True,
     chains=True,
     adapt_delta=0.95,  # sampled states make funnels with the size of the observation error
+)
+EXACT = Method(
+    "exact",
+    "The forward algorithm summed over whole animals, and Stan sampled the parameters.",
+    stan=True,
+    sums=True,
+    chains=True,
 )
 PARTICLE = Method(
     "particle",
@@ -54,5 +65,5 @@ MAXIMUM = Method(
     priors=False,
 )
 
-OFFERED = {method.name: method for method in (KALMAN, LATENT, PARTICLE)}  # by `Model.fit`
+OFFERED = {method.name: method for method in (KALMAN, LATENT, EXACT, PARTICLE)}  # by `Model.fit`
 METHODS = OFFERED | {method.name: method for method in (CORRECTED, PMMH, MAXIMUM)}

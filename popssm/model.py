@@ -117,13 +117,17 @@ class Model:
         warmup: int = 1000,
         seed: int | None = None,
         progress: bool | None = None,
+        verify: bool = True,
         **options: Any,
     ) -> "Fit":
         """Draw from the posterior of the parameters and the states.
 
-        `method` is "kalman", "latent", "particle" or "auto", which picks one of the first two and
-        gives its reason in `fit.details`. `engine` is "cmdstan", "embedded" or "auto". `warmup`
-        is the most iterations to spend on tuning. The Stan methods take the options `adapt_delta`
+        `method` is "kalman", "latent", "exact", "particle" or "auto", which gives its reason in
+        `fit.details`. Unless `verify` is false, the error of an approximation is measured, as
+        `fit.accuracy`, and "auto" removes one that matters. `engine` is "cmdstan", "embedded"
+        or "auto". `warmup` is the most iterations to spend on tuning.
+
+        The Stan methods take the options `adapt_delta`
         (by default raised as needed), `max_treedepth` and `prior_only`; "kalman" also takes
         `independent_errors`, which drops the correlation between the stages' process errors.
         "particle" takes `particles`, `batches`, `algorithm`, `smoothing`, `rejection`, `resampling`
@@ -136,7 +140,7 @@ class Model:
 
         seed = secrets.randbits(31) if seed is None else seed
         settings = Settings(chains, draws, warmup, seed, progress=shows_progress(progress))
-        run = prepare(self._problem(data), method, engine, settings, options)
+        run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
         return Fit._of(self, warn_if_unreliable(run()))
 
     def maximize(

@@ -1,7 +1,8 @@
 """What checks and comparisons need to know of a fit."""
 
 from popssm.errors import ModelError
-from popssm.inference.small_counts import caution
+from popssm.inference.accuracy.rules import concern
+from popssm.methods import KALMAN
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import choose_method
@@ -16,7 +17,7 @@ def require_fitted(fit: Fitted, title: str = "This fit") -> None:
 
 
 def is_gaussian(fit: Posterior) -> bool:
-    """Whether the Kalman filter made this fit, or would describe its counts well."""
-    return fit.method.kalman or (
-        choose_method(fit.cycle)[0].kalman and caution(fit.problem, fit.states) is None
-    )
+    """Whether the Kalman filter made this fit as it stands, or would describe its counts well."""
+    if fit.method.kalman and fit.accuracy.status != "corrected":
+        return True
+    return choose_method(fit.cycle)[0].kalman and concern(fit.scope(200), KALMAN) is None

@@ -13,6 +13,8 @@ from popssm.language.operations import Array
 from popssm.numeric.kalman.filtering import kalman_filter
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Key, Scope, States, Values
+from popssm.results.diagnostics import diverged
+from popssm.results.posterior import Posterior
 from popssm.steps.ranges import is_data
 
 FAR = 8.0  # standard deviations: past any outlier that a skewed count would give by chance
@@ -20,6 +22,14 @@ FAR = 8.0  # standard deviations: past any outlier that a skewed count would giv
 # mode is on the limit (a half-normal), and 1 away if the data want far more (an exponential).
 _NEAR, _PRESSED = 0.25, 1.25
 _BOUND_IT = "Bound it with lower= or upper=, with another prior, or with ps.exp or ps.inv_logit."
+
+
+def of_draws(fit: Posterior) -> list[str]:
+    """The cautions of a Stan fit."""
+    found = [out_of_range(fit.problem, fit.values, fit.states, diverged(fit))]
+    if fit.method.kalman:
+        found.append(far_from_counts(fit.problem, fit.values, fit.details.independent_errors))
+    return list(filter(None, found))
 
 
 def far_from_counts(problem: Problem, values: Values, independent: bool) -> str | None:

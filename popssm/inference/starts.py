@@ -4,20 +4,24 @@ Stan's default starts, between -2 and 2, suit neither five animals nor five mill
 search begins near the prior's centre, climbs to a mode, and measures the curvature there.
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from popssm.engines import Density
+from popssm.inference.reach import reaching
 from popssm.language.distribution import Distribution
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import draw_unknowns
+from popssm.numeric.problem import Problem
 from popssm.numeric.transforms import Layout
+from popssm.steps.flows import Flow
 
 LARGEST_DENSE = 200  # parameters; past this a dense metric costs more than it saves
-_CLIMBS = 3
+_CLIMBS, _WIDE_CLIMBS = 3, (6, 18)
 _NEAR_BEST = 8.0  # modes within this log density of the best also get chains
 
 
@@ -51,12 +55,17 @@ def candidates(centre: Array, spread: Array, rng: np.random.Generator, count: in
 
 
 def find_start(
-    density: Density, layout: Layout, held: np.ndarray, chains: int, rng: np.random.Generator
+    density: Density,
+    problem: Problem,
+    layout: Layout,
+    noise: Mapping[Flow, Param],
+    held: np.ndarray,
+    chains: int,
+    rng: np.random.Generator,
 ) -> Start | None:
     """Starts around the best modes found, or None if no point has a finite density."""
     centre, spread = prior_centre(layout, rng)
-    for count in (40, 1000):
-        points = candidates(centre, spread, rng, count)
+    for points in ever_wider(problem, layout, noise, centre, spread, rng):
         log_densities = _log_densities(density, points)
         if np.isfinite(log_densities).any():
             break
@@ -64,13 +73,79 @@ def find_start(
         return None
     best = [i for i in np.argsort(-log_densities)[: _CLIMBS - 1] if np.isfinite(log_densities[i])]
     best += [0] * bool(np.isfinite(log_densities[0]) and 0 not in best)
-    modes = np.array([climb(density, points[i], spread, ~held) for i in best])
-    log_densities = _log_densities(density, modes)
-    order = np.argsort(-log_densities)
-    modes = modes[order[log_densities[order] > log_densities.max() - _NEAR_BEST]]
+    modes = _best_first(density, np.array([climb(density, points[i], spread, ~held) for i in best]))
     inv_metric = _laplace(density, modes[0], spread, held)
+    if len(others := _other_modes(density, layout, modes[0], inv_metric, spread, held, rng)):
+        # The chains are shared out among the distinct ones first.
+        modes = _best_first(density, np.vstack([modes[0], others]))
+        inv_metric = _laplace(density, modes[0], spread, held)
     starts = [_near(density, modes[i % len(modes)], inv_metric, rng) for i in range(chains)]
     return Start(np.array(starts), inv_metric)
+
+
+def ever_wider(
+    problem: Problem,
+    layout: Layout,
+    noise: Mapping[Flow, Param],
+    centre: Array,
+    spread: Array,
+    rng: np.random.Generator,
+) -> Iterator[Array]:
+    """Batches of points to try in turn, until the data are possible at one."""
+    yield candidates(centre, spread, rng, 40)
+    yield from reaching(problem, layout, noise, candidates(centre, spread, rng, 1000), spread, rng)
+
+
+def _best_first(density: Density, modes: Array) -> Array:
+    log_densities = _log_densities(density, modes)
+    order = np.argsort(-log_densities)
+    return modes[order[log_densities[order] > log_densities.max() - _NEAR_BEST]]
+
+
+def _other_modes(
+    density: Density,
+    layout: Layout,
+    mode: Array,
+    inv_metric: Array,
+    spread: Array,
+    held: np.ndarray,
+    rng: np.random.Generator,
+) -> Array:
+    """Hills that a valley parts from a mode, from climbs that begin all over the priors.
+
+    A few show whether the surface is rugged, and only then are more made.
+    """
+    wide = np.zeros(layout.size, bool)
+    for unknown in layout.frame.cycle.unknowns:
+        wide[layout.slices[unknown]] = isinstance(unknown, Param) and "year" not in unknown.by
+    wide &= ~held
+    if not wide.any() or layout.size > LARGEST_DENSE:
+        return np.empty((0, layout.size))
+    values = draw_unknowns(layout.frame, rng, 400, unknowns=layout.slices)
+    prior = np.sort(np.nan_to_num(layout.unconstrain(values), posinf=0, neginf=0), axis=0)
+    prior = prior.clip(prior[200] - 2.5 * spread, prior[200] + 2.5 * spread)
+    found, widths = [mode], np.sqrt(inv_metric.diagonal())
+    for count in _WIDE_CLIMBS:
+        # A Latin hypercube: each parameter starts once in every slice of its prior.
+        slices = np.tile(
+            ((np.arange(count) + 0.5) * len(prior) / count).astype(int), (len(mode), 1)
+        )
+        starts = np.take_along_axis(prior, rng.permuted(slices, axis=1).T, 0)
+        starts = np.where(wide, starts, mode)
+        for start in starts[np.isfinite(_log_densities(density, starts))]:
+            top = climb(density, start, spread, ~held)
+            if all(_parted(density, top, other, widths) for other in found):
+                found.append(top)
+        if len(found) == 1:
+            break
+    return np.array(found[1:]).reshape(-1, layout.size)
+
+
+def _parted(density: Density, a: Array, b: Array, widths: Array) -> bool:
+    if (np.abs(a - b) < widths).all():
+        return False
+    levels = _log_densities(density, a + np.linspace(0, 1, 9)[:, None] * (b - a))
+    return bool(levels.min() < min(levels[0], levels[-1]) - 1)
 
 
 def scale_parameters(layout: Layout, laws: list[Distribution]) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from popssm.language.distribution import RULES, Distribution, Size
-from popssm.language.distributions import Dirichlet
+from popssm.language.distributions import Dirichlet, Normal
 from popssm.language.operations import Array
 from popssm.numeric.scope import Scope
 
@@ -39,7 +39,12 @@ def log_density(law: Distribution, x: Array, scope: Scope) -> Array:
 
 def sample(law: Distribution, scope: Scope, rng: np.random.Generator, size: Size) -> Array:
     """Draws as floats, with NaN wherever the arguments are invalid."""
-    args = scope.arguments(law)
+    return sample_given(law, scope.arguments(law), rng, size)
+
+
+def sample_given(
+    law: Distribution, args: list[Array], rng: np.random.Generator, size: Size
+) -> Array:
     good = valid(law, args)
     with np.errstate(all="ignore"):
         if good is True:
@@ -75,6 +80,14 @@ def log_mass_between(law: Distribution, scope: Scope, low: Array, high: Array) -
     with np.errstate(all="ignore"):
         lower_tail = frozen.cdf(high) - frozen.cdf(low)
         return np.log(np.maximum(lower_tail, frozen.sf(low) - frozen.sf(high)))
+
+
+def log_mass_above_zero(law: Distribution, scope: Scope) -> Array:
+    if isinstance(law, Normal):  # the usual case, which need not wait for scipy.stats to load
+        from scipy.special import log_ndtr
+
+        return log_ndtr(scope(law.mean / law.sd))
+    return log_mass_between(law, scope, np.zeros(1), np.full(1, np.inf))
 
 
 def located(law: Distribution, values: Array, scope: Scope) -> list[Array]:

@@ -56,11 +56,14 @@ class Scope:
     """The value of any expression, given the unknowns and perhaps the states.
 
     It covers every year at once; `at` narrows it to one. A flow that has not been given a value
-    stands at its mean.
+    stands at its mean. With `shared`, what needs no states is worked out once for all the years,
+    which pays if each is visited several times.
     """
 
-    def __init__(self, frame: Frame, values: Values, states: States | None = None) -> None:
-        self.frame, self.values = frame, values
+    def __init__(
+        self, frame: Frame, values: Values, states: States | None = None, *, shared: bool = False
+    ) -> None:
+        self.frame, self.values, self._shared = frame, values, shared
         self.known: dict[Any, Array] = dict(states or {})
         self.year: int | None = None
         self._whole = self
@@ -99,14 +102,18 @@ class Scope:
         return ~RULES[requirement.rule](value) & (np.isfinite(value) | (not expr._stateful))
 
     def _is_leaf(self, node: Expr) -> bool:
-        borrowed = self.year is not None and "year" not in node._dims
-        return borrowed or isinstance(node, Unknown | Flow)
+        return self._borrows(node) or isinstance(node, Unknown | Flow)
+
+    def _borrows(self, node: Expr) -> bool:
+        if self.year is None:
+            return False
+        return "year" not in node._dims or (self._whole._shared and not node._stateful)
 
     def _compute(self, node: Expr) -> Array:
         if isinstance(node, Const):
             return np.full((1, 1, 1, 1), node.value)
-        if self.year is not None and "year" not in node._dims:
-            return self._whole(node)
+        if self._borrows(node):
+            return entry(self._whole(node), -3, self.year or 0)
         if isinstance(node, Apply):
             return self._apply(node.op, [self.known[arg] for arg in node.args])
         if isinstance(node, Tally):

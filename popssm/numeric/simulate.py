@@ -58,6 +58,11 @@ def _draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[i
         drawn = densities.quantile_between(flow.law, scope, rng.random(size), 0, np.inf)
     else:
         drawn = densities.sample(flow.law, scope, rng, size)
+    return as_animals(flow, scope, drawn)
+
+
+def as_animals(flow: Flow, scope: Scope, drawn: Array) -> Array:
+    """What the exact model makes of a draw from a flow's law."""
     # No animals give none, even if their rate, such as a share of the total, is then undefined.
     if np.isnan(drawn).any() and isinstance(flow.law, Expr | Binomial | Poisson | LogNormal):
         drawn = np.where(np.isnan(drawn) & _from_nothing(flow.mean, scope), 0.0, drawn)

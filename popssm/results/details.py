@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from copy import copy
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Self
 
 from popssm.methods import Method
+from popssm.results.accuracy import Accuracy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,19 +15,24 @@ class Details:
     cautions: list[str] = field(default_factory=list)
     ess: float | None = None  # of draws that are not chains
     warmup: int | None = None  # of those that are, as spent
+    accuracy: Accuracy | None = None
 
     # What any fit may be asked. Only a run of Stan has other answers.
-    prior_only = independent_errors = False
+    prior_only = independent_errors = redrawn = False
     engine = reason = ""
 
     def as_dict(self) -> dict[str, Any]:
         """Without the optional fields that were not set."""
-        found = {x: getattr(self, x.name) for x in fields(self)}
-        return {x.name: copy(v) for x, v in found.items() if v is not None or x.default is not None}
+        found = asdict(self)
+        unset = [x.name for x in fields(self) if x.default is None and found[x.name] is None]
+        return {name: value for name, value in found.items() if name not in unset}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        return cls(**{x.name: saved[x.name] for x in fields(cls) if x.name in saved})
+        found = {x.name: saved[x.name] for x in fields(cls) if x.name in saved}
+        if "accuracy" in found:
+            found["accuracy"] = Accuracy(**found["accuracy"])
+        return cls(**found)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,7 @@ class NutsDetails(EngineDetails):
     adapt_delta: float | None = None
     warmup_allowed: int | None = None
     max_treedepth: int | None = None
+    redrawn: bool = False  # Stan's draws only guided new ones, so its divergences do not matter
 
 
 @dataclass(frozen=True, kw_only=True)

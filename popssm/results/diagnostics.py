@@ -11,24 +11,32 @@ from popssm.steps.choice import choose_method
 MAX_RHAT = 1.01
 MIN_EFFECTIVE_PER_CHAIN = 100
 _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
+_FEW_DIVERGENCES = 0.001  # a share that is only worth a note
 _MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
 
 
 def problems(fit: Posterior) -> list[str]:
-    """What is wrong with a fit, a sentence or two each, ending with what to try."""
+    """What is wrong with a fit, a sentence or two each."""
+    return [*sampling_problems(fit), *_cautions(fit)]
+
+
+def _cautions(fit: Fitted) -> list[str]:
+    rough = [fit.accuracy.reason] if fit.accuracy._doubtful else []
+    return list(dict.fromkeys([*rough, *fit.details.cautions]))
+
+
+def sampling_problems(fit: Posterior) -> list[str]:
+    """What is wrong with the chains, ending with what to try."""
     found: list[str] = []
     remedies: list[str] = []
     nuts = fit.details if isinstance(fit.details, NutsDetails) else NutsDetails()
-    if diverged := divergences(fit):
-        found.append(
-            f"{diverged:,} of {fit.draws:,} draws ({diverged / fit.draws:.2%}) diverged, so "
-            "the sampler may have missed part of the posterior."
-        )
+    if diverged(fit):
+        found.append(f"{_diverged(fit)}, so the sampler may have missed part of the posterior.")
         current = nuts.adapt_delta or fit.method.adapt_delta
         if (higher := raised_delta(current, 2, most=1)) > current:
             remedies.append(f"adapt_delta={higher}")
     summary = fit.summary if fit.method.chains else None
-    doubtful = diverged > _MANY_DIVERGENCES * fit.draws
+    doubtful = diverged(fit) and divergences(fit) > _MANY_DIVERGENCES * fit.draws
     if summary is not None:
         rhat, least = summary["rhat"], MIN_EFFECTIVE_PER_CHAIN * fit.chains
         size = summary[["ess_bulk", "ess_tail"]].min(axis=1)
@@ -57,16 +65,36 @@ def problems(fit: Posterior) -> list[str]:
         remedies.append("tighter priors on what the data say little about")
     if remedies:
         found.append(f"Try {', or '.join(remedies)}.")
-    return [*found, *fit.details.cautions]
+    return found
 
 
 def divergences(fit: Posterior) -> int:
     return int(fit.sample_stats["diverging"].sum()) if "diverging" in fit.sample_stats else 0
 
 
+def diverged(fit: Posterior) -> bool:
+    """Whether enough draws diverged to matter."""
+    return divergences(fit) > _FEW_DIVERGENCES * fit.draws and not fit.details.redrawn
+
+
+def _diverged(fit: Posterior) -> str:
+    count = divergences(fit)
+    return f"{count:,} of {fit.draws:,} draws ({count / fit.draws:.2%}) diverged"
+
+
+def notes(fit: Fitted) -> list[str]:
+    """What is worth knowing about a fit, but is no cause for a warning."""
+    accuracy = fit.accuracy
+    found = [f"Accuracy: {accuracy.status}." if accuracy._doubtful else repr(accuracy)]
+    if isinstance(fit, Posterior) and divergences(fit) and not diverged(fit):
+        why = "but none of those was kept" if fit.details.redrawn else "which is too few to matter"
+        found.append(f"Note: {_diverged(fit)}, {why}.")
+    return found
+
+
 def doubts(fit: Fitted) -> str:
     """All that a fit's own diagnostics say against it."""
-    return " ".join(problems(fit) if isinstance(fit, Posterior) else fit.details.cautions)
+    return " ".join(problems(fit) if isinstance(fit, Posterior) else _cautions(fit))
 
 
 def warn_if_unreliable(fit: Posterior) -> Posterior:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from popssm.document.cells import formatted
 from popssm.errors import plural
-from popssm.results.diagnostics import doubts
+from popssm.results.diagnostics import doubts, notes
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
 
@@ -44,6 +44,7 @@ def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:
     shown = (table[brief] if len(table) > _MOST_ROWS and brief.any() else table).head(_MOST_ROWS)
     hidden = len(table) - len(shown)
     remarks = [f"{source} has {hidden:,} more rows."] if hidden else []
+    remarks += notes(fit)
     remarks += [f"Warning: {found}"] if (found := doubts(fit)) else []
     return title, opening, formatted(shown.rename_axis(None)), remarks
 

@@ -11,8 +11,9 @@ import pandas as pd
 from popssm.methods import Method
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, count_draws, some_draws
+from popssm.results.accuracy import Accuracy, corrected, exact
 from popssm.results.convergence import convergence
-from popssm.results.details import Details
+from popssm.results.details import CorrectionDetails, Details, ParticleDetails
 from popssm.results.labels import Labels
 from popssm.results.tables import Names, describe, states_table
 from popssm.steps.cycle import LifeCycle
@@ -47,6 +48,24 @@ class Posterior:
     def draws(self) -> int:
         """How many there are, in all chains together."""
         return count_draws(self.values, self.states)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Fits that follow whole animals need no record of it, and format 1 kept none."""
+        details = self.details
+        if details.accuracy:
+            return details.accuracy
+        if isinstance(details, CorrectionDetails) and not self.method.chains:
+            size = details.effective_size
+            if not details.reliable:
+                return Accuracy("doubtful", details.cautions[0])
+            reason = f"The draws were weighted to the exact model, and {size:,.0f} are effective."
+            return corrected(reason, size)
+        if isinstance(details, ParticleDetails) and details.smoothing:
+            return Accuracy("unchecked", "Kernel smoothing has a bias that cannot be measured.")
+        if self.method.continuous and self.cycle.stages:
+            return Accuracy("unchecked", "The release that made this fit did not measure it.")
+        return exact("No approximation was made.")
 
     @cached_property
     def labels(self) -> Labels:

@@ -132,4 +132,6 @@ class _Noise:
         kind = "multinomial" if isinstance(flow.law, Scatter) else type(flow.law).__name__
         note = f"for a {kind} draw" if lower is None else "cut off at zero"
         self.sampled.append(sample(self.program, noise, note))
+        if not isinstance(flow.law, Scatter):
+            self.program.noise[flow] = noise
         return noise

@@ -7,13 +7,13 @@ import numpy as np
 
 from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_op
 from popssm.language.node import Node, find, walk
-from popssm.language.parameters import RandomWalk, Unknown
+from popssm.language.parameters import Param, RandomWalk, Unknown
 from popssm.stan import assembly, code
 from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
 from popssm.stan.names import Names
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Count, Covariate, Local
+from popssm.steps.flows import Count, Covariate, Flow, Local
 
 if TYPE_CHECKING:
     from popssm.numeric.problem import Problem
@@ -43,6 +43,7 @@ class Program:
         self.first, self.last = ("first", "last") if windowed else ("1", YEARS)
         self.parameters: list[Unknown] = []
         self.states: dict[Count, str] = {}
+        self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
         self.suppliers: dict[str, Supplier] = {}
         self.parts: list[tuple[str, dict[str, Any]]] = []
         self.columns: list[Declaration] = []  # covariates and site-pair matrices

@@ -13,7 +13,18 @@ from popssm.language.parameters import Unknown
 from popssm.language.processes import Take, Transition
 from popssm.likelihood import Likelihood, Observation, TimeSeries
 from popssm.steps.description import Description
-from popssm.steps.flows import START, Carried, Count, Covariate, Flow, State, Tally, flows_in, tally
+from popssm.steps.flows import (
+    START,
+    Carried,
+    Count,
+    Covariate,
+    Flow,
+    State,
+    Tally,
+    flows_in,
+    reads_other_sites,
+    tally,
+)
 from popssm.steps.fuse import fused
 from popssm.steps.identity import check_stayers
 from popssm.steps.ledger import Arrow, Ledger, title
@@ -91,6 +102,22 @@ class LifeCycle:
     def unguarded_rates(self) -> list[Requirement]:
         """The rates that neither a prior nor a distribution keeps in range."""
         return [rate for rate in self.rates if not rate.implied and any(unguarded(rate))]
+
+    @cached_property
+    def sites_apart(self) -> bool:
+        """Whether the sites are independent, once the unknowns are given."""
+        laws = [survey.distribution for survey in self.counts]
+        return not self.on_paths and not reads_other_sites([*self.step.values(), *laws])
+
+    @cached_property
+    def surveyed(self) -> tuple[Count, ...]:
+        """The slots that are surveyed, and those that they come from."""
+        needed: set[Count] = set()
+        roots: list[Node] = [survey.distribution for survey in self.counts]
+        while more := [node for node in walk(roots) if node in self.step and node not in needed]:
+            needed.update(more)
+            roots = [self.step[slot] for slot in more]
+        return tuple(slot for slot in self.step if slot in needed)
 
     def requirements_of(self, flow: Flow) -> list[Requirement]:
         return (

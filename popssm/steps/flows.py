@@ -5,15 +5,16 @@ random parts are `Flow`s of animals, and a stage's size at any moment is a `Tall
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial
-from popssm.language.expressions import ZERO, Expr, apply
-from popssm.language.node import Node, find
-from popssm.language.operations import TINY, Array
+from popssm.language.expressions import ZERO, Apply, Expr, Pick, apply
+from popssm.language.node import Node, find, walk
+from popssm.language.operations import ELEMENTWISE, TINY, Array
 from popssm.language.text import formula
 
 START = -1  # the `process` of the flows that make up the initial state
@@ -85,10 +86,14 @@ class Flow(Count):
     def label(self) -> str:
         return self.title
 
-    @property
+    @cached_property
     def mean(self) -> Expr:
         """The expected value, given all that came before."""
         return self.law if isinstance(self.law, Expr) else self.law._moments()[0]
+
+    @cached_property
+    def variance(self) -> Expr:
+        return ZERO if isinstance(self.law, Expr) else self.law._moments()[1]
 
 
 class Tally(Expr):
@@ -157,6 +162,15 @@ class Collapse(Expr):
 
     def _formula(self, binding: int, depth: int) -> str:
         return formula(self.expr, binding, depth)
+
+
+def reads_other_sites(roots: Iterable[Node]) -> bool:
+    """Whether some quantities at a site depend on the abundance elsewhere."""
+    return any(
+        not isinstance(node, Apply) or node.op not in ELEMENTWISE
+        for node in walk(roots)
+        if isinstance(node, Apply | Pick | Collapse | Scatter) and node._stateful
+    )
 
 
 class Scatter(Distribution):

@@ -106,23 +106,13 @@ def gaussian_form(
     cycle: LifeCycle, *, independent: bool = False, pruned: bool = False
 ) -> GaussianForm:
     """The form for every slot, or if `pruned`, for only those that the likelihood needs."""
-    slots = _needed(cycle) if pruned else tuple(cycle.step)
+    slots = cycle.surveyed if pruned else tuple(cycle.step)
     return GaussianForm(
         slots,
         _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
         _step(cycle, {slot: cycle.step[slot] for slot in slots}, independent),
         tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
-
-
-def _needed(cycle: LifeCycle) -> tuple[Count, ...]:
-    """The slots that are surveyed, and those that they come from."""
-    needed: set[Count] = set()
-    roots: list[Node] = [survey.distribution for survey in cycle.counts]
-    while more := [node for node in walk(roots) if node in cycle.step and node not in needed]:
-        needed.update(more)
-        roots = [cycle.step[slot] for slot in more]
-    return tuple(slot for slot in cycle.step if slot in needed)
 
 
 def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> Step:

@@ -9,9 +9,8 @@ import numpy as np
 
 from popssm.engines import Settings, get_engine
 from popssm.errors import ModelError
-from popssm.inference.cautions import far_from_counts, out_of_range
+from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
-from popssm.inference.small_counts import caution
 from popssm.inference.stan.sampling import Sampler, read_states, read_values
 from popssm.methods import Method
 from popssm.numeric.kalman.filtering import draw_states
@@ -20,7 +19,6 @@ from popssm.numeric.scope import Scope, sized
 from popssm.numeric.simulate import trajectories
 from popssm.options import known_options
 from popssm.results.details import NutsDetails
-from popssm.results.diagnostics import divergences
 from popssm.results.posterior import Posterior
 from popssm.stan.render import render
 
@@ -80,9 +78,7 @@ def prepare_stan(
         )
         if not prior_only:
             refute(problem, fit.scope(10), cycle.on_paths)
-            found = [out_of_range(problem, values, states, divergences(fit) > 0)]
-            found += [far_from_counts(problem, values, independent)] if method.kalman else []
-            details.cautions.extend(filter(None, [*found, caution(problem, states)]))
+            details.cautions.extend(of_draws(fit))
         return fit
 
     return run

@@ -39,7 +39,9 @@ class Sampler:
         noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
         noisy += [survey.distribution for survey in problem.cycle.counts]
         held = scale_parameters(self.layout, noisy if program.states else [])
-        if (start := find_start(self.density, self.layout, held, settings.chains, rng)) is None:
+        chains = settings.chains
+        start = find_start(self.density, problem, self.layout, program.noise, held, chains, rng)
+        if start is None:
             raise EngineError(explain_failure(problem, rng))
         self.start = start
         if not prior_only:

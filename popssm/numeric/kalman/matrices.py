@@ -54,7 +54,11 @@ class StateLayout:
 
     def noise_root(self, scope: Scope, step: Step) -> Array:
         """A matrix B with B B' = Q."""
-        root = self.matrix(scope, list(step.spread.values()), list(step.noise))
+        return self.rooted(scope, step, self.matrix(scope, [*step.spread.values()], [*step.noise]))
+
+    def rooted(self, scope: Scope, step: Step, spread: Array) -> Array:
+        """The same, from G."""
+        root = spread.copy()
         for j, variance in enumerate(step.noise.values()):
             columns = root[..., self.place(j)]
             if variance.cross == ZERO:

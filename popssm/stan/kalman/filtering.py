@@ -18,11 +18,11 @@ from popssm.stan import code
 from popssm.stan.code import Code
 from popssm.stan.kalman.entries import Entries
 from popssm.stan.kalman.matrices import Matrices
-from popssm.stan.kalman.variables import SeriesData, Variables, reads_other_sites
+from popssm.stan.kalman.variables import SeriesData, Variables
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
-from popssm.steps.flows import flows_in
+from popssm.steps.flows import flows_in, reads_other_sites
 from popssm.steps.linear import GaussianForm, Measurement, gaussian_form
 from popssm.steps.ranges import is_data, unguarded
 from popssm.steps.summary import process_titles

@@ -18,12 +18,11 @@ from popssm.stan.kalman.variables import (
     Variables,
     by_slope,
     pull,
-    reads_other_sites,
 )
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
-from popssm.steps.flows import Count, Flow, Local
+from popssm.steps.flows import Count, Flow, Local, reads_other_sites
 from popssm.steps.linear import GaussianForm, Row, Step
 
 _VARIABLES = "n_states", "state", "cov", "slopes", "spread", "noise", "moved", "side"

@@ -13,19 +13,18 @@ from popssm.language.expressions import (
     Const,
     Expr,
     Named,
-    Pick,
     apply,
     factors,
     is_op,
     log,
 )
 from popssm.language.node import Node, substitute, walk
-from popssm.language.operations import ELEMENTWISE, TINY
+from popssm.language.operations import TINY
 from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
-from popssm.steps.flows import Collapse, Count, Local, Scatter, flows_in
+from popssm.steps.flows import Count, Local, flows_in
 from popssm.steps.linear import GaussianForm, Measurement, Row, Step
 
 
@@ -241,15 +240,6 @@ def pull(series: SeriesData, innovation: Expr, error: Expr, variance: Expr) -> E
     weight = Local(apply("maximum", 1 - error / variance, TINY), f"{series.name}_weight")
     fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
     return Local(apply("maximum", innovation, 0) + fall, f"{series.name}_damped")
-
-
-def reads_other_sites(roots: Iterable[Node]) -> bool:
-    """Whether some quantities at a site depend on the abundance elsewhere."""
-    return any(
-        not isinstance(node, Apply) or node.op not in ELEMENTWISE
-        for node in walk(roots)
-        if isinstance(node, Apply | Pick | Collapse | Scatter) and node._stateful
-    )
 
 
 def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:

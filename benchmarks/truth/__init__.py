@@ -1,0 +1,1 @@
+"""Default fits of random small models, beside their exact posteriors."""

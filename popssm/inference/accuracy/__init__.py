@@ -1,0 +1,1 @@
+"""Measuring the error of an approximation against the exact model, and removing it."""

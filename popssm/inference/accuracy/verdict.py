@@ -1,0 +1,148 @@
+"""A Stan fit's `Accuracy`: it is measured, and under `auto` an error that matters is removed."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from popssm.errors import PopssmError
+from popssm.inference.accuracy.measure import Measured, filter_cost, measure, quantities
+from popssm.inference.accuracy.rules import concern, why_exact
+from popssm.inference.accuracy.weighting import Weighted, redrawn, reweighted
+from popssm.inference.cautions import of_draws
+from popssm.numeric.transforms import Layout
+from popssm.results.accuracy import Accuracy, corrected, exact
+from popssm.results.details import NutsDetails
+from popssm.results.diagnostics import sampling_problems
+from popssm.results.posterior import Posterior
+from popssm.results.shifts import shifts
+
+SHIFT, SPREAD = 0.2, 0.15  # errors that matter: of a mean in SDs, and of an SD in proportion
+_WORTH_REMOVING = 0.25  # the share of those past which `auto` corrects, if that is quick
+_QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
+# Shares of the draws that are effective: to aim for, to settle for, and too few to measure by.
+_WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
+_FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
+_FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
+
+
+def unverified(fit: Posterior) -> Posterior:
+    skipped = Accuracy("unchecked", "The check was skipped, with verify=False.")
+    return _with(fit, _by_form(fit) or skipped)
+
+
+def verified(fit: Posterior) -> Posterior:
+    """The fit of a method that was named, with its draws as they are."""
+    return _with(
+        fit, _by_form(fit) or _judged(fit, measure(fit, _stream(fit), patient=True), named=True)
+    )
+
+
+def made_right(first: Posterior, others: Iterable[Callable[[], Posterior]]) -> Posterior:
+    """The fit, corrected if need be; or failing that, the first of the `others` that is sound."""
+    best = _corrected(first)
+    for run in others:
+        if not best.accuracy._doubtful:
+            break
+        try:
+            other = _corrected(run())
+        except PopssmError:
+            continue
+        best = best if other.accuracy._doubtful or sampling_problems(other) else other
+    return best
+
+
+def _stream(fit: Posterior) -> np.random.Generator:
+    return np.random.default_rng([fit.details.seed or 0, 3])
+
+
+def _with(fit: Posterior, accuracy: Accuracy) -> Posterior:
+    return replace(fit, details=replace(fit.details, accuracy=accuracy))
+
+
+def _by_form(fit: Posterior) -> Accuracy | None:
+    if reason := why_exact(fit.cycle, fit.method, fit.details.independent_errors):
+        return exact(reason)
+    if fit.details.prior_only and fit.method.kalman:
+        return exact("The states were simulated from the exact model.")
+    if fit.details.prior_only:
+        return Accuracy("unchecked", "The data were not fitted, so there is nothing to weigh by.")
+    return None
+
+
+def _judged(fit: Posterior, found: Measured | str, named: bool) -> Accuracy:
+    remedy = 'Try fit.correct("pmmh"), or method="particle".'
+    if named:
+        remedy = 'Use method="auto", which corrects this, or fit.correct().'
+    if isinstance(found, str):
+        worry = concern(fit.scope(200), fit.method)
+        if worry is None:
+            return Accuracy("unchecked", f"{found} By the usual rules, the method suits the model.")
+        return Accuracy("doubtful", f"{found} The result may be off, as {worry}. {remedy}")
+    sizes = f"{found.shift:.2f} posterior SD, and no SD by more than {found.spread:.0%}"
+    if _severity(found) <= 1:
+        reason = f"Beside the exact model, no mean is off by more than {sizes}."
+        return Accuracy("checked", reason, found.shift, found.spread)
+    reason = (
+        f"The {fit.method.name!r} approximation is too rough for these data: beside the exact "
+        f"model, means are off by up to {found.shift:.2f} posterior SD and SDs by up to "
+        f"{found.spread:.0%}, most of all in {found.worst}."
+    )
+    if found.share < _TOO_FEW:
+        reason += " The two posteriors hardly overlap, so the error may be much larger."
+    return Accuracy("doubtful", f"{reason} {remedy}", found.shift, found.spread)
+
+
+def _severity(found: Measured) -> float:
+    """Above one, the error matters."""
+    return max(found.shift / SHIFT, found.spread / SPREAD, _TOO_FEW / max(found.share, 1e-9))
+
+
+def _corrected(fit: Posterior) -> Posterior:
+    if known := _by_form(fit):
+        return _with(fit, known)
+    rng, unknowns = _stream(fit), Layout(fit.problem).size
+    # With few unknowns, new draws cost less than a long measurement, and mend poor mixing too.
+    few = 0 < unknowns <= _FEW_UNKNOWNS
+    found = measure(fit, rng, patient=not few)
+    plain = _with(fit, _judged(fit, found, named=False))
+    severity = np.inf if isinstance(found, str) else _severity(found)
+    if few and fit.draws >= _FULL_LENGTH and sampling_problems(fit):
+        severity = np.inf
+    if severity <= (_WORTH_REMOVING if few else 1):
+        return plain
+    work, enough = (_MOST_WORK, _ENOUGH) if severity > 1 else (_QUICK_WORK, 0.8 * _WANTED)
+    tried: list[Weighted] = []
+    for anew in (few, not few):
+        if anew and 0 < unknowns <= _MOST_UNKNOWNS:
+            tried += filter(None, [redrawn(fit, _WANTED * max(fit.draws, _FULL_LENGTH), work, rng)])
+        elif not anew and isinstance(found, Measured) and found.share > enough:
+            particles = min(found.particles, int(work // (fit.draws * filter_cost(fit))))
+            tried += [reweighted(fit, particles, rng)] if 8 * particles > found.particles else []
+        best = max(tried, key=lambda weighted: weighted.effective_size, default=None)
+        if best and best.effective_size >= 2 * _ENOUGH * fit.draws:
+            break
+    return (
+        _replaced(fit, best, rng) if best and best.effective_size >= enough * fit.draws else plain
+    )
+
+
+def _replaced(fit: Posterior, weighted: Weighted, rng: np.random.Generator) -> Posterior:
+    """It keeps the method, the program and the details of the Stan fit that it began as."""
+    assert isinstance(fit.details, NutsDetails)
+    values, states = weighted.resampled(fit.draws, rng)
+    size, how = weighted.effective_size, "made afresh" if weighted.anew else "weighted"
+    before = quantities(fit.labels, fit.values, fit.states)[1]
+    after = quantities(fit.labels, values, states)[1]
+    with np.errstate(all="ignore"):
+        sd = np.sqrt((before.var(0) + after.var(0)) / 2)
+        moved = np.abs(after.mean(0) - before.mean(0)) / sd
+        moved = moved[sd > 1e-9 * np.abs(after.mean(0))].max(initial=0)
+    reason = (
+        f"The draws were {how} under the exact model, with an effective size of {size:,.0f}. That "
+        f"moved the {fit.method.name!r} approximation's means by up to {moved:.2f} posterior SD."
+    )
+    details = replace(fit.details, accuracy=corrected(reason, size), redrawn=weighted.anew)
+    new = replace(fit, values=values, states=states, details=details)
+    saved = shifts(fit, new, particles=weighted.particles, effective_size=size)
+    return replace(new, details=replace(details, cautions=of_draws(new)), extras={"shifts": saved})

@@ -1,0 +1,227 @@
+"""What the counts say of each flow before it is drawn, by a Gaussian approximation.
+
+The model is linearised along a path that suits the data, and a backward information filter carries
+the later counts to each flow. A particle filter that draws its flows with these hints needs few
+particles, however precise the counts (Guarniero, Johansen and Lee 2017). They only steer the
+draws, so a poor hint costs precision and biases nothing.
+
+Vectors here are (entry, ..., draw, block) and matrices (entry, entry, draw, block), which keeps
+NumPy's inner loops long. States are measured from the path.
+"""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from popssm.errors import ModelError
+from popssm.language.distribution import Distribution
+from popssm.language.operations import Array
+from popssm.numeric.kalman.forward import forward
+from popssm.numeric.kalman.matrices import StateLayout
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.steps.flows import Count, Flow, Scatter, flows_in
+from popssm.steps.linear import GaussianForm, Step, gaussian_form
+
+_FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trusted less.
+_FEWEST_ANIMALS = 0.3  # on the path, since no animals would have no variance
+
+
+class Hint(NamedTuple):
+    """For one flow at one place in a block, given the flows before it."""
+
+    effect: Array  # of one more animal on the next census
+    precision: Array  # with which the counts fix the flow
+    pull: Array  # towards more animals, if the next census is expected to be on the path
+    pushback: Array  # how that pull falls as the expected census rises
+
+
+class Belief(NamedTuple):
+    """The log-likelihood of some counts, as x' pull - x' precision x / 2."""
+
+    precision: Array
+    pull: Array
+
+    def log_lik(self, x: Array) -> Array:
+        curved = np.einsum("ijdb,j...db->i...db", self.precision, x)
+        return (x * (self.pull[:, None] - curved / 2)).sum(0)
+
+    def blurred(self, column: Array) -> "Belief":
+        """Before noise of one unit is added along a column."""
+        shared = (self.precision * column).sum(1)
+        gain = shared / (1 + (shared * column).sum(0))
+        return Belief(
+            self.precision - gain[:, None] * shared, self.pull - gain * (self.pull * column).sum(0)
+        )
+
+
+@dataclass
+class Year:
+    """The hints for the step that ends at one census."""
+
+    path: Array
+    ahead: Belief  # about the expected census, before any flow is drawn
+    hints: dict[Flow, list[Hint]] = field(default_factory=dict)
+
+
+class Guide:
+    """With `look_ahead`, hints come from all the later counts, and otherwise from the next."""
+
+    def __init__(
+        self, problem: Problem, form: GaussianForm, whole: Scope, draws: int, look_ahead: bool
+    ) -> None:
+        self.problem, self.form, self.whole = problem, form, whole
+        self.layout = StateLayout(form, draws, problem.n_sites)
+        cycle = problem.cycle
+        least = [
+            -np.inf if cycle.may_be_negative(s) else _FEWEST_ANIMALS if cycle.whole else 1e-9
+            for s in form.slots
+        ]
+        self._least = np.repeat(least, self.layout.width)[:, None, None]
+        path = [_leading(census.mean, 1) for census in forward(problem, form, self.layout, whole)]
+        path = [np.maximum(np.nan_to_num(x, nan=1, posinf=1, neginf=1), self._least) for x in path]
+        path = self._followed(self._backward(path, look_ahead=True))
+        self.years = self._backward(path, look_ahead)
+
+    def blocked(self, value: Array) -> Array:
+        """A value (..., draw, 1, 1, site) as (place, ..., draw, block)."""
+        layout, value = self.layout, value[..., 0, 0, :]
+        lead = (*value.shape[:-2], layout.draws)
+        if value.shape != (*lead, layout.sites):
+            value = np.broadcast_to(value, (*lead, layout.sites))
+        return value[None] if layout.width == 1 else np.moveaxis(value, -1, 0)[..., None]
+
+    def unblocked(self, value: Array) -> Array:
+        by_site = value[0] if self.layout.width == 1 else np.moveaxis(value[..., 0], 0, -1)
+        return by_site[..., None, None, :]
+
+    def expected(self, year: int, scope: Scope) -> Array:
+        """The mean of a census, from the scope of the step before it, less the path."""
+        means = (self.blocked(scope(mean)) for mean in self._step(year).mean.values())
+        vector = np.concatenate(np.broadcast_arrays(*_with_particles(means)))
+        return vector - self.years[year].path[:, None]
+
+    def _step(self, year: int) -> Step:
+        return self.form.start if year == self.problem.first else self.form.step
+
+    def _states(self, vector: Array) -> dict[Count, Array]:
+        return self.layout.states(np.moveaxis(vector, 0, -1))
+
+    def _backward(self, path: list[Array], look_ahead: bool) -> dict[int, Year]:
+        first, years = self.problem.first, {}
+        nothing = Belief(np.zeros((len(path[0]), *path[0].shape)), np.zeros_like(path[0]))
+        later = nothing
+        for year in range(self.problem.last, first - 1, -1):
+            here, step = path[year - first], self._step(year)
+            before = self._states(path[year - first - 1]) if year > first else None
+            scope = self.whole.at(max(year - 1, first), before)
+            years[year] = found = self._hints(step, scope, here, self._counts(year, here, later))
+            if look_ahead and before:
+                slopes = self._matrix(scope, step.slopes.values(), self.form.slots)
+                means = np.concatenate([self.blocked(scope(x)) for x in step.mean.values()])
+                precision, pull = found.ahead
+                pull = pull - (precision * _finite(means - here)).sum(1)
+                precision = np.einsum("ijdb,jkdb->ikdb", precision, slopes)
+                precision = np.einsum("jidb,jkdb->ikdb", slopes, precision)
+                later = Belief(precision, (slopes * pull[:, None]).sum(0))
+        return years
+
+    def _counts(self, year: int, here: Array, later: Belief) -> Belief:
+        """A belief with the counts of a census, and of the step before it, added."""
+        (precision, pull), layout, states = later, self.layout, self._states(here)
+        for one in self.form.measurements:
+            if (label := year - one.survey.mid_year) < self.problem.first:
+                continue
+            values = one.survey.on_sites(self.problem)[label]
+            if np.isnan(values).all():
+                continue
+            scope = self.whole.at(label, states)
+            values = (np.log(values) if one.logged else values).reshape(layout.blocks, -1)
+            residual = values.T[:, None] - self.blocked(scope(one.mean))
+            variance = np.maximum(self.blocked(scope(one.variance)), (residual / _FURTHEST) ** 2)
+            slopes = self._matrix(scope, [one.slopes], self.form.slots)
+            weighted = slopes * _finite(1 / variance)[:, None]
+            precision = precision + np.einsum("pidb,pjdb->ijdb", weighted, slopes)
+            pull = pull + (weighted * _finite(residual)[:, None]).sum(0)
+        return Belief(precision, pull)
+
+    def _hints(self, step: Step, scope: Scope, here: Array, belief: Belief) -> Year:
+        """Back through the flows of a step. The noise of each blurs the counts for those before."""
+        layout, hints = self.layout, dict[Flow, list[Hint]]()
+        spread = layout.matrix(scope, list(step.spread.values()), list(step.noise))
+        effects, roots = (_leading(x, 2) for x in (spread, layout.rooted(scope, step, spread)))
+        effects, roots = _finite(effects), _finite(roots)
+        for position, flow in reversed(list(enumerate(step.noise))):
+            for column in reversed(range(position * layout.width, (position + 1) * layout.width)):
+                effect = effects[:, column]
+                pushback = (belief.precision * effect).sum(1)
+                precision, pull = (pushback * effect).sum(0), (belief.pull * effect).sum(0)
+                hint = Hint(effect, np.maximum(precision, 0), pull, pushback)
+                hints.setdefault(flow, []).insert(0, hint)
+                belief = belief.blurred(roots[:, column])
+        return Year(here, belief, hints)
+
+    def _matrix(self, scope: Scope, rows: Iterable[Mapping], columns: Iterable[Count]) -> Array:
+        return _finite(_leading(self.layout.matrix(scope, list(rows), list(columns)), 2))
+
+    def _followed(self, years: dict[int, Year]) -> list[Array]:
+        """The path on which every flow is where its hint puts it."""
+        self.years, first, path = years, self.problem.first, list[Array]()
+        for year in range(first, self.problem.last + 1):
+            step, before = self._step(year), self._states(path[-1]) if path else None
+            expected = self.expected(year, self.whole.at(max(year - 1, first), before))
+            scope = self.whole.at(max(year - 1, first), before)
+            for flow in flows_in(step.mean.values()):
+                law, hinted = flow.law, flow in years[year].hints
+                if hinted and isinstance(law, Distribution) and not isinstance(law, Scatter):
+                    mean, variance, low, high = map(self.blocked, outline(flow, law, scope))
+                    x = np.empty(mean.shape)
+                    for place, hint in enumerate(years[year].hints[flow]):
+                        move = steered(hint, expected, variance[place])[0][0]
+                        x[place] = np.clip(mean[place] + move, low[place], high[place])
+                        expected = expected + (hint.effect * (x[place] - mean[place]))[:, None]
+                    scope.known[flow] = self.unblocked(x)
+            found = np.concatenate([self.blocked(scope(x)) for x in step.mean.values()])
+            found = np.where(np.isfinite(found), found, years[year].path)
+            path.append(np.maximum(found, self._least))
+        return path
+
+
+def guide_for(problem: Problem, whole: Scope, draws: int, look_ahead: bool) -> Guide | None:
+    """None if nothing is counted, or if some noise is too heavy-tailed to have a variance."""
+    with suppress(ModelError):
+        if (form := gaussian_form(problem.cycle, pruned=True)).slots:
+            return Guide(problem, form, whole, draws, look_ahead)
+    return None
+
+
+def outline(flow: Flow, law: Distribution, scope: Scope) -> tuple[Array, Array, Array, Array]:
+    """A flow's mean and variance, and the least and the most that it can be."""
+    mean, variance = scope(flow.mean), scope(flow.variance)
+    low, high = (
+        np.full((1, 1, 1, 1), far) if limit is None else scope(limit)
+        for limit, far in zip(law._support, (-np.inf, np.inf), strict=True)
+    )
+    return mean, np.maximum(variance, 0), np.maximum(low, 0) if flow.positive else low, high
+
+
+def steered(hint: Hint, expected: Array, variance: Array) -> tuple[Array, Array]:
+    """How far the counts move a flow's mean, and the variance that they leave it."""
+    left = variance / (1 + variance * hint.precision)
+    return left * (hint.pull - (hint.pushback[:, None] * expected).sum(0)), left
+
+
+def _leading(array: Array, axes: int) -> Array:
+    """With the last axes first."""
+    return np.ascontiguousarray(np.moveaxis(array, range(-axes, 0), range(axes)))
+
+
+def _with_particles(vectors: Iterable[Array]) -> list[Array]:
+    return [x if x.ndim == 4 else x[:, None] for x in vectors]
+
+
+def _finite(x: Array) -> Array:
+    return np.where(np.isfinite(x), x, 0.0)

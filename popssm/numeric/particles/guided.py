@@ -1,0 +1,282 @@
+"""A guided particle filter for each draw of the unknowns: the exact likelihood at little cost.
+
+Arrays begin with the axes (particle, draw). Sites that do not interact are resampled apart, as a
+`group` each, so the particles needed do not grow exponentially with their number.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from popssm.language.distribution import Distribution
+from popssm.language.operations import Array
+from popssm.likelihood import TimeSeries
+from popssm.numeric.continuous import stand_in
+from popssm.numeric.particles.filtering import counts_in
+from popssm.numeric.particles.guide import guide_for
+from popssm.numeric.particles.proposals import follow, steer, unsteered
+from popssm.numeric.particles.threads import in_order
+from popssm.numeric.particles.weights import choose, effective_size, normalised
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, Values, count_draws, some_draws
+from popssm.numeric.simulate import as_animals, paths
+from popssm.steps.flows import Count, Scatter
+
+_BLOCK = 2**16  # particles at all sites, moved at once
+_BLOCK_BYTES = 2**27  # for their history
+_TRIALS, _TRIAL_PARTICLES, _FEWEST_PARTICLES = 48, 24, 10
+_HOPELESS = 10.0  # a variance. A few such draws, which get no weight, should not set the price.
+_UNGUIDED = 0.1  # the least favour, beside a mean of one
+_EVEN_ENOUGH = 0.6  # the effective share above which resampling would only add noise
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to run the filters."""
+
+    particles: int
+    paths: int = 1  # to keep for each draw
+    continuous: bool = False  # the model of the `latent` program, in place of the exact one
+    look_ahead: bool = True  # without it, each year's particles are those of the plain filter
+
+
+@dataclass(frozen=True)
+class Run:
+    """`states` and `flows` are (draw * path, year, 1, site), with each draw's paths together.
+
+    Without `look_ahead`, the `states` of each year are given the counts so far and form no path,
+    and `yearly` has the log-likelihood of each survey, as (draw, year), given what came before.
+    """
+
+    by_group: Array  # (draw, group): the log of an unbiased estimate of the likelihood
+    states: dict[Count, Array]
+    flows: dict[Count, Array] = field(default_factory=dict)  # those of the continuous model
+    yearly: dict[TimeSeries, Array] = field(default_factory=dict)
+
+    @property
+    def log_lik(self) -> Array:
+        return self.by_group.sum(1)
+
+
+def filtered(
+    problem: Problem,
+    values: Values,
+    draws: int,
+    plan: Plan,
+    rng: np.random.Generator,
+    threads: int | None = None,
+    advance: Callable[[int], object] = lambda draws: None,
+) -> Run:
+    """The likelihood of everything that depends on abundance, and paths of the states."""
+
+    def work(rows: np.ndarray, rng: np.random.Generator) -> Run:
+        with np.errstate(all="ignore"):
+            return _Filter(problem, some_draws(values, rows), len(rows), plan, rng).run()
+
+    cycle, parts = problem.cycle, []
+    kept = (len(cycle.step) + len(cycle.flows) + 1) * (problem.last - problem.first + 1)
+    block = min(_BLOCK, _BLOCK_BYTES // (8 * kept))
+    blocks = min(draws, -(-draws * plan.particles * problem.n_sites // block))
+    for part in in_order(work, np.array_split(np.arange(draws), blocks), rng, threads):
+        parts.append(part)
+        advance(len(part.by_group))
+
+    def joined(name: str) -> dict[Any, Array]:
+        tables = [getattr(part, name) for part in parts]
+        return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
+
+    by_group = np.concatenate([part.by_group for part in parts])
+    return Run(by_group, joined("states"), joined("flows"), joined("yearly"))
+
+
+def noise_of(first: Array, second: Array) -> float:
+    """The variance of a log estimate, from pairs. A pair with a failure counts as very noisy."""
+    if not np.isfinite(first).any():
+        return _HOPELESS
+    with np.errstate(invalid="ignore"):
+        halves = np.square(first - second) / 2
+    return float(np.minimum(np.nan_to_num(halves, nan=0.0), _HOPELESS).mean())
+
+
+def tuned(
+    problem: Problem, values: Values, noise: float, most: int, rng: np.random.Generator
+) -> tuple[int, float]:
+    """How many particles leave the log-likelihood about this variance, and what they do leave.
+
+    The variance falls as 1 / particles, but only once it is small, so a noisy trial is repeated.
+    """
+    rows = np.linspace(0, count_draws(values) - 1, _TRIALS).astype(int).repeat(2)
+    trial, particles = some_draws(values, rows), min(_TRIAL_PARTICLES, most)
+    while True:
+        pairs = filtered(problem, trial, len(rows), Plan(particles), rng).log_lik
+        found = noise_of(pairs[::2], pairs[1::2])
+        needed = int(min(max(np.ceil(particles * found / noise), _FEWEST_PARTICLES), most))
+        if found < 0.5 or needed <= 2 * particles:
+            return needed, found * particles / needed
+        particles = min(needed, 6 * particles)
+
+
+class _Filter:
+    def __init__(
+        self, problem: Problem, values: Values, draws: int, plan: Plan, rng: np.random.Generator
+    ) -> None:
+        self.problem, self.cycle, self.plan, self.rng = problem, problem.cycle, plan, rng
+        self.whole = Scope(problem, values, shared=True)
+        self.guide = guide_for(problem, self.whole, draws, plan.look_ahead)
+        self.groups = problem.n_sites if self.cycle.sites_apart else 1
+        self.size = (plan.particles, draws, 1, 1, problem.n_sites)
+        self.log_weights = np.zeros((plan.particles, draws, self.groups))
+        self.yearly = {x: np.zeros((draws, len(problem.years))) for x in self.cycle.counts}
+
+    def run(self) -> Run:
+        problem, plan = self.problem, self.plan
+        history: list[tuple[np.ndarray | None, dict[Count, Array]]] = []
+        snapshots, states = [], dict[Count, Array]()
+        for year in range(problem.first, problem.last + 1):
+            scope, parents, expected = self._resampled(year, states)
+            states, flows = self._moved(year, scope, expected)
+            self._weigh_counts(year, states)
+            if plan.look_ahead:
+                history.append((parents, states | flows))
+            else:
+                snapshots.append(_taken(states, self._chosen(plan.paths)))
+        if plan.look_ahead:
+            if self.cycle.on_paths:
+                everyone = np.arange(plan.particles)[:, None, None]
+                whole = Scope(problem, self.whole.values, self._laid(_traced(history, everyone)))
+                self._weigh_paths(whole)
+            snapshots = _traced(history, self._chosen(plan.paths))
+        laid = {
+            key: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])
+            for key, x in self._laid(snapshots).items()
+        }
+        states = {slot: laid.pop(slot) for slot in self.cycle.step}
+        return Run(self._log_lik(), states, laid, {} if plan.look_ahead else self.yearly)
+
+    def _laid(self, yearly: list[dict[Count, Array]]) -> dict[Count, Array]:
+        """A flow is labelled by the year in which its step begins."""
+        slots, first = self.cycle.step, self.problem.first
+        flows = [{key: x for key, x in one.items() if key not in slots} for one in yearly]
+        laid = paths(self.problem, ({slot: one[slot] for slot in slots} for one in yearly))
+        return laid | paths(self.problem, flows[:1], first) | paths(self.problem, flows[1:], first)
+
+    def _log_lik(self) -> Array:
+        return normalised(np.moveaxis(self.log_weights, 0, -1))[1]
+
+    def _weigh(self, log_lik: Array) -> None:
+        """By some values (..., site or block). Anything undefined is impossible."""
+        own = log_lik if self.groups > 1 else log_lik.sum(-1, keepdims=True)
+        self.log_weights = self.log_weights + np.where(own < np.inf, own, -np.inf)
+
+    def _chosen(self, count: int) -> np.ndarray:
+        """The positions (count, draw, group) of a sample by the weights."""
+        weights = normalised(np.moveaxis(self.log_weights, 0, -1))[0]
+        chosen = choose(self.rng, weights, count) % self.plan.particles
+        return np.moveaxis(chosen.reshape(*weights.shape[:2], count), -1, 0)
+
+    def _resampled(
+        self, year: int, states: dict[Count, Array]
+    ) -> tuple[Scope, np.ndarray | None, Array | None]:
+        """The scope of the next step, the parents, and the census that each particle expects.
+
+        Particles are favoured by the hint of how they will fare, and their copies pay that back.
+        """
+        label, guide, parents = max(year - 1, self.problem.first), self.guide, None
+        expected = guide.expected(year, self.whole.at(label, states)) if guide else None
+        if expected is not None:
+            expected = expected + np.zeros((self.plan.particles, 1, 1))
+        if states:
+            favour = np.zeros(1)
+            if guide and expected is not None:
+                favour = guide.years[year].ahead.log_lik(expected)
+                favour = favour if self.groups > 1 else favour.sum(-1, keepdims=True)
+                favour = self._tempered(np.where(np.isfinite(favour), favour, 0))
+            unfavoured, self.log_weights = self.log_weights, self.log_weights + favour
+            weights, log_mean = normalised(np.moveaxis(self.log_weights, 0, -1))
+            even = effective_size(weights) > _EVEN_ENOUGH * self.plan.particles
+            stay = np.arange(self.plan.particles)[:, None, None]
+            parents = np.where(even, stay, self._chosen(self.plan.particles))
+            paid = _rows(np.broadcast_to(favour, parents.shape), parents)
+            self.log_weights = np.where(even, unfavoured, log_mean - paid)
+            states = _taken(states, parents)
+            expected = None if expected is None else np.stack([_rows(x, parents) for x in expected])
+        return self.whole.at(label, states), parents, expected
+
+    def _tempered(self, favour: Array) -> Array:
+        """The hints may be wrong, so some of the resampling ignores them."""
+        typical = normalised(np.moveaxis(self.log_weights + favour, 0, -1))[1] - self._log_lik()
+        return np.logaddexp(favour - np.nan_to_num(typical), np.log(_UNGUIDED))
+
+    def _moved(
+        self, year: int, scope: Scope, expected: Array | None
+    ) -> tuple[dict[Count, Array], dict[Count, Array]]:
+        cycle, guide, opening = self.cycle, self.guide, year == self.problem.first
+        hints, flows = guide.years[year].hints if guide else {}, dict[Count, Array]()
+        for flow in cycle.initial_flows if opening else cycle.flows:
+            if not isinstance(law := flow.law, Distribution):
+                drawn = scope(law)
+            else:
+                law = stand_in(law) if self.plan.continuous and not flow.positive else law
+                steerable = flow in hints and not isinstance(law, Scatter)
+                if guide and expected is not None and steerable:
+                    drawn, log_weights = steer(
+                        flow, law, scope, guide, hints[flow], expected, self.rng
+                    )
+                    self._weigh(log_weights[..., 0, 0, :])
+                else:
+                    drawn = unsteered(flow, law, scope, self.rng, self.size)
+                    if guide and expected is not None and flow in hints:
+                        follow(guide, hints[flow], expected, drawn - scope(flow.mean))
+                if self.plan.continuous:
+                    flows[flow] = drawn
+            scope.known[flow] = drawn if self.plan.continuous else as_animals(flow, scope, drawn)
+        sizes = cycle.start if opening else cycle.step
+        states = {slot: np.broadcast_to(scope(size), self.size) for slot, size in sizes.items()}
+        broken = [~np.isfinite(size) for size in states.values()]
+        broken += [] if opening else [scope.breaks(rate) for rate in cycle.unguarded_rates]
+        for fault in filter(np.any, broken):
+            self._weigh(np.where(fault.any(-2)[..., 0, :], -np.inf, 0))
+        return states, flows
+
+    def _weigh_counts(self, year: int, states: dict[Count, Array]) -> None:
+        problem = self.problem
+        for survey in sorted(counts_in(problem, year), key=lambda survey: not survey.mid_year):
+            label = year - survey.mid_year
+            before = None if self.plan.look_ahead else sum(x.sum(1) for x in self.yearly.values())
+            self._weigh(survey.log_densities(problem, self.whole.at(label, states))[..., 0, 0, :])
+            if before is not None:
+                gained = self._log_lik().sum(1) - before
+                self.yearly[survey][:, label] = np.where(np.isnan(gained), -np.inf, gained)
+
+    def _weigh_paths(self, scope: Scope) -> None:
+        """By the data whose rates depend on abundance. They take one axis of draws."""
+        particles, draws = self.size[:2]
+        rows = np.tile(np.arange(draws), particles)
+        states = {slot: scope.known[slot] for slot in self.cycle.step}
+        states = {slot: x.reshape(-1, *x.shape[2:]) for slot, x in states.items()}
+        scope = Scope(self.problem, some_draws(scope.values, rows), states)
+        log_lik = sum(x.log_lik(self.problem, scope) for x in self.cycle.on_paths)
+        self._weigh(np.reshape(log_lik, (particles, draws, 1)))
+
+
+def _rows(array: Array, rows: np.ndarray) -> Array:
+    """Some particles of an array (particle, draw, ..., site), given as (particle, draw, group)."""
+    rows = rows.reshape(*rows.shape[:2], *[1] * (array.ndim - 3), -1)
+    return np.take_along_axis(array, rows, 0)
+
+
+def _taken(arrays: dict[Count, Array], rows: np.ndarray) -> dict[Count, Array]:
+    return {key: _rows(x, rows) for key, x in arrays.items()}
+
+
+def _traced(
+    history: list[tuple[np.ndarray | None, dict[Count, Array]]], rows: np.ndarray
+) -> list[dict[Count, Array]]:
+    """The past of some of the last particles."""
+    yearly = []
+    for parents, arrays in reversed(history):
+        yearly.append(_taken(arrays, rows))
+        rows = rows if parents is None else _rows(parents, rows)
+    return yearly[::-1]

@@ -1,0 +1,47 @@
+"""`Accuracy`: how far a result lies from that of the exact model."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """What is known of the error that an approximation has left in a result.
+
+    - `status` is "exact" if none was made; "checked" if it was measured against the exact model,
+      and is small; "corrected" if it was removed; "doubtful" if it may matter; and "unchecked" if
+      it could not be measured.
+    - `reason` says how that was found, or why it was not.
+    - `shift` is the largest estimated error of a mean, in posterior SDs, or of a maximum's
+      estimates, in standard errors.
+    - `spread` is the largest relative error of those SDs or standard errors.
+    - `loglik_error` is a maximum's log-likelihood less the exact one.
+
+    A number that is not known is None.
+    """
+
+    status: str
+    reason: str
+    shift: float | None = None
+    spread: float | None = None
+    loglik_error: float | None = None
+
+    def __repr__(self) -> str:
+        return f"Accuracy: {self.status}. {self.reason}"
+
+    @property
+    def _doubtful(self) -> bool:
+        return self.status == "doubtful"
+
+    @property
+    def _whole(self) -> bool:
+        """Whether the draws are those of the exact model itself."""
+        return self.status in ("exact", "corrected")
+
+
+def exact(reason: str) -> Accuracy:
+    return Accuracy("exact", reason, 0.0, 0.0)
+
+
+def corrected(reason: str, effective_size: float) -> Accuracy:
+    """The error that is left is that of chance."""
+    return Accuracy("corrected", reason, effective_size**-0.5, (2 * effective_size) ** -0.5)
