@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from popssm.language.expressions import Expr
 from popssm.language.processes import Process
 from popssm.likelihood import Observation
+from popssm.methods import OFFERED
 from popssm.numeric.problem import Problem, align
 from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
@@ -103,8 +104,12 @@ class Model:
         prior_only: bool = False,
     ) -> dict[str, Any]:
         """What the program's data block declares, ready for any Stan interface."""
-        program = self._program(method, independent_errors)
-        return program.data(self._problem(data), prior_only=prior_only, generate=True)
+        program, problem = self._program(method, independent_errors), self._problem(data)
+        if OFFERED[program.method].sums and self._cycle.surveyed:
+            from popssm.inference.stan.fit import piloted
+
+            problem = piloted(problem, seed=0)[0]
+        return program.data(problem, prior_only=prior_only, generate=True)
 
     def fit(
         self,

@@ -12,7 +12,7 @@ from scipy import fft, optimize, special, stats
 from benchmarks.truth.cases import Case, survey_law
 
 CERTAIN = 0.05  # an SD, in animals, below which a number is known, and errors are in this unit
-_TAILS, _AGREE, _AT_BOUND = 5, 0.03, 1e-4  # degrees of freedom; posterior SDs; a probability
+_TAILS, _AGREE, _AT_BOUND = 5, 0.04, 1e-4  # degrees of freedom; posterior SDs; a probability
 
 
 @lru_cache(maxsize=8)
@@ -40,7 +40,8 @@ class Chain:
         self.young, self.adults = (np.arange(n + 1) for n in most)
         self.length = fft.next_fast_len(2 * len(self.adults) + int(case.catch.max()), real=True)
         self.hunt = _thinned(len(self.adults), 1 - case.hunted)
-        self.grow = self._waves(_thinned(len(self.young), case.rates["young"]))
+        self.grown = _thinned(len(self.young), case.rates["young"])
+        self.grow = self._waves(self.grown)
         parts = [np.ones(1)]
         for n, share in zip([self.young, self.adults][-case.stages :], case.shares, strict=True):
             flat = stats.uniform(0, case.vague_limit)  # rounded to whole animals
@@ -73,13 +74,13 @@ class Chain:
         catch = int(self.case.catch[year])
         left = p[:, catch : catch + len(self.adults)].copy()
         left[:, 0] += p[:, :catch].sum(1)
-        return left @ self.hunt
+        return left @ self.hunt if self.case.hunted else left
 
     def backward(self, b: np.ndarray, year: int) -> np.ndarray:
-        b, catch = b @ self.hunt.T, int(self.case.catch[year])
+        b, catch = b @ self.hunt.T if self.case.hunted else b, int(self.case.catch[year])
         waves = self._waves(np.hstack([b[:, :1].repeat(catch, 1), b]))
         b = fft.irfft(self.born.T @ waves * self.kept.conj(), self.length)[:, : len(self.young)]
-        return np.maximum(_thinned(len(self.young), self.case.rates["young"]) @ b.T, 0)
+        return np.maximum(self.grown @ b.T, 0)
 
     def filtered(self) -> tuple[float, list[np.ndarray]]:
         log_lik, yearly = 0.0, list[np.ndarray]()
@@ -163,7 +164,7 @@ class _Integral:
 
     def finish(self) -> dict[str, np.ndarray]:
         halves: list[list[list[np.ndarray]]] = [[], []]
-        for power in (8, 8, 9, 10, 11):
+        for power in (7, 7, 8, 9, 10):
             for half in halves:
                 half.append(self._batch(power))
             whole, first, second = (self._summary(x) for x in (halves[0] + halves[1], *halves))

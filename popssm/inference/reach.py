@@ -70,7 +70,7 @@ def _following(
     rng: np.random.Generator,
 ) -> Array:
     values = layout.constrain(points)
-    run = filtered(problem, values, len(points), Plan(particles, continuous=True), rng)
+    run = filtered(problem, values, len(points), Plan(particles, flows=True, continuous=True), rng)
     scope = Scope(problem, dict(values), run.states | run.flows)
     for flow, param in noise.items():
         with np.errstate(all="ignore"):

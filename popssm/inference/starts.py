@@ -17,6 +17,7 @@ from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Values
 from popssm.numeric.transforms import Layout
 from popssm.steps.flows import Flow
 
@@ -81,6 +82,18 @@ def find_start(
         inv_metric = _laplace(density, modes[0], spread, held)
     starts = [_near(density, modes[i % len(modes)], inv_metric, rng) for i in range(chains)]
     return Start(np.array(starts), inv_metric)
+
+
+def start_among(density: Density, layout: Layout, pilot: Values, chains: int) -> Start | None:
+    """Starts from the draws of an approximate fit."""
+    points = np.nan_to_num(layout.unconstrain(pilot), posinf=30, neginf=-30)
+    tried = points[np.linspace(0, len(points) - 1, 5 * chains).astype(int)]
+    if not len(tried := tried[np.isfinite(_log_densities(density, tried))]):
+        return None
+    variance = points.var(0) + 1e-12
+    covariance = 0.9 * np.atleast_2d(np.cov(points.T)) + 0.1 * np.diag(variance)
+    chosen = tried[np.linspace(0, len(tried) - 1, chains).astype(int)]
+    return Start(chosen, covariance if layout.size <= LARGEST_DENSE else variance)
 
 
 def ever_wider(

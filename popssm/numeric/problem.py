@@ -1,7 +1,7 @@
 """`Problem`: a life cycle and its data, aligned by year label and checked against each other."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from popssm.limits import MAX_YEARS
 from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Covariate
+from popssm.steps.flows import Count, Covariate
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -29,6 +29,8 @@ class Problem(Frame):
     observed: Mapping[Likelihood, Any] = field(repr=False)
     spans: Mapping[Likelihood, tuple[int, int]] = field(repr=False)
     needs: Needs = field(repr=False)
+    # The least and the most of each number of animals, for the forward algorithm.
+    bounds: Mapping[Count, tuple[int, int]] = field(default_factory=dict, repr=False)
 
     @property
     def likelihoods(self) -> list[Likelihood]:
@@ -62,7 +64,11 @@ class Problem(Frame):
         return sum((x.log_lik(self, scope) for x in self.cycle.state_free), np.zeros(1))
 
     def __reduce__(self) -> tuple[object, ...]:
-        return align, (self.cycle, self.data)
+        return _realigned, (self.cycle, self.data, self.bounds)
+
+
+def _realigned(cycle: LifeCycle, data: "Data", bounds: Mapping[Count, tuple[int, int]]) -> Problem:
+    return replace(align(cycle, data), bounds=bounds)
 
 
 def align(cycle: LifeCycle, data: "Data") -> Problem:

@@ -38,7 +38,7 @@ def census(
     if noise:
         for flow in flows:
             rng = noise(scope.year or 0, flow) if callable(noise) else noise
-            scope.known[flow] = _draw_flow(flow, scope, rng, size)
+            scope.known[flow] = draw_flow(flow, scope, rng, size)
     found = {slot: np.broadcast_to(scope(value), size) for slot, value in outputs.items()}
     if watch:
         faults = [watch(scope, bool(states), found)]
@@ -50,7 +50,7 @@ def census(
     return found
 
 
-def _draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+def draw_flow(flow: Flow, scope: Scope, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
     """One flow, given those before it in the scope of its year."""
     if not isinstance(flow.law, Distribution):
         drawn = scope(flow.law)

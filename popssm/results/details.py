@@ -40,6 +40,7 @@ class EngineDetails(Details):
     engine: str = ""
     versions: dict[str, str] = field(default_factory=dict)
     independent_errors: bool = False
+    bounds: dict[str, list[int]] | None = None  # within which the forward algorithm summed
 
 
 @dataclass(frozen=True, kw_only=True)

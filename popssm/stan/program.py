@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 Supplier = Callable[["Problem"], Any]
 
 # Identifiers that the templates use for themselves.
-_OWN = "n_years n_sites first last year_zero prior_only generate t i j"
+_OWN = "n_years n_sites first last year_zero prior_only generate t i j k"
 _COSTLY = ("exp", "expm1", "log", "log1p", "sqrt", "logit", "inv_logit", "power")
 
 

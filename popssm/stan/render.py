@@ -1,4 +1,4 @@
-"""The Stan program of a life cycle, under either method."""
+"""The Stan program of a life cycle, under any method."""
 
 from functools import lru_cache
 
@@ -30,8 +30,12 @@ def render(cycle: LifeCycle, method: Method, independent: bool = False) -> Progr
     add_unknowns(program)
     if cycle.stages and method.kalman:
         add_kalman(program, independent)
+    elif cycle.stages and method.sums:
+        from popssm.stan.exact import add_exact  # it loads SciPy
+
+        add_exact(program)
     elif cycle.stages:
         add_latent(program)
-    for likelihood in cycle.state_free if method.kalman else cycle.likelihoods:
+    for likelihood in cycle.likelihoods if program.states else cycle.state_free:
         likelihood.write_stan(program)
     return program.finish()

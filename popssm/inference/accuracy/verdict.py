@@ -115,7 +115,7 @@ def _corrected(fit: Posterior) -> Posterior:
     tried: list[Weighted] = []
     for anew in (few, not few):
         if anew and 0 < unknowns <= _MOST_UNKNOWNS:
-            tried += filter(None, [redrawn(fit, _WANTED * max(fit.draws, _FULL_LENGTH), work, rng)])
+            tried += filter(None, [redrawn(fit, max(_WANTED * fit.draws, 200), work, rng)])
         elif not anew and isinstance(found, Measured) and found.share > enough:
             particles = min(found.particles, int(work // (fit.draws * filter_cost(fit))))
             tried += [reweighted(fit, particles, rng)] if 8 * particles > found.particles else []

@@ -68,7 +68,7 @@ def redrawn(
     proposal = Mixture.fitted(known, np.full(len(known), 1 / len(known)), rng)
     rounds: list[tuple[Mixture, int]] = []
     points, target, parts = np.empty((0, layout.size)), np.empty(0), list[Paths]()
-    count = _FIRST_ROUND
+    count = usual = int(min(_FIRST_ROUND, 2 * wanted))
     while True:
         new = proposal.sample(rng, count)
         values = layout.constrain(new)
@@ -87,7 +87,7 @@ def redrawn(
         proposal = Mixture.fitted(points, _flattened(found.log_weights, 10 * layout.size), rng)
         needed = 1.1 * (wanted - size) * len(points) / size
         settled = size > 0.15 * len(points)
-        count = int(min(max(needed, 300), _LARGEST_ROUND if settled else _FIRST_ROUND, left))
+        count = int(min(max(needed, 300), _LARGEST_ROUND if settled else usual, left))
 
 
 def _flattened(log_weights: Array, least: int) -> Array:

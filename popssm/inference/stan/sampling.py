@@ -10,13 +10,13 @@ from popssm.engines.protocol import raised_delta
 from popssm.errors import EngineError
 from popssm.inference.refusals import explain_failure, refute
 from popssm.inference.stan.warmup import warm_up
-from popssm.inference.starts import find_start, scale_parameters
+from popssm.inference.starts import find_start, scale_parameters, start_among
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import Expr
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope
+from popssm.numeric.scope import Scope, Values
 from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
@@ -29,7 +29,12 @@ class Sampler:
     """Finds the starting points when it is made, and so refuses data that are impossible."""
 
     def __init__(
-        self, program: Program, problem: Problem, settings: Settings, prior_only: bool
+        self,
+        program: Program,
+        problem: Problem,
+        settings: Settings,
+        prior_only: bool,
+        pilot: Values | None = None,
     ) -> None:
         self.program, self.problem, self.settings = program, problem, settings
         self.data = program.data(problem, prior_only=prior_only, generate=False)
@@ -40,7 +45,10 @@ class Sampler:
         noisy += [survey.distribution for survey in problem.cycle.counts]
         held = scale_parameters(self.layout, noisy if program.states else [])
         chains = settings.chains
-        start = find_start(self.density, problem, self.layout, program.noise, held, chains, rng)
+        start = start_among(self.density, self.layout, pilot, chains) if pilot else None
+        start = start or find_start(
+            self.density, problem, self.layout, program.noise, held, chains, rng
+        )
         if start is None:
             raise EngineError(explain_failure(problem, rng))
         self.start = start

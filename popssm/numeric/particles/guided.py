@@ -38,6 +38,7 @@ class Plan:
 
     particles: int
     paths: int = 1  # to keep for each draw
+    flows: bool = False  # whether to keep the flows too
     continuous: bool = False  # the model of the `latent` program, in place of the exact one
     look_ahead: bool = True  # without it, each year's particles are those of the plain filter
 
@@ -52,7 +53,7 @@ class Run:
 
     by_group: Array  # (draw, group): the log of an unbiased estimate of the likelihood
     states: dict[Count, Array]
-    flows: dict[Count, Array] = field(default_factory=dict)  # those of the continuous model
+    flows: dict[Count, Array] = field(default_factory=dict)
     yearly: dict[TimeSeries, Array] = field(default_factory=dict)
 
     @property
@@ -229,9 +230,9 @@ class _Filter:
                     drawn = unsteered(flow, law, scope, self.rng, self.size)
                     if guide and expected is not None and flow in hints:
                         follow(guide, hints[flow], expected, drawn - scope(flow.mean))
-                if self.plan.continuous:
-                    flows[flow] = drawn
             scope.known[flow] = drawn if self.plan.continuous else as_animals(flow, scope, drawn)
+            if self.plan.flows:
+                flows[flow] = np.broadcast_to(scope.known[flow], self.size)
         sizes = cycle.start if opening else cycle.step
         states = {slot: np.broadcast_to(scope(size), self.size) for slot, size in sizes.items()}
         broken = [~np.isfinite(size) for size in states.values()]

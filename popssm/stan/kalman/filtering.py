@@ -13,6 +13,7 @@ import numpy as np
 from popssm.language.distribution import Requirement
 from popssm.language.expressions import Apply
 from popssm.language.operations import Array
+from popssm.likelihood import TimeSeries
 from popssm.numeric.problem import Problem
 from popssm.stan import code
 from popssm.stan.code import Code
@@ -47,10 +48,12 @@ def add_kalman(program: Program, independent: bool) -> None:
         moments=moments,
         series=list(series.values()),
         start=start,
-        start_checks=_checks(moments.printer(year=program.first, inline=True), form.start.limits),
+        start_checks=range_checks(
+            moments.printer(year=program.first, inline=True), form.start.limits
+        ),
         census=census,
         step=step,
-        step_checks=_checks(moments.printer(inline=True), form.step.limits),
+        step_checks=range_checks(moments.printer(inline=True), form.step.limits),
         mid_year=_updates(moments, [series[m] for m in form.mid_year]),
     )
 
@@ -67,7 +70,11 @@ def _moments(program: Program, form: GaussianForm) -> Variables:
 
 
 def _series(program: Program, measurement: Measurement) -> SeriesData:
-    survey, filler = measurement.survey, float(measurement.logged)
+    return SeriesData(measurement, *series_data(program, measurement.survey, measurement.logged))
+
+
+def series_data(program: Program, survey: TimeSeries, filler: float) -> tuple[str, str, bool]:
+    """The names of a table of its values and of where they were seen; and whether it is by site."""
     by_site = "site" in survey.distribution._dims
 
     def table(problem: Problem) -> Array:
@@ -75,7 +82,7 @@ def _series(program: Program, measurement: Measurement) -> SeriesData:
 
     name = program.supply(survey.name, lambda p: np.nan_to_num(table(p), nan=filler))
     seen = program.supply(f"{survey.name}_seen", lambda p: np.isfinite(table(p)).astype(int))
-    return SeriesData(measurement, name, seen, by_site)
+    return name, seen, by_site
 
 
 def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
@@ -88,7 +95,10 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
             moments.bound[one.error] = before.declare(one.error, value, one.error.label)
     updates = [
         moments.update(one)
-        | {"series": one, "checks": _checks(moments.printer(inline=True), one.measurement.limits)}
+        | {
+            "series": one,
+            "checks": range_checks(moments.printer(inline=True), one.measurement.limits),
+        }
         for one in group
     ]
     return {"errors": before.take(), "updates": updates}
@@ -125,7 +135,7 @@ def _prediction(moments: Variables) -> dict[str, Any]:
     return {"processes": processes, **moments.predict(step, printer)}
 
 
-def _checks(printer: Printer, limits: Iterable[Requirement]) -> list[tuple[Code, bool, bool]]:
+def range_checks(printer: Printer, limits: Iterable[Requirement]) -> list[tuple[Code, bool, bool]]:
     """Each quantity that its priors let out of range, and whether below, and whether above."""
     return list(
         dict.fromkeys(

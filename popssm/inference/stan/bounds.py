@@ -1,0 +1,73 @@
+"""The bounds within which `method="exact"` sums: chosen from a pilot, and then verified."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from popssm.errors import DataError
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import ZERO
+from popssm.numeric.particles.guided import Plan, filtered
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Values, count_draws, some_draws
+from popssm.numeric.sums.cells import Bounds, check_size
+from popssm.numeric.sums.forward import summed_log_lik
+from popssm.steps.flows import Carried, Count, Flow
+from popssm.steps.sums import passages
+
+_DRAWS, _PLAN = 200, Plan(particles=64, paths=8, flows=True)
+_TESTED = 24  # draws, beside those at which a parameter is at its extremes
+MOST_LOST = 0.005  # of the likelihood, at any draw
+
+
+def bounded(problem: Problem, pilot: Values, rng: np.random.Generator) -> Problem:
+    """With bounds that leave nothing out at some draws of the unknowns."""
+    if not problem.cycle.surveyed:
+        return problem
+    rows = np.linspace(0, count_draws(pilot) - 1, _DRAWS).astype(int)
+    run = filtered(problem, some_draws(pilot, rows), _DRAWS, _PLAN, rng)
+    followed = np.isfinite(run.log_lik).repeat(_PLAN.paths)
+    if not followed.any():
+        raise DataError(
+            "No path of whole animals was found that could have given the counts. Check the "
+            "initial state, and any rate that is fixed at 0 or 1."
+        )
+    flows = [draw.flow for passage in passages(problem.cycle) for draw in passage.draws]
+    bounds: dict[Count, tuple[int, int]] = {}
+    for count in [*problem.cycle.surveyed, *flows]:
+        found = (run.states | run.flows)[count][followed]
+        # A number from within the year is zero at the first census.
+        low = 0 if isinstance(count, Carried) else int(np.nanmin(found))
+        bounds[count] = low, int(np.nanmax(found))
+    return widened(replace(problem, bounds=_wider(bounds, 0.05)), pilot)
+
+
+def widened(problem: Problem, values: Values) -> Problem:
+    """The same problem if its bounds hold at these draws; or else one with wider bounds."""
+    if not problem.cycle.surveyed:
+        return problem
+    flat = [x.reshape(len(x), -1) for x in values.values() if x[0].size <= _TESTED]
+    rows = [pick(np.nan_to_num(x), 0) for x in flat for pick in (np.argmin, np.argmax)]
+    spaced = np.linspace(0, count_draws(values) - 1, _TESTED).astype(int)
+    tested = some_draws(values, np.unique(np.concatenate([spaced, *rows]))[: 4 * _TESTED])
+    while True:
+        check_size(problem)
+        within = summed_log_lik(problem, tested)
+        beyond = summed_log_lik(replace(problem, bounds=_wider(problem.bounds, 0.25)), tested)
+        if not (beyond > within + MOST_LOST).any():
+            return problem
+        problem = replace(problem, bounds=_wider(problem.bounds, 0.08))
+
+
+def _wider(bounds: Bounds, share: float) -> Bounds:
+    wider = {}
+    for count, (low, high) in bounds.items():
+        margin = int(np.ceil(share * (high - low + 20)))
+        signed = low < 0 or (isinstance(count, Flow) and _may_fall(count))
+        wider[count] = low - margin if signed else max(low - margin, 0), high + margin
+    return wider
+
+
+def _may_fall(flow: Flow) -> bool:
+    law = flow.law
+    return isinstance(law, Distribution) and law._support[0] != ZERO and not flow.positive

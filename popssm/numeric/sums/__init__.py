@@ -1,0 +1,1 @@
+"""The forward algorithm over whole animals, in NumPy."""
