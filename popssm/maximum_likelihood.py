@@ -17,6 +17,11 @@ class MaximumLikelihood(Result[MaximumFit]):
     """
 
     @property
+    def method(self) -> str:
+        """How the states were integrated out: "kalman", "laplace" or "exact"."""
+        return self._record.details.method
+
+    @property
     def loglik(self) -> float:
         return self._record.loglik
 

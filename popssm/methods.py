@@ -1,6 +1,6 @@
 """The methods of fitting, and what each can give. Other code asks these, and never for a name."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,7 @@ class Method:
     chains: bool = False  # its draws are in order, so R-hat applies
     evidence: bool = False  # it filters particles, which give the evidence and can be updated
     priors: bool = True  # its draws are from a posterior
+    program: "Method | None" = None  # for a maximum, the method whose Stan program it climbs
     adapt_delta: float = 0.8  # where NUTS begins
 
 
@@ -63,7 +64,18 @@ MAXIMUM = Method(
     stan=True,
     kalman=True,
     priors=False,
+    program=KALMAN,
+)
+LAPLACE = replace(
+    MAXIMUM,
+    account="A Laplace approximation integrated out the states.",
+    kalman=False,
+    program=LATENT,
+)
+SUMMED = replace(
+    LAPLACE, account="The forward algorithm summed over whole animals.", sums=True, program=EXACT
 )
 
 OFFERED = {method.name: method for method in (KALMAN, LATENT, EXACT, PARTICLE)}  # by `Model.fit`
+MAXIMA = {"kalman": MAXIMUM, "laplace": LAPLACE, "exact": SUMMED}  # by `Model.maximize`
 METHODS = OFFERED | {method.name: method for method in (CORRECTED, PMMH, MAXIMUM)}

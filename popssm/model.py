@@ -151,21 +151,26 @@ class Model:
     def maximize(
         self,
         data: "Data",
+        method: str = "auto",
         *,
         engine: str = "auto",
         starts: Any = 8,
         seed: int | None = 0,
         independent_errors: bool = False,
+        verify: bool = True,
     ) -> "MaximumLikelihood":
-        """Maximum likelihood, with the states integrated out by the Kalman filter.
+        """Maximum likelihood, with the states and any random effects integrated out.
 
+        `method` is "kalman", "laplace", "exact" or "auto", which tries another if its first choice
+        proves too rough. Unless `verify` is false, the error is measured, as `accuracy`.
         Priors give only the bounds, and a place to begin. `starts` is a number of searches from
         points that `seed` scatters, or starting values such as {"phi": 0.5}, or a list of those.
         """
-        from popssm.inference.maximum.search import maximize
+        from popssm.inference.maximum.fit import maximize
         from popssm.maximum_likelihood import MaximumLikelihood
 
-        found = maximize(self._problem(data), engine, starts, seed, bool(independent_errors))
+        independent, problem = bool(independent_errors), self._problem(data)
+        found = maximize(problem, method, engine, starts, seed, independent, bool(verify))
         return MaximumLikelihood._of(self, found)
 
     def identifiability(self, data: "Data", *, seed: int | None = 0) -> "Identifiability":

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,10 +13,11 @@ from popssm.errors import DataError
 from popssm.files import replacing
 from popssm.maximum_likelihood import MaximumLikelihood
 from popssm.model import Model
-from popssm.numeric.transforms import Layout
+from popssm.numeric.transforms import parameter_layout
 from popssm.results.delta import Maximum
 from popssm.results.details import SearchDetails
 from popssm.results.maximum import MaximumFit
+from popssm.steps.sums import bounded_counts
 
 Result = TypeVar("Result")
 _POINT = "summit"  # the key under which files hold the maximum
@@ -42,13 +44,18 @@ def save_maximum(result: MaximumLikelihood, path: Path) -> None:
     fit = result._record
     arrays = {name: np.asarray(x) for name, x in vars(fit.maximum).items() if name != "layout"}
     saved = {name: getattr(result, name) for name in ("loglik", "n_params", "stan_code", "details")}
+    if bounds := fit.problem.bounds:
+        saved["bounds"] = [bounds[count] for count in bounded_counts(fit.problem.cycle)]
     save_json(saved | {_POINT: {k: [x, x.dtype.str, x.shape] for k, x in arrays.items()}}, path)
 
 
 def restored_maximum(model: Model, data: Data, saved: dict[str, Any]) -> MaximumLikelihood:
     problem = model._problem(data)
     arrays = {k: np.array(x, kind).reshape(shape) for k, (x, kind, shape) in saved[_POINT].items()}
-    maximum = Maximum(Layout(problem), **arrays)
+    if "bounds" in saved:
+        pairs = zip(bounded_counts(problem.cycle), saved["bounds"], strict=True)
+        problem = replace(problem, bounds={count: (low, high) for count, (low, high) in pairs})
+    maximum = Maximum(parameter_layout(problem), **arrays)
     details = SearchDetails.from_dict(saved["details"])
     fit = MaximumFit(
         problem, maximum, saved["loglik"], saved["n_params"], saved["stan_code"], details

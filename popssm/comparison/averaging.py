@@ -14,7 +14,7 @@ from popssm.forecast.run import forecast
 from popssm.numeric.simulation import Streams
 from popssm.results.maximum import Fitted, MaximumFit
 from popssm.results.posterior import Posterior
-from popssm.results.states import normal_states
+from popssm.results.states import given_estimates
 from popssm.results.tables import Names, describe_normal, states_table, summed_dims
 
 _NEGLIGIBLE = 1e-6
@@ -69,7 +69,7 @@ def _pooled(fits: list[tuple[Posterior, float]], total: Names) -> pd.DataFrame:
 
 def _mixed(fits: list[tuple[MaximumFit, float]], total: Names) -> pd.DataFrame:
     """The mean and variance of the mixture, with the intervals of a normal distribution."""
-    tables = [normal_states(one, True, total) for one, _ in fits]
+    tables = [given_estimates(one, True, total) for one, _ in fits]
     tables = [x.set_index([dim for dim in ("year", "stage", "site") if dim in x]) for x in tables]
     if len({tuple(table.index.names) for table in tables}) > 1:
         return pd.DataFrame()

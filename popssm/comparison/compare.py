@@ -1,6 +1,7 @@
 """`compare`: rank fits of the same data, weigh them, and average over them."""
 
 from collections.abc import Hashable, Mapping
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
     from popssm.forecast.result import Forecast
 
+# Differences of AIC: that an unmeasured error is unlikely to close, and that nobody would act on.
+_SAFE_GAP, _TRIVIAL_GAP = 10.0, 0.05
 _TITLES = {
     "aic": "AIC, with Akaike weights",
     "loo": "leave-one-out cross-validation, with stacking weights",
@@ -127,6 +130,9 @@ def compared(
         table = pd.DataFrame([{x: getattr(fit, x) for x in columns} for fit in fits.values()])
         table["delta"] = table["aic"] - table["aic"].min()
         table["weight"] = softmax(-table["delta"] / 2)
+        cautions += filter(
+            None, [_unsure_ranking(fits, dict(zip(fits, table["aic"], strict=True)))]
+        )
     elif by == "evidence":
         table = _evidence([fit.details for fit in fits.values()])
     elif by == "loo":
@@ -171,6 +177,23 @@ def _criterion(fits: Mapping[Hashable, Fitted], by: str) -> str:
     if by == "evidence" and lacking:
         raise ModelError(f'Evidence needs fits by method="particle", unlike {listed(lacking)}.')
     return by
+
+
+def _unsure_ranking(fits: Mapping[Hashable, Fitted], aic: dict[Hashable, float]) -> str | None:
+    """A sentence on the first pair that the errors of their log-likelihoods could reverse."""
+    for better, worse in combinations(sorted(fits, key=aic.__getitem__), 2):
+        ours, theirs, lead = fits[better].accuracy, fits[worse].accuracy, aic[worse] - aic[better]
+        opening = f"The order may be wrong: {better!r} leads {worse!r} by {lead:.1f}, but"
+        if ours.loglik_error is None or theirs.loglik_error is None:
+            if lead < _SAFE_GAP:
+                names = [x for x in (better, worse) if fits[x].accuracy.loglik_error is None]
+                return f"{opening} the log-likelihood of {listed(names)} has an unknown error."
+            continue
+        true = lead + 2 * (theirs.loglik_error - ours.loglik_error)
+        doubt = 4 * np.hypot(ours.loglik_mcse or 0, theirs.loglik_mcse or 0)
+        if true - doubt < -_TRIVIAL_GAP:
+            return f"{opening} under the exact model by {true:.1f}, give or take {doubt:.1f}."
+    return None
 
 
 def _evidence(details: list[Details]) -> pd.DataFrame:

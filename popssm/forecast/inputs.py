@@ -14,7 +14,7 @@ from popssm.forecast.scenarios import Scenario
 from popssm.language.expressions import Expr
 from popssm.language.node import find
 from popssm.language.operations import Array
-from popssm.language.parameters import Effect, RandomWalk, Unknown
+from popssm.language.parameters import Effect, RandomWalk, Unknown, is_effect
 from popssm.numeric.inputs import on_years, read_inputs
 from popssm.numeric.problem import year_range
 from popssm.numeric.scope import Frame
@@ -45,7 +45,9 @@ class Future:
         yearly = [x.name for x in problem.cycle.unknowns if "year" in x.by]
         self.resampled = [resample] if isinstance(resample, str) else list(resample or ())
         if not fit.method.priors and not self.resampled:
-            self.resampled = yearly  # their priors gave only the bounds
+            # Their priors gave only the bounds.
+            fixed = (x for x in problem.cycle.unknowns if not is_effect(x))
+            self.resampled = [x.name for x in fixed if x.name in yearly]
         for name in self.resampled:
             if name not in yearly:
                 raise ModelError("resample=: " + unknown("yearly parameter", name, yearly))

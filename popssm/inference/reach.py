@@ -36,7 +36,7 @@ def reaching(
         yield points
         if noise:
             tried = points[:_TRIED] if done % 2 else rng.permutation(points)[:_TRIED]
-            yield _following(problem, layout, noise, tried, 16 * (done + 2), rng)
+            yield following(problem, layout, noise, tried, 16 * (done + 2), rng)[0]
         parents = points[:_KEPT].repeat(_OFFSPRING, 0)
         strides = spread * np.exp(rng.uniform(-4, 1.5, (len(parents), 1)))
         points = np.vstack([points[:_KEPT], parents + strides * rng.standard_normal(parents.shape)])
@@ -61,14 +61,15 @@ def _shortfall(problem: Problem, layout: Layout, points: Array) -> Array:
     return total
 
 
-def _following(
+def following(
     problem: Problem,
     layout: Layout,
     noise: Mapping[Flow, Param],
     points: Array,
     particles: int,
     rng: np.random.Generator,
-) -> Array:
+) -> tuple[Array, Array]:
+    """The points with noise that follows the counts, and the filter's log-likelihood at each."""
     values = layout.constrain(points)
     run = filtered(problem, values, len(points), Plan(particles, flows=True, continuous=True), rng)
     scope = Scope(problem, dict(values), run.states | run.flows)
@@ -77,4 +78,4 @@ def _following(
             z = noise_of(flow, scope, run.flows[flow])
         z = entry(z, -3, problem.first) if flow.process == START else z
         values[param.name] = np.where(np.isfinite(z), z, values[param.name])
-    return np.where(np.isfinite(found := layout.unconstrain(values)), found, points)
+    return np.where(np.isfinite(found := layout.unconstrain(values)), found, points), run.log_lik

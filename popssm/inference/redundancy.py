@@ -21,7 +21,7 @@ from popssm.inference.maximum.boundaries import bounded_coordinates
 from popssm.inference.starts import prior_centre
 from popssm.language.node import find
 from popssm.language.operations import Array
-from popssm.language.parameters import Param, Unknown
+from popssm.language.parameters import Param, Unknown, is_effect
 from popssm.numeric.densities import quantile_between
 from popssm.numeric.priors import bounds
 from popssm.numeric.problem import Problem
@@ -54,14 +54,6 @@ class Redundancy:
     def margin(self) -> float:
         """How many times the tolerance the least singular value that counts is."""
         return float(self.singular_values[max(self.rank - 1, 0)] / self.tolerance)
-
-
-def is_effect(unknown: Unknown) -> bool:
-    """Whether it varies by year or site around parameters that are themselves estimated."""
-    if not isinstance(unknown, Param):
-        return True
-    limits = set(find(Unknown, filter(None, unknown._bounds)))
-    return bool(unknown.by and set(find(Unknown, [unknown.prior])) - limits)
 
 
 def redundancy(
@@ -117,14 +109,7 @@ class _Summary:
             scale = np.minimum(spread, np.where(bounded, 1, np.maximum(1, np.abs(around) / 4)))
             reach = (0.3, 0.03, 0.6, 0.003, 0.1)[attempt % 5] * (1 + attempt // 20 * 2)
             point = around + reach * scale * rng.standard_normal(len(centre))
-            yield np.where(self.used | ~self._of_effects, point, 0), scale
-
-    @property
-    def _of_effects(self) -> np.ndarray:
-        mask = np.zeros(self.layout.size, dtype=bool)
-        for effect in self.effects:
-            mask[self.layout.slices[effect]] = True
-        return mask
+            yield np.where(self.used | ~self.layout.mask(self.effects), point, 0), scale
 
     def values(self, points: Array) -> dict[str, Array]:
         values = self.layout.constrain(points)

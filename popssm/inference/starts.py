@@ -128,10 +128,8 @@ def _other_modes(
 
     A few show whether the surface is rugged, and only then are more made.
     """
-    wide = np.zeros(layout.size, bool)
-    for unknown in layout.frame.cycle.unknowns:
-        wide[layout.slices[unknown]] = isinstance(unknown, Param) and "year" not in unknown.by
-    wide &= ~held
+    unknowns = layout.frame.cycle.unknowns
+    wide = layout.mask(x for x in unknowns if isinstance(x, Param) and "year" not in x.by) & ~held
     if not wide.any() or layout.size > LARGEST_DENSE:
         return np.empty((0, layout.size))
     values = draw_unknowns(layout.frame, rng, 400, unknowns=layout.slices)
@@ -176,11 +174,7 @@ def scale_parameters(layout: Layout, laws: list[Distribution]) -> np.ndarray:
         roots += [
             arg for arg, name in zip(law._args, law._rules, strict=False) if name in law._spread
         ]
-    mask = np.zeros(layout.size, dtype=bool)
-    for unknown in find(Unknown, roots):
-        if unknown in layout.slices:
-            mask[layout.slices[unknown]] = True
-    return mask
+    return layout.mask(find(Unknown, roots))
 
 
 def _log_densities(density: Density, points: Array) -> Array:

@@ -8,7 +8,7 @@ from popssm.errors import ModelError, unknown
 from popssm.language.distribution import Bounds, Distribution, Requirement, checked
 from popssm.language.distributions import Dirichlet
 from popssm.language.expressions import Const, Expr, Value, as_expr, maximum, minimum
-from popssm.language.node import checked_name
+from popssm.language.node import checked_name, find
 from popssm.language.operations import Array
 
 By = str | Sequence[str] | None
@@ -131,3 +131,11 @@ class RandomWalk(Effect):
 
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
         return (0, np.zeros(1)) if before is None else (1, before(self.sd))  # t leads to t + 1
+
+
+def is_effect(unknown: Unknown) -> bool:
+    """Whether it varies by year or site around parameters that are themselves estimated."""
+    if not isinstance(unknown, Param):
+        return True
+    limits = set(find(Unknown, filter(None, unknown._bounds)))
+    return bool(unknown.by and set(find(Unknown, [unknown.prior])) - limits)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.language.parameters import Effect, RandomWalk, Unknown
+from popssm.language.parameters import Effect, RandomWalk, Unknown, is_effect
 from popssm.numeric.priors import bounds, effect_from_noise, effect_residuals
 from popssm.numeric.scope import Frame, Scope, Values
 
@@ -27,6 +27,13 @@ class Layout:
         for unknown in frame.cycle.unknowns if unknowns is None else unknowns:
             start, self.size = self.size, self.size + int(np.prod(self._shape(unknown)))
             self.slices[unknown] = slice(start, self.size)
+
+    def mask(self, unknowns: Iterable[Unknown]) -> np.ndarray:
+        """Which coordinates belong to some of the unknowns."""
+        mask = np.zeros(self.size, dtype=bool)
+        for unknown in unknowns:
+            mask[self.slices.get(unknown, slice(0))] = True
+        return mask
 
     def years(self, unknown: Unknown) -> slice:
         """The years for which Stan holds a number of this unknown's."""
@@ -106,6 +113,11 @@ class Layout:
         limits = zip(unknown._bounds, bounds(unknown, scope), strict=True)
         low, high = (None if bound is None else value for bound, value in limits)
         return low, high
+
+
+def parameter_layout(frame: Frame) -> Layout:
+    """Of what a maximum estimates: the unknowns that are not effects."""
+    return Layout(frame, [unknown for unknown in frame.cycle.unknowns if not is_effect(unknown)])
 
 
 def _bounded(x: Array, low: Array, high: Array) -> tuple[Array, Array]:

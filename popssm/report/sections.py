@@ -15,11 +15,11 @@ from popssm.language.parameters import Param, Unknown
 from popssm.report.diagram import life_cycle
 from popssm.report.marginals import traces
 from popssm.results.details import Details
-from popssm.results.diagnostics import divergences, problems
+from popssm.results.diagnostics import divergences, notes, problems
 from popssm.results.display import detailed_rows
 from popssm.results.maximum import MaximumFit
 from popssm.results.posterior import Posterior
-from popssm.results.states import normal_states
+from popssm.results.states import given_estimates
 
 _CHAIN_STATS: dict[str, tuple[str, Callable[..., Any]]] = {
     "diverging": ("divergences", np.sum),
@@ -33,6 +33,7 @@ def overview(fit: Posterior) -> Section:
     section = Section("Overview")
     if found := problems(fit):
         section.warning(" ".join(found))
+    section.text(" ".join(notes(fit)))
     stages, sites, problem = fit.cycle.stages, fit.cycle.sites, fit.problem
     text = "The model has observations only, and follows no population."
     if stages:
@@ -158,7 +159,7 @@ def maximum_estimates(result: MaximumFit) -> Section:
     if yearly.any():
         section.add(Section("By year", table[yearly], collapsed=not yearly.all()))
     if result.problem.cycle.stages:
-        states = normal_states(result, True, None)
+        states = given_estimates(result, True, None)
         section.add(Section("States, given the estimates", states, collapsed=True))
     return section
 

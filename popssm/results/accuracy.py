@@ -14,7 +14,8 @@ class Accuracy:
     - `shift` is the largest estimated error of a mean, in posterior SDs, or of a maximum's
       estimates, in standard errors.
     - `spread` is the largest relative error of those SDs or standard errors.
-    - `loglik_error` is a maximum's log-likelihood less the exact one.
+    - `loglik_error` is a maximum's log-likelihood less the exact one, and `loglik_mcse` is the
+      Monte Carlo error of that figure.
 
     A number that is not known is None.
     """
@@ -24,6 +25,7 @@ class Accuracy:
     shift: float | None = None
     spread: float | None = None
     loglik_error: float | None = None
+    loglik_mcse: float | None = None
 
     def __repr__(self) -> str:
         return f"Accuracy: {self.status}. {self.reason}"
@@ -38,8 +40,12 @@ class Accuracy:
         return self.status in ("exact", "corrected")
 
 
-def exact(reason: str) -> Accuracy:
-    return Accuracy("exact", reason, 0.0, 0.0)
+SKIPPED = Accuracy("unchecked", "The check was skipped, with verify=False.")
+UNRECORDED = Accuracy("unchecked", "The release that made this result did not measure it.")
+
+
+def exact(reason: str, loglik_error: float | None = None) -> Accuracy:
+    return Accuracy("exact", reason, 0.0, 0.0, loglik_error, loglik_error)
 
 
 def corrected(reason: str, effective_size: float) -> Accuracy:

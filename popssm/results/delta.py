@@ -1,18 +1,23 @@
 """Standard errors and intervals of every reported quantity, by the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
+from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
-from popssm.language.parameters import Unknown
+from popssm.language.parameters import is_effect
 from popssm.numeric.kalman.filtering import draw_states, smoothed
+from popssm.numeric.particles.states import filtered_once
+from popssm.numeric.priors import log_prior
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
 from popssm.results.labels import Labels
+from popssm.steps.flows import Count
 
 _STEP = 1e-4  # of a standard error
 _MOVED = 1e-2  # the share of its standard error by which an estimable quantity may drift
@@ -31,6 +36,38 @@ class Maximum:
     flat: Array  # along which the likelihood does not change
     outward: Array  # further towards each boundary that the maximum is on
     inward: Array
+    # What was integrated out, on the same scale: its mode, how that moves with each coordinate of
+    # the point, and independent moves of one conditional standard error.
+    effects: Array = field(default_factory=lambda: np.zeros(0))
+    effect_slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    effect_axes: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    tilt: Array = field(default_factory=lambda: np.zeros((0, 0)))  # of a corrected likelihood
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from before effects were integrated out lacks their fields."""
+        vars(self).update(vars(Maximum(**state)))
+
+    def values(self, points: Array) -> dict[str, Array]:
+        """Every unknown at some points, with the effects at their mode."""
+        return self.sampled(points, np.zeros((len(points), self.effects.size)))[0]
+
+    def sampled(self, points: Array, noise: Array) -> tuple[dict[str, Array], Array]:
+        """With effects from standard normal noise, and the log of their prior over that density."""
+        values, jacobian = self.layout.constrain_with_jacobian(points)
+        if not self.effects.size:
+            return values, np.zeros(len(points))
+        whole = Layout(self.layout.frame)
+        outer, joined = whole.mask(self.layout.slices), np.empty((len(points), whole.size))
+        modes = self.effects + (points - self.point) @ self.effect_slopes
+        joined[:, outer], joined[:, ~outer] = points, modes + noise @ self.effect_axes
+        values, log_weights = whole.constrain_with_jacobian(joined)
+        scope = Scope(whole.frame, values)
+        with np.errstate(all="ignore"):
+            for effect in filter(is_effect, whole.slices):
+                log_weights = log_weights + log_prior(effect, scope).sum((1, 2, 3))
+            log_weights += np.linalg.slogdet(self.effect_axes)[1] - jacobian
+        log_weights -= normal_log_density(noise, 0, np.ones(1)).sum(1)
+        return values, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
 
 class Delta:
@@ -39,17 +76,18 @@ class Delta:
     Its `status` is "estimated", "boundary", "flat" or "no data"; only the first has an error.
     """
 
-    def __init__(self, problem: Problem, maximum: Maximum, independent: bool) -> None:
+    def __init__(self, problem: Problem, maximum: Maximum, kalman: bool, independent: bool) -> None:
         self._labels, self._maximum, self._independent = Labels(problem), maximum, independent
         self._problem, quantities = problem, self._labels.quantities.values()
         self._stateful = any(q.node._stateful for q in quantities)
+        self._filtered = _Regression(problem, maximum) if self._stateful and not kalman else None
         centre = self._at(maximum.point[None])[0]
         kept = ~np.isnan(centre)
         rows = [(label, q) for q in quantities for label in q.labels]
         rows = [row for row, keep in zip(rows, kept, strict=True) if keep]
         self.labels = [label for label, _ in rows]
         self.quantities = [quantity for _, quantity in rows]
-        self.parameters = {label for label, q in rows if isinstance(q.node, Unknown)}
+        self.parameters = {label for label, q in rows if q.node in maximum.layout.slices}
 
         def slopes(moves: Array) -> Array:
             ahead, behind = (self._at(maximum.point + x * moves)[:, kept] for x in (_STEP, -_STEP))
@@ -79,7 +117,7 @@ class Delta:
 
     def _limits(self) -> Array:
         """The least and the greatest value of every number."""
-        scope = Scope(self._problem, self._maximum.layout.constrain(self._maximum.point[None]))
+        scope = Scope(self._problem, self._maximum.values(self._maximum.point[None]))
         limits = [
             [np.broadcast_to(_cut(x, q.shape), (1, *q.shape)).ravel() for x in scope.range(q.node)]
             for q in self._labels.quantities.values()
@@ -90,18 +128,24 @@ class Delta:
         """Every number at each point, with abundance at its smoothed mean."""
         if not len(points):
             return np.empty((0, sum(len(q.labels) for q in self._labels.quantities.values())))
-        values, states = self._maximum.layout.constrain(points), None
-        if self._stateful:
+        values, states = self._maximum.values(points), None
+        if self._filtered:
+            states = self._filtered.means(points)
+        elif self._stateful:
             states = smoothed(self._problem, values, independent=self._independent).mean
         return _joined(self._labels.arrays(values, states))
 
     def _state_noise(self, columns: int) -> Array:
-        """Rows that add the doubt about abundance to the quantities that depend on it."""
-        if not self._stateful:
+        """Rows that add the doubt about abundance and effects to what depends on them."""
+        maximum, rng = self._maximum, np.random.default_rng(0)
+        if not self._stateful and not maximum.effects.size:
             return np.empty((0, columns))
-        values = self._maximum.layout.constrain(np.tile(self._maximum.point, (_STATE_DRAWS, 1)))
-        rng = np.random.default_rng(0)
-        states = draw_states(self._problem, values, rng, independent=self._independent)
+        noise = rng.standard_normal((_STATE_DRAWS, maximum.effects.size))
+        values, states = maximum.sampled(np.tile(maximum.point, (_STATE_DRAWS, 1)), noise)[0], None
+        if self._filtered:
+            states = filtered_once(self._problem, values, _STATE_DRAWS, rng).states
+        elif self._stateful:
+            states = draw_states(self._problem, values, rng, independent=self._independent)
         draws = _joined(self._labels.arrays(values, states))
         draws = draws - draws[0]  # so that a constant is exactly zero
         return (draws - draws.mean(0)) / np.sqrt(_STATE_DRAWS - 1)
@@ -114,6 +158,25 @@ class Delta:
             ends = [unlink(centre + x * self.se * slope, self.low, self.high) for x in (-z, z)]
         lower, upper = (np.where(self.se == 0, self.estimate, end) for end in ends)
         return lower, upper
+
+
+class _Regression:
+    """The means of the states as a linear function of the parameters, from filtered paths."""
+
+    def __init__(self, problem: Problem, maximum: Maximum) -> None:
+        rng, self._maximum = np.random.default_rng(0), maximum
+        half = rng.standard_normal((_STATE_DRAWS // 2, len(maximum.axes)))
+        # Moves stay short, since a mean far out along a ridge says little of that at the estimate.
+        moves = np.vstack([half, -half]) / 2 @ maximum.axes
+        moves = np.clip(moves, -maximum.reach / 2, maximum.reach / 2)
+        run = filtered_once(problem, maximum.values(maximum.point + moves), len(moves), rng)
+        kept = np.isfinite(run.log_lik)
+        inverse = np.linalg.pinv(np.column_stack([np.ones(len(moves)), moves])[kept], 1e-10)
+        self._terms = {slot: np.tensordot(inverse, x[kept], 1) for slot, x in run.states.items()}
+
+    def means(self, points: Array) -> dict[Count, Array]:
+        rows = np.column_stack([np.ones(len(points)), points - self._maximum.point])
+        return {slot: np.tensordot(rows, terms, 1) for slot, terms in self._terms.items()}
 
 
 def link(x: Array, low: Array, high: Array) -> tuple[Array, Array]:

@@ -55,6 +55,7 @@ class NutsDetails(EngineDetails):
 
 @dataclass(frozen=True, kw_only=True)
 class SearchDetails(EngineDetails):
+    method: str = "kalman"
     starts: int
     starts_at_maximum: int
     converged: bool

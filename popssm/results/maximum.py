@@ -8,7 +8,12 @@ import pandas as pd
 
 from popssm.errors import plural
 from popssm.language.operations import Array
+from popssm.methods import MAXIMA, Method
+from popssm.numeric.kalman.filtering import draw_filtered, draw_states
+from popssm.numeric.particles.states import filtered_once
 from popssm.numeric.problem import Problem
+from popssm.numeric.scope import States, Values, some_draws
+from popssm.results.accuracy import UNRECORDED, Accuracy
 from popssm.results.delta import Delta, Maximum
 from popssm.results.details import SearchDetails
 from popssm.results.posterior import Posterior
@@ -44,11 +49,42 @@ class MaximumFit:
     @property
     def values(self) -> dict[str, Array]:
         """The estimates, as one draw."""
-        return self.maximum.layout.constrain(self.maximum.point[None])
+        return self.maximum.values(self.maximum.point[None])
+
+    @property
+    def method(self) -> Method:
+        return MAXIMA[self.details.method]
+
+    @property
+    def accuracy(self) -> Accuracy:
+        return self.details.accuracy or UNRECORDED
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the states, given the estimates, are those of one Kalman filter."""
+        return self.method.kalman and not self.maximum.effects.size
+
+    def given_estimates(
+        self, draws: int, rng: np.random.Generator, look_ahead: bool = True
+    ) -> tuple[Values, States]:
+        """Draws of the effects and the states. Without `look_ahead`, the states are filtered."""
+        problem, maximum, independent = self.problem, self.maximum, self.details.independent_errors
+        noise = rng.standard_normal((draws, maximum.effects.size))
+        values = maximum.sampled(np.tile(maximum.point, (draws, 1)), noise)[0]
+        if not problem.cycle.stages:
+            return values, {}
+        if self.method.kalman:
+            draw = draw_states if look_ahead else draw_filtered
+            return values, draw(problem, values, rng, independent=independent)
+        run = filtered_once(problem, values, draws, rng, look_ahead=look_ahead)
+        followed = np.flatnonzero(np.isfinite(run.log_lik))
+        return some_draws(values, followed), some_draws(run.states, followed)
 
     @cached_property
     def delta(self) -> Delta:
-        return Delta(self.problem, self.maximum, self.details.independent_errors)
+        return Delta(
+            self.problem, self.maximum, self.method.kalman, self.details.independent_errors
+        )
 
     @property
     def yearly(self) -> np.ndarray:

@@ -11,7 +11,7 @@ import pandas as pd
 from popssm.methods import Method
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, count_draws, some_draws
-from popssm.results.accuracy import Accuracy, corrected, exact
+from popssm.results.accuracy import UNRECORDED, Accuracy, corrected, exact
 from popssm.results.convergence import convergence
 from popssm.results.details import CorrectionDetails, Details, ParticleDetails
 from popssm.results.labels import Labels
@@ -63,8 +63,8 @@ class Posterior:
             return corrected(reason, size)
         if isinstance(details, ParticleDetails) and details.smoothing:
             return Accuracy("unchecked", "Kernel smoothing has a bias that cannot be measured.")
-        if self.method.continuous and self.cycle.stages:
-            return Accuracy("unchecked", "The release that made this fit did not measure it.")
+        if (self.method.program or self.method).continuous and self.cycle.stages:
+            return UNRECORDED
         return exact("No approximation was made.")
 
     @cached_property

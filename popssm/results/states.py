@@ -12,6 +12,7 @@ from popssm.numeric.kalman.filtering import draw_filtered, kalman_filter
 from popssm.numeric.kalman.forward import forward
 from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.kalman.smoothing import smoothed_covariances, smoothed_means
+from popssm.numeric.particles.states import filtered_once
 from popssm.numeric.scope import Scope, sized, some_draws
 from popssm.results.labels import Labels
 from popssm.results.maximum import Fitted, MaximumFit
@@ -28,7 +29,7 @@ def states(fit: Fitted, total: Names, kind: str) -> pd.DataFrame:
     if not fit.problem.cycle.stages:
         raise ModelError("This model has no stages, so it has no states.")
     if isinstance(fit, MaximumFit):
-        return normal_states(fit, kind == "smoothed", total)
+        return given_estimates(fit, kind == "smoothed", total)
     return fit.smoothed_states(total) if kind == "smoothed" else _filtered_states(fit, total)
 
 
@@ -36,13 +37,12 @@ def _filtered_states(fit: Posterior, total: Names) -> pd.DataFrame:
     if "filtered" in fit.extras:
         (stored,) = fit.extras["filtered"].data_vars.values()
         abundance = stored.to_numpy()
-    elif fit.method.kalman:
+    elif fit.method.kalman and fit.accuracy.status != "corrected":
         abundance = _filtered_draws(fit)
     else:
-        raise ModelError(
-            f'A "{fit.method.name}" fit has no filtered states. Fit the model with method="kalman" '
-            'or method="particle".'
-        )
+        draws, rng = min(fit.draws, _MOST_DRAWS), np.random.default_rng(0)
+        run = filtered_once(fit.problem, fit.scope(draws).values, draws, rng, look_ahead=False)
+        abundance = fit.labels.abundance(run.states)[np.isfinite(run.log_lik)]
     return states_table(abundance, fit.labels.abundance_coords, total)
 
 
@@ -60,10 +60,8 @@ def innovations(fit: Fitted) -> pd.DataFrame:
     if isinstance(fit, MaximumFit):
         fit = Posterior(fit.problem, fit.values, {}, MAXIMUM, fit.details)
     problem = fit.problem
-    if not fit.method.kalman or not problem.cycle.counts:
-        raise ModelError(
-            'Innovations come from the Kalman filter: they need counts, and method="kalman".'
-        )
+    if not problem.cycle.counts:
+        raise ModelError("Innovations come from the Kalman filter, so they need counts.")
     found = kalman_filter(
         problem, fit.scope(_MOST_DRAWS).values, independent=fit.details.independent_errors
     )
@@ -84,8 +82,17 @@ def innovations(fit: Fitted) -> pd.DataFrame:
     return pd.concat(tables, ignore_index=True)
 
 
-def normal_states(fit: MaximumFit, smoothed: bool, total: Names) -> pd.DataFrame:
-    """The table of `Fit.states`. A total allows for the covariances of its terms."""
+def given_estimates(fit: MaximumFit, smoothed: bool, total: Names) -> pd.DataFrame:
+    """The table of `Fit.states`, for a maximum."""
+    if fit.gaussian:
+        return _normal_states(fit, smoothed, total)
+    labels = Labels(fit.problem)
+    drawn = fit.given_estimates(_MOST_DRAWS, np.random.default_rng(0), look_ahead=smoothed)[1]
+    return states_table(labels.abundance(drawn), labels.abundance_coords, total)
+
+
+def _normal_states(fit: MaximumFit, smoothed: bool, total: Names) -> pd.DataFrame:
+    """A total allows for the covariances of its terms."""
     problem, values, independent = fit.problem, fit.values, fit.details.independent_errors
     cycle, coords = problem.cycle, Labels(problem).abundance_coords
     dims = summed_dims(coords, total)

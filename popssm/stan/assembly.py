@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+from collections.abc import Collection
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import jinja2
 
 from popssm.files import bundled
+from popssm.language.parameters import Unknown
 from popssm.stan.names import comment
 
 if TYPE_CHECKING:
@@ -54,13 +56,16 @@ def identifiers(text: str) -> set[str]:
     return set(re.findall(r"[A-Za-z]\w*", re.sub(r"//.*", "", text)))
 
 
-def assemble(program: "Program", *, priors: bool = True) -> str:
+def assemble(program: "Program", *, flat: Collection[Unknown] = ()) -> str:
+    """The program's text. The unknowns that are `flat` get no prior."""
     blocks: dict[str, list[str]] = {block: [] for block in BLOCKS}
     for name, context in program.parts:
         template = _environment().get_template(name)
         for block, render in template.blocks.items():
-            text = "".join(render(template.new_context({"program": program, **context})))
-            if text.strip() and (priors or block != "priors"):
+            text = "".join(
+                render(template.new_context({"program": program, "flat": flat} | context))
+            )
+            if text.strip():
                 blocks[block].append(text.strip())
     declare: Any = _environment().globals["declare"]
     shared = declare([*program.columns, *program.constants, *program.rates])

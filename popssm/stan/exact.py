@@ -25,7 +25,8 @@ from popssm.stan.kalman.filtering import range_checks, series_data
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import among
-from popssm.steps.sums import Passage, numbers_in, other_dims, passages, terms_of
+from popssm.steps.flows import terms_of
+from popssm.steps.sums import Passage, numbers_in, other_dims, passages
 
 # Keeps a rate defined where there are no animals for it to act on.
 _NUDGE = 1e-10

@@ -19,6 +19,7 @@ from popssm.steps.flows import Local
 class Sampled:
     """One line of the parameters block, and its prior."""
 
+    unknown: Unknown
     declared: Declaration
     variate: Code
     law: Distribution
@@ -56,7 +57,9 @@ def sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
     one = program.printer(View(year="t", site="j"), inline=True)
     declared, law = Declaration(whole.shape, rows, name, "", note), unknown.prior
     if isinstance(law, Dirichlet):
-        return Sampled(declared, one(unknown), law, [one(x, name) for x in law.alphas], loops=loops)
+        return Sampled(
+            unknown, declared, one(unknown), law, [one(x, name) for x in law.alphas], loops=loops
+        )
     inline = _Bound(program, View(rows), inline=True)
     bounds = [
         inline(x, shape=whole.shape if x._dims else None) if x else None for x in unknown._bounds
@@ -65,11 +68,11 @@ def sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
         # The mass that the bounds cut off moves with other parameters, so it must be counted.
         ends = [one(x) if x else None for x in unknown._bounds]
         args = [one(arg, name) for arg in law._stan_args()]
-        return Sampled(declared, one(unknown), law, args, bounds, loops, ends)
+        return Sampled(unknown, declared, one(unknown), law, args, bounds, loops, ends)
     every = program.printer(View(rows), inline=True)
     args = [every(arg, name) for arg in law._stan_args()]
     args = [code.spread(arg, whole.shape, rows) if arg.shape else arg for arg in args]
-    return Sampled(declared, whole, law, args, bounds)
+    return Sampled(unknown, declared, whole, law, args, bounds)
 
 
 def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
@@ -91,4 +94,4 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     program.rates.append(Declaration(shape, rows, name, value.text, note))
     program.keep(effect, name, rows)
     declared = Declaration(shape, steps, noise.text, "", f"standardised {name}")
-    return Sampled(declared, noise, Normal(0, 1), [code.number(0), code.number(1)])
+    return Sampled(effect, declared, noise, Normal(0, 1), [code.number(0), code.number(1)])

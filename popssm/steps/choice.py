@@ -1,6 +1,7 @@
 """Choosing between the two Stan methods, from the model alone."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 from popssm.errors import ModelError, unknown
 from popssm.language.distribution import Distribution
@@ -9,7 +10,7 @@ from popssm.language.expressions import ZERO, Const, is_op
 from popssm.language.node import walk
 from popssm.methods import KALMAN, LATENT, OFFERED, Method
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.derivatives import jacobian
+from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.flows import Scatter
 
 _LARGEST_FILTER = 24  # states filtered together; its cost grows with their cube
@@ -26,13 +27,17 @@ def choose_method(
         return OFFERED.get(name, KALMAN), "it was asked for"
     if not cycle.stages:
         return KALMAN, "the model has no states, so its likelihood is exact under every method"
-    if obstacle := next(_obstacles(cycle), None):
+    if obstacle := far_from_normal(cycle) or _too_large(cycle):
         return LATENT, obstacle
     return KALMAN, "the noise and the counts are close to normal, so the states integrate out"
 
 
+def far_from_normal(cycle: LifeCycle) -> str | None:
+    """Why a Kalman filter would be wrong, if the form of the model shows it."""
+    return next(_obstacles(cycle), None)
+
+
 def _obstacles(cycle: LifeCycle) -> Iterator[str]:
-    """Reasons why a Kalman filter would be wrong or slow."""
     for likelihood in cycle.on_paths:
         yield f"the rates of {likelihood.name!r} depend on abundance"
     if not cycle.counts:
@@ -53,15 +58,22 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     for flow in cycle.initial_flows:
         if isinstance(flow.law, Distribution) and not _near_normal(flow.law):
             yield f"the initial state {flow.law!r} is far from normal"
-    means = [survey.distribution._args[0] for survey in cycle.counts]
-    rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
-    slopes = [slope for row in rows for slope in row.values()]
-    curved = any(part._stateful for slope in slopes for part in slope)
+    curved = any(part._stateful for slope in _slopes(cycle) for part in slope)
     if curved and not all(law._discrete for law in noise):
         yield "the model is nonlinear, and its process noise may be large"
-    together = cycle.n_sites if any(slope.cross != ZERO for slope in slopes) else 1
-    if len(cycle.step) * together > _LARGEST_FILTER:
-        yield f"{len(cycle.step) * together} states would have to be filtered together"
+
+
+def _too_large(cycle: LifeCycle) -> str | None:
+    joint = any(slope.cross != ZERO for slope in _slopes(cycle))
+    size = len(cycle.step) * (cycle.n_sites if joint else 1)
+    return f"{size} states would have to be filtered together" if size > _LARGEST_FILTER else None
+
+
+@lru_cache(maxsize=4)
+def _slopes(cycle: LifeCycle) -> list[JacobianBlock]:
+    means = [survey.distribution._args[0] for survey in cycle.counts]
+    rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
+    return [slope for row in rows for slope in row.values()]
 
 
 def _near_normal(law: Distribution) -> bool:

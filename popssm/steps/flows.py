@@ -125,6 +125,12 @@ def tally(added: Iterable[Expr], removed: Iterable[Expr] = ()) -> Expr:
     return Tally(tuple(terms), tuple(net[term] for term in terms)) if terms else ZERO
 
 
+def terms_of(number: Expr) -> dict[Count, int]:
+    if isinstance(number, Tally):
+        return dict(zip(number.terms, number.weights, strict=True))
+    return {number: 1} if isinstance(number, Count) else {}
+
+
 def flows_in(roots: Iterable[Node]) -> list[Flow]:
     """The flows that some quantities depend on, in the order in which they happen."""
     return sorted(find(Flow, roots), key=lambda flow: flow.serial)

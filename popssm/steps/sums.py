@@ -18,7 +18,7 @@ from popssm.language.expressions import Const, Expr, is_op
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Unknown
 from popssm.steps.cycle import LifeCycle, among
-from popssm.steps.flows import Count, Flow, Tally, flows_in
+from popssm.steps.flows import Count, Flow, Tally, flows_in, terms_of
 from popssm.steps.ranges import is_data, value_range
 
 
@@ -54,6 +54,12 @@ def passages(cycle: LifeCycle) -> tuple[Passage, Passage]:
         _passage((), {slot: cycle.start[slot] for slot in slots}),
         _passage(slots, {slot: cycle.step[slot] for slot in slots}),
     )
+
+
+def bounded_counts(cycle: LifeCycle) -> list[Count]:
+    """The slots and the flows that are summed over."""
+    flows = [draw.flow for passage in passages(cycle) for draw in passage.draws]
+    return [*cycle.surveyed, *flows]
 
 
 def why_not_summed(cycle: LifeCycle) -> str | None:
@@ -109,12 +115,6 @@ def other_dims(law: Node) -> frozenset[str]:
     """The dimensions along which a law varies, once its numbers of animals are given."""
     leaves = (x for x in walk([law], _is_number) if isinstance(x, Expr) and not x._stateful)
     return frozenset().union(*(leaf._dims for leaf in leaves))
-
-
-def terms_of(number: Expr) -> dict[Count, int]:
-    if isinstance(number, Tally):
-        return dict(zip(number.terms, number.weights, strict=True))
-    return {number: 1} if isinstance(number, Count) else {}
 
 
 def weights(numbers: Sequence[Expr], known: Sequence[Count]) -> np.ndarray:

@@ -11,6 +11,7 @@ from popssm.methods import Method
 from popssm.numeric.continuous import stand_in
 from popssm.numeric.scope import Scope
 from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Scatter, terms_of
 from popssm.steps.linear import gaussian_form
 
 # The variances, in animals squared, below which a normal or a smooth step is a poor stand-in.
@@ -52,9 +53,8 @@ def _concerns(scope: Scope, method: Method) -> Iterator[str]:
         if law._discrete and _typical(scope(law._moments()[0])) < _SPARSE_COUNT:
             yield f"the counts of {survey.name!r} are too sparse to be taken as normal"
     for state in cycle.states:
-        laws = [flow for flow in cycle.flows if state.stage in cycle.whole]
-        terms = getattr(cycle.step[state], "terms", ())
-        own = [flow for flow in laws if flow in terms and "pair" not in flow.variance._dims]
+        terms = terms_of(cycle.step[state]) if state.stage in cycle.whole else {}
+        own = [x for x in cycle.flows if x in terms and not isinstance(x.law, Scatter)]
         noise = sum((scope(flow.variance) for flow in own), np.zeros((1, 1, 1, 1)))
         if own and _typical(noise[:, : max(frame.last, 1)]) < _RARE_FLOW:
             yield f"too few animals join or leave {state.stage!r} to be taken as continuous"

@@ -11,7 +11,7 @@ from popssm.inference.accuracy.rules import concern, why_exact
 from popssm.inference.accuracy.weighting import Weighted, redrawn, reweighted
 from popssm.inference.cautions import of_draws
 from popssm.numeric.transforms import Layout
-from popssm.results.accuracy import Accuracy, corrected, exact
+from popssm.results.accuracy import SKIPPED, Accuracy, corrected, exact
 from popssm.results.details import NutsDetails
 from popssm.results.diagnostics import sampling_problems
 from popssm.results.posterior import Posterior
@@ -27,8 +27,7 @@ _FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
 
 
 def unverified(fit: Posterior) -> Posterior:
-    skipped = Accuracy("unchecked", "The check was skipped, with verify=False.")
-    return _with(fit, _by_form(fit) or skipped)
+    return _with(fit, _by_form(fit) or SKIPPED)
 
 
 def verified(fit: Posterior) -> Posterior:

@@ -59,10 +59,10 @@ def redrawn(
     paths = work / path_cost(problem)
     if (affordable := int(paths / (2 * wanted))) < _FEWEST_PARTICLES:
         return None
-    particles, noise = tuned(problem, fit.values, _NOISE, min(affordable, _MOST_PARTICLES), rng)
+    plan, noise = tuned(problem, fit.values, _NOISE, min(affordable, _MOST_PARTICLES), rng)
     if noise > _TOO_NOISY:
         return None
-    most = int(min(paths / particles, 10 * wanted))
+    most = int(min(paths / plan.particles, 10 * wanted))
     rows = np.linspace(0, fit.draws - 1, min(fit.draws, 2000)).astype(int)
     known = np.nan_to_num(layout.unconstrain(some_draws(fit.values, rows)), posinf=37, neginf=-37)
     proposal = Mixture.fitted(known, np.full(len(known), 1 / len(known)), rng)
@@ -72,18 +72,18 @@ def redrawn(
     while True:
         new = proposal.sample(rng, count)
         values = layout.constrain(new)
-        run = filtered(problem, values, count, Plan(particles), rng)
+        run = filtered(problem, values, count, plan, rng)
         rounds.append((proposal, count))
         parts.append(Paths(values, run.states))
         points = np.vstack([points, new])
         target = np.append(target, run.log_lik + unconstrained_posterior(problem, layout, new)[1])
         proposed = np.logaddexp.reduce([np.log(n) + q.log_density(points) for q, n in rounds])
-        found = Weighted(Paths.joined(parts), target - proposed, particles)
+        found = Weighted(Paths.joined(parts), target - proposed, plan.particles)
         size, left = found.effective_size, most - len(points)
         hopeless = len(rounds) >= 4 and size < 0.02 * len(points)
         if size >= wanted or not size or left <= 0 or hopeless or len(rounds) == _MOST_ROUNDS:
             order = rng.permutation(len(points))
-            return Weighted(found.paths.take(order), found.log_weights[order], particles, True)
+            return Weighted(found.paths.take(order), found.log_weights[order], plan.particles, True)
         proposal = Mixture.fitted(points, _flattened(found.log_weights, 10 * layout.size), rng)
         needed = 1.1 * (wanted - size) * len(points) / size
         settled = size > 0.15 * len(points)

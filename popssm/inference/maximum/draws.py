@@ -1,12 +1,15 @@
 """Draws around a maximum, so that every analysis of a posterior serves for it too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from popssm.engines import Settings
 from popssm.errors import ModelError
 from popssm.language.operations import Array
-from popssm.methods import MAXIMUM
 from popssm.numeric.kalman.filtering import draw_states, kalman_log_lik
+from popssm.numeric.particles.states import filtered_once
+from popssm.numeric.particles.swarm import Paths
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Scope
 from popssm.results.maximum import Fitted, MaximumFit
@@ -26,11 +29,13 @@ def as_posterior(fit: Fitted, draws: int, seed: int | None) -> Posterior:
         return fit
     settings = Settings(draws=draws, seed=0 if seed is None else seed)
     rng = np.random.default_rng(None if seed is None else [settings.seed, 2])
-    points, log_weights = np.empty((0, fit.maximum.layout.size)), np.empty(0)
+    parts: list[Paths] = []
+    log_weights = np.empty(0)
     for batch in range(1, _MOST_BATCHES + 1):
         more, own = _proposals(fit, settings.draws, rng)
-        points, log_weights = np.vstack([points, more]), np.append(log_weights, own)
-        if batch >= _BATCHES and len(points) >= settings.draws:
+        parts.append(more)
+        log_weights = np.append(log_weights, own)
+        if batch >= _BATCHES and len(log_weights) >= settings.draws:
             break
     else:
         raise ModelError(
@@ -38,24 +43,28 @@ def as_posterior(fit: Fitted, draws: int, seed: int | None) -> Posterior:
             "parameters, or use model.fit(data)."
         )
     # The highest after Gumbel noise are a weighted sample without replacement.
-    picked = np.argsort(-log_weights - rng.gumbel(size=len(points)))[: settings.draws]
-    values, states = fit.maximum.layout.constrain(points[np.sort(picked)]), {}
-    if fit.problem.cycle.stages:
+    picked = np.argsort(-log_weights - rng.gumbel(size=len(log_weights)))[: settings.draws]
+    values, states = Paths.joined(parts).take(np.sort(picked))
+    if fit.problem.cycle.stages and fit.method.kalman:
         states = draw_states(fit.problem, values, rng, independent=fit.details.independent_errors)
-    return Posterior(fit.problem, values, states, MAXIMUM, fit.details, stan_code=fit.stan_code)
+    details = replace(fit.details, accuracy=fit.accuracy)
+    return Posterior(fit.problem, values, states, fit.method, details, stan_code=fit.stan_code)
 
 
-def _proposals(fit: MaximumFit, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def _proposals(fit: MaximumFit, count: int, rng: np.random.Generator) -> tuple[Paths, Array]:
     """The normal draws at which the data are possible, and their log weights."""
-    maximum, problem = fit.maximum, fit.problem
+    maximum, problem, states = fit.maximum, fit.problem, {}
     noise = rng.standard_normal((count, len(maximum.axes)))
     points = maximum.point + noise @ maximum.axes
     if not maximum.free.all():
         prior = maximum.layout.unconstrain(draw_unknowns(problem, rng, count))
         points = np.where(maximum.free, points, prior)
-    values = maximum.layout.constrain(points)
-    log_lik = problem.log_lik_of_rates(Scope(problem, values)) + np.zeros(count)
-    if fit.problem.cycle.stages:
+    values, log_lik = maximum.sampled(points, rng.standard_normal((count, maximum.effects.size)))
+    log_lik += problem.log_lik_of_rates(Scope(problem, values))
+    if problem.cycle.stages and fit.method.kalman:
         log_lik += kalman_log_lik(problem, values, independent=fit.details.independent_errors)
-    possible = np.isfinite(log_lik)
-    return points[possible], (log_lik + np.square(noise).sum(1) / 2)[possible]
+    elif problem.cycle.stages:
+        run = filtered_once(problem, values, count, rng, noise=1.0)
+        log_lik, states = log_lik + run.log_lik, run.states
+    possible = np.flatnonzero(np.isfinite(log_lik))
+    return Paths(values, states).take(possible), (log_lik + np.square(noise).sum(1) / 2)[possible]

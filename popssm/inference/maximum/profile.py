@@ -13,11 +13,14 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from popssm.engines import get_engine
 from popssm.errors import ModelError, unknown, warn
 from popssm.inference.maximum.boundaries import bounded_coordinates
-from popssm.inference.maximum.surface import LogLikelihood, Surface
+from popssm.inference.maximum.likelihood import Tilted
+from popssm.inference.maximum.search import likelihood_for
+from popssm.inference.maximum.surface import Surface
+from popssm.language.node import find
 from popssm.language.operations import Array
+from popssm.language.parameters import Unknown, is_effect
 from popssm.numeric.scope import Scope
 from popssm.options import checked_level
 from popssm.results.delta import Delta, Maximum, link, unlink
@@ -33,10 +36,10 @@ def profile(result: MaximumFit, name: Names, level: float) -> pd.DataFrame:
     level = checked_level(level)
     delta, maximum = result.delta, result.maximum
     rows = _rows(delta, name)
-    likelihood = LogLikelihood(
-        result.problem, get_engine("embedded"), result.details.independent_errors
-    )
-    surface = Surface(likelihood, maximum.free, bounded_coordinates(maximum.layout), maximum.reach)
+    likelihood = likelihood_for(result.problem, result.method, result.details.independent_errors)
+    likelihood.screened(maximum.point[None].repeat(4, 0), np.random.default_rng(0))  # a warm start
+    corrected = Tilted(likelihood, maximum.tilt) if maximum.tilt.size else likelihood
+    surface = Surface(corrected, maximum.free, bounded_coordinates(maximum.layout), maximum.reach)
     z, limits, higher = NormalDist().inv_cdf((1 + level) / 2), [], 0.0
     for row in rows:
         if delta.status[row] == "no data" or delta.se[row] == 0:
@@ -61,10 +64,11 @@ def _rows(delta: Delta, name: Names) -> list[int]:
         if not own:
             inner = [x for x in delta.labels if x.startswith(f"{str(wanted).split('[')[0]}[")]
             raise ModelError(unknown("estimate", wanted, inner or dict.fromkeys(names)))
-        if delta.quantities[own[0]].node._stateful:
+        node = delta.quantities[own[0]].node
+        if node._stateful or any(map(is_effect, find(Unknown, [node]))):
             raise ModelError(
-                f"{wanted!r} depends on abundance, which the likelihood integrates out, so it has "
-                "no profile. Its interval is in `estimates`."
+                f"{wanted!r} depends on {'abundance' if node._stateful else 'an effect'}, which "
+                "is integrated out, so it has no profile. Its interval is in `estimates`."
             )
         rows += own
     return rows
@@ -151,7 +155,7 @@ def _linked(maximum: Maximum, delta: Delta, row: int) -> Callable[[Array], Array
     low, high = delta.low[row], delta.high[row]
 
     def value(points: Array) -> Array:
-        draws = quantity.draws(Scope(layout.frame, layout.constrain(points)), len(points))
+        draws = quantity.draws(Scope(layout.frame, maximum.values(points)), len(points))
         return link(draws.reshape(len(points), -1)[:, position], low, high)[0]
 
     return value

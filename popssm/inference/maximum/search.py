@@ -1,6 +1,8 @@
-"""`Model.maximize`: maximum likelihood, with the states integrated out by the Kalman filter."""
+"""The search for a maximum of one likelihood, and what can be estimated there."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -8,98 +10,176 @@ import numpy as np
 from scipy.linalg import null_space
 
 from popssm.engines import get_engine
-from popssm.errors import EngineError, ModelError, listed, warn
+from popssm.errors import EngineError, ModelError, listed
 from popssm.inference.cautions import far_from_counts, out_of_range
 from popssm.inference.maximum.boundaries import LEVEL, Edges, bounded_coordinates, settle
-from popssm.inference.maximum.surface import LogLikelihood, Quadratic, Surface
-from popssm.inference.redundancy import is_effect, redundancy
-from popssm.inference.refusals import check_steps, check_years, explain_failure, prior_scope, refute
-from popssm.inference.starts import candidates, climb, prior_centre
+from popssm.inference.maximum.laplace import LaplaceLikelihood
+from popssm.inference.maximum.likelihood import Likelihood, PlainLikelihood, Tilted, program_of
+from popssm.inference.maximum.surface import Quadratic, Surface
+from popssm.inference.redundancy import redundancy
+from popssm.inference.refusals import explain_failure, prior_scope, refute
+from popssm.inference.starts import climb, ever_wider, prior_centre
 from popssm.language.operations import Array
+from popssm.language.parameters import is_effect
+from popssm.methods import MAXIMA, Method
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope
-from popssm.numeric.transforms import Layout
-from popssm.options import checked_seed
+from popssm.numeric.scope import Scope, States, Values
+from popssm.numeric.simulate import trajectories
+from popssm.numeric.sums.forward import summed_log_lik
+from popssm.numeric.transforms import Layout, parameter_layout
 from popssm.results.delta import Maximum
 from popssm.results.details import SearchDetails
 from popssm.results.maximum import MaximumFit
 from popssm.results.params import to_values
-from popssm.steps.cycle import LifeCycle
 
 _MOST_STARTS = 1000
+_SAME_HILL, _AGREEING = 1e-3, 3
 _CONVERGED = 1e-4  # the most log-likelihood that may seem left to gain
 # Eigenvalues of the information, scaled to a unit diagonal: zero, and low enough to look into.
 _SINGULAR, _SUSPECT = 1e-7, 1e-4
 
 
-def maximize(
-    problem: Problem, engine: str, starts: Any, seed: int | None, independent: bool
-) -> MaximumFit:
-    _check_model(problem.cycle)
-    chosen, rng = get_engine(engine), np.random.default_rng(checked_seed(seed))
-    check_years(problem)
-    check_steps(problem)
-    independent = independent and bool(problem.cycle.stages)
-    layout = Layout(problem)
-
-    # The search takes thousands of single gradients, and CmdStan starts a process for each batch.
-    likelihood = LogLikelihood(problem, get_engine("embedded"), independent)
-    surface, points = _starting_points(likelihood, layout, problem, starts, rng)
-    climbed = (climb(likelihood, point, surface.reach, surface.free) for point in points)
-    found = [settle(surface, layout, point) for point in climbed]
-    top, edges = _best(found)
-    agreeing = sum(abs(other.log_density - top.log_density) < 1e-3 for other, _ in found)
-    if chosen.simplex != "ilr" and any(unknown._parts > 1 for unknown in layout.slices):
-        chosen = get_engine("embedded")  # an older Stan has other coordinates for a simplex
-    if chosen.name != "embedded":
-        own = replace(surface, log_densities=LogLikelihood(problem, chosen, independent))
-        top = own.ascend(top.point, top.widths)
-
-    maximum, n_params, confounded = _maximum(problem, layout, surface, top, edges)
-    values = layout.constrain(top.point[None])
-    loglik = problem.log_lik_of_rates(Scope(problem, values))
-    if problem.cycle.counts:
-        loglik = loglik + kalman_log_lik(problem, values, independent=independent)
-    details = SearchDetails(
-        engine=chosen.name,
-        versions=chosen.versions(),
-        seed=checked_seed(seed),
-        independent_errors=independent,
-        starts=len(found),
-        starts_at_maximum=agreeing,
-        converged=_converged(top),
-    )
-    result = MaximumFit(problem, maximum, float(loglik[0]), n_params, likelihood.code, details)
-    if result.loglik == -np.inf:
-        refute(problem, prior_scope(problem, np.random.default_rng(0)), problem.cycle.state_free)
-    doubts = [
-        out_of_range(problem, values, {}, False),
-        far_from_counts(problem, values, independent),
-    ]
-    details.cautions.extend([*_cautions(result, confounded), *filter(None, doubts)])
-    if details.cautions:
-        warn(" ".join(details.cautions))
-    return result
+def likelihood_for(
+    problem: Problem, method: Method, independent: bool, engine: str = "embedded"
+) -> Likelihood:
+    """A search takes thousands of single gradients, and CmdStan starts a process for each batch."""
+    program, code = program_of(problem, method, independent)
+    if len(program.parameters) > sum(not is_effect(x) for x in problem.cycle.unknowns):
+        return LaplaceLikelihood(problem, program, code)
+    return PlainLikelihood(problem, program, code, get_engine(engine))
 
 
-def _check_model(cycle: LifeCycle) -> None:
-    if effects := [unknown.name for unknown in cycle.unknowns if is_effect(unknown)]:
-        raise ModelError(
-            f"maximize cannot integrate out random effects, random walks or hierarchical "
-            f"parameters, and this model has {listed(effects)}. Use model.fit(data), or put in "
-            "their place a covariate, or a Param by year or site whose prior is fixed."
+@dataclass(frozen=True)
+class Search:
+    engine: str
+    starts: Any
+    seed: int | None
+    independent: bool
+
+    def run(
+        self, problem: Problem, method: Method, near: Array | None = None
+    ) -> tuple[MaximumFit, Likelihood]:
+        """From the starts, or only from a point that an approximation has shown to be `near`."""
+        chosen, rng = get_engine(self.engine), np.random.default_rng(self.seed)
+        independent = self.independent
+        layout = parameter_layout(problem)
+        likelihood = likelihood_for(problem, method, independent)
+        laplace = likelihood if isinstance(likelihood, LaplaceLikelihood) else None
+        surface, points = _starting_points(likelihood, layout, problem, self.starts, near, rng)
+        found = _climbed(surface, layout, points, costly=bool(laplace) or method.sums)
+        top, edges = _best(found)
+        if top.log_density == -np.inf:
+            raise EngineError(explain_failure(problem, rng))
+        agreeing = sum(abs(other.log_density - top.log_density) < 1e-3 for other, _ in found)
+        # An older Stan has other coordinates for a simplex.
+        if laplace or (chosen.simplex != "ilr" and any(x._parts > 1 for x in layout.slices)):
+            chosen = get_engine("embedded")
+        if chosen.name != "embedded":
+            own = likelihood_for(problem, method, independent, chosen.name)
+            top = replace(surface, log_densities=own).ascend(top.point, top.widths)
+
+        maximum = _with_effects(problem, layout, top.point, laplace)
+        maximum, n_params, confounded = _maximum(problem, maximum, surface, top, edges)
+        values = maximum.values(top.point[None])
+        of_data = partial(_log_lik, problem, method, independent)
+        if laplace:
+            loglik = top.log_density + laplace.dropped(top.point, of_data)
+        else:
+            certain = not (method.kalman or method.sums)  # a latent program that has no noise
+            paths = trajectories(Scope(problem, values), None, 1) if certain else {}
+            loglik = float(of_data(values, paths)[0])
+        details = SearchDetails(
+            method=next(name for name, known in MAXIMA.items() if known == method),
+            engine=chosen.name,
+            versions=chosen.versions(),
+            seed=self.seed,
+            independent_errors=independent,
+            starts=len(found),
+            starts_at_maximum=agreeing,
+            converged=_converged(top),
         )
-    if not cycle.unknowns or not cycle.evidence:
-        lacking = "observations" if cycle.unknowns else "parameters"
-        raise ModelError(f"The model has no {lacking}, so there is nothing to maximize.")
+        result = MaximumFit(problem, maximum, loglik, n_params, likelihood.code, details)
+        if loglik == -np.inf:
+            scope = prior_scope(problem, np.random.default_rng(0))
+            refute(problem, scope, problem.cycle.state_free)
+        doubts = [out_of_range(problem, values, {}, False)]
+        doubts += [far_from_counts(problem, values, independent)] if method.kalman else []
+        details.cautions.extend([*_cautions(result, confounded), *filter(None, doubts)])
+        return result, likelihood
+
+
+def corrected_maximum(
+    fit: MaximumFit, likelihood: Likelihood, level: float, slopes: Array
+) -> MaximumFit:
+    """The maximum of the likelihood less its measured error."""
+    problem, old = fit.problem, fit.maximum
+    tilted = Tilted.of(likelihood, old.point, old.axes, slopes)
+    surface = Surface(tilted, old.free, bounded_coordinates(old.layout), old.reach)
+    if len(old.outward):
+        top, edges = settle(surface, old.layout, old.point)
+    else:
+        top, edges = surface.ascend(old.point - slopes @ old.axes), Edges(old.outward, old.inward)
+    laplace = likelihood if isinstance(likelihood, LaplaceLikelihood) else None
+    maximum = replace(_with_effects(problem, old.layout, top.point, laplace), tilt=tilted.tilt)
+    maximum = _maximum(problem, maximum, surface, top, edges)[0]
+    loglik = fit.loglik - level + top.log_density - surface.log_density(old.point)
+    return replace(fit, maximum=maximum, loglik=loglik)
+
+
+def _log_lik(
+    problem: Problem, method: Method, independent: bool, values: Values, states: States
+) -> Array:
+    """Of all the data, with its constants. The states are integrated out unless they are given."""
+    scope = Scope(problem, values, states)
+    if states:
+        return sum((x.log_lik(problem, scope) for x in problem.cycle.likelihoods), np.zeros(1))
+    log_lik = problem.log_lik_of_rates(scope)
+    if not problem.cycle.counts:
+        return log_lik
+    if method.sums:
+        return log_lik + summed_log_lik(problem, values)
+    return log_lik + kalman_log_lik(problem, values, independent=independent)
+
+
+def _climbed(
+    surface: Surface, layout: Layout, points: Array, costly: bool
+) -> list[tuple[Quadratic, Edges]]:
+    """A top for each start. A `costly` search settles each hill once, and stops when it is sure."""
+    found: list[tuple[Quadratic, Edges]] = []
+    for point in points:
+        point = climb(surface.log_densities, point, surface.reach, surface.free)
+        level = surface.log_density(point)
+        same = [one for one in found if costly and abs(one[0].log_density - level) < _SAME_HILL]
+        found.append(same[0] if same else settle(surface, layout, point))
+        if len(same) >= _AGREEING - 1 and same[0] is _best(found):
+            break
+    return found
+
+
+def _with_effects(
+    problem: Problem, layout: Layout, point: Array, laplace: LaplaceLikelihood | None
+) -> Maximum:
+    """A maximum that has its effects, but as yet no axes."""
+    none = np.zeros((0, layout.size))
+    maximum = Maximum(layout, point, np.ones(layout.size, bool), point, none, none, none, none)
+    if not laplace or not (count := Layout(problem).size - layout.size):
+        return maximum
+    mode = laplace.mode(point)  # the effects come before the noise of a latent program
+    assert mode.basis is not None
+    assert mode.slopes is not None
+    axes = np.linalg.qr(mode.basis[:count].T, mode="r")
+    return replace(
+        maximum, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count], effect_axes=axes
+    )
 
 
 def _starting_points(
-    likelihood: LogLikelihood,
+    likelihood: Likelihood,
     layout: Layout,
     problem: Problem,
     starts: Any,
+    near: Array | None,
     rng: np.random.Generator,
 ) -> tuple[Surface, Array]:
     """The user's points, or the prior's centre and the best of some points scattered around it."""
@@ -112,10 +192,16 @@ def _starting_points(
         )
     centre, spread = prior_centre(layout, rng)
     own = [] if counted else [_point(layout, centre, params) for params in given]
+    if near is not None:
+        # An estimate that the approximation put on a boundary starts where it can still move.
+        inside = np.where(bounded_coordinates(layout), near.clip(centre - 6, centre + 6), near)
+        own, counted, given = [inside], False, ["of the approximation"]
     wide = centre + spread * rng.standard_normal((4 * starts if counted else 0, len(centre)))
-    for count in (40, 2000):
-        points = np.array([*own, *candidates(centre, spread, rng, count), *wide])
-        log_densities = likelihood(points)[0]
+
+    screened = partial(likelihood.screened, rng=rng)
+    for tried in ever_wider(problem, layout, {}, centre, spread, rng):
+        points = np.array([*own, *tried, *wide])
+        log_densities = screened(points)
         for number in np.flatnonzero(np.isinf(log_densities[: len(own)])):
             raise ModelError(
                 f"The data are impossible at the starting values {given[number]!r}, or one of "
@@ -126,22 +212,25 @@ def _starting_points(
     else:
         raise EngineError(explain_failure(problem, rng))
     points, log_densities = points[possible], log_densities[possible]
-    free, bounded = likelihood.touched(points[:40]), bounded_coordinates(layout)
+    free, bounded = (
+        likelihood.touched(points[np.argsort(-log_densities)[:40]]),
+        bounded_coordinates(layout),
+    )
     if not free.any():
         raise ModelError("No parameter changes the likelihood of these data.")
     points[:, ~free] = points[0, ~free]
-    chosen = _promising(likelihood, points, log_densities, starts) if counted else range(len(own))
+    chosen = _promising(screened, points, log_densities, starts) if counted else range(len(own))
     return Surface(likelihood, free, bounded, np.maximum(spread, 1)), points[list(chosen)]
 
 
 def _promising(
-    likelihood: LogLikelihood, points: Array, log_densities: Array, count: int
+    screened: Callable[[Array], Array], points: Array, log_densities: Array, count: int
 ) -> list[int]:
     """The first point and the highest, which may all be on one hill, and some across a valley."""
     order = np.argsort(-log_densities)[: 4 * count + 40]
     best, shares = points[order[0]], np.array([0.25, 0.5, 0.75])[:, None, None]
     between = (best + shares * (points[order] - best)).reshape(-1, len(best))
-    lowest = likelihood(between)[0].reshape(len(shares), -1).min(0)
+    lowest = screened(between).reshape(len(shares), -1).min(0)
     across = order[lowest < log_densities[order] - LEVEL][: count // 3]
     return list(dict.fromkeys([0, order[0], *across, *order]))[:count]
 
@@ -170,10 +259,10 @@ def _best(found: list[tuple[Quadratic, Edges]]) -> tuple[Quadratic, Edges]:
 
 
 def _maximum(
-    problem: Problem, layout: Layout, surface: Surface, top: Quadratic, edges: Edges
+    problem: Problem, maximum: Maximum, surface: Surface, top: Quadratic, edges: Edges
 ) -> tuple[Maximum, int, list[list[str]]]:
     """The directions around a maximum, the number of estimable parameters, and confounded sets."""
-    size = len(top.widths)
+    size, layout = len(top.widths), maximum.layout
     basis = np.eye(size)
     if len(edges.outward):
         basis = null_space(edges.outward[:, surface.free] / top.widths)
@@ -186,12 +275,15 @@ def _maximum(
     flat, n_params, sets = roots < _SINGULAR, size, []
     if len(edges.outward) or (roots < _SUSPECT).any():
         # The Hessian cannot tell a confounded parameter from one that happens to be on a boundary.
-        structure = redundancy(problem, near=top.point)
+        whole = Layout(problem)
+        near = np.zeros(whole.size)
+        near[whole.mask(layout.slices)] = top.point
+        structure = redundancy(problem, near=near)
         n_params, sets = min(size, structure.rank), structure.sets
         flat |= (roots < _SUSPECT) & (np.arange(len(roots)) < size - n_params - len(edges.outward))
     axes = moves[~flat] / np.sqrt(roots[~flat])[:, None]
-    maximum = Maximum(layout, top.point, surface.free, surface.reach, axes, moves[flat], *edges)
-    return maximum, n_params, sets
+    found = replace(maximum, free=surface.free, reach=surface.reach, axes=axes, flat=moves[flat])
+    return replace(found, outward=edges.outward, inward=edges.inward), n_params, sets
 
 
 def _cautions(result: MaximumFit, confounded: list[list[str]]) -> list[str]:

@@ -6,13 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from popssm.engines import Engine
 from popssm.language.operations import Array
-from popssm.methods import KALMAN
-from popssm.numeric.problem import Problem
-from popssm.stan.assembly import assemble
-from popssm.stan.render import render
-from popssm.steps.cycle import LifeCycle
 
 # LogDensity (n,) and gradients (n, k) at points (n, k).
 LogDensity = Callable[[Array], tuple[Array, Array]]
@@ -22,36 +16,6 @@ _FLOOR = 1e-9  # the least curvature that a step is divided by
 _SETTLED = 1e-9  # the gain in log-likelihood at which to stop
 _LENGTHS = np.array([1, 2, *0.5 ** np.arange(1, 8), 1e-3, 1e-4])
 _ITERATIONS = 100
-
-
-def likelihood_code(cycle: LifeCycle, independent: bool) -> str:
-    """The `kalman` program without its priors, whose far tails would swamp the likelihood."""
-    return assemble(render(cycle, KALMAN, independent), priors=False)
-
-
-class LogLikelihood:
-    """The program's density with the data, less that without them, which is the Jacobian."""
-
-    def __init__(self, problem: Problem, engine: Engine, independent: bool) -> None:
-        program = render(problem.cycle, KALMAN, independent)
-        self.code = likelihood_code(problem.cycle, independent)
-        self._posterior, self._prior = (
-            engine.density(self.code, program.data(problem, prior_only=only, generate=False))
-            for only in (False, True)
-        )
-        self.simplex = self._posterior.simplex
-
-    def __call__(self, points: Array) -> tuple[Array, Array]:
-        (log_density, slope), (prior, prior_slope) = self._posterior(points), self._prior(points)
-        with np.errstate(invalid="ignore"):
-            log_density, slope = log_density - prior, slope - prior_slope
-        possible = np.isfinite(log_density) & np.isfinite(slope).all(1)
-        return np.where(possible, log_density, -np.inf), slope
-
-    def touched(self, points: Array) -> np.ndarray:
-        """Which coordinates move the likelihood at any of these points."""
-        slope, prior_slope = self._posterior(points)[1], self._prior(points)[1]
-        return (np.abs(slope - prior_slope) > 1e-13 * np.abs(prior_slope)).any(0)
 
 
 class Quadratic(NamedTuple):

@@ -13,7 +13,7 @@ from popssm.numeric.scope import Values, count_draws, some_draws
 from popssm.numeric.sums.cells import Bounds, check_size
 from popssm.numeric.sums.forward import summed_log_lik
 from popssm.steps.flows import Carried, Count, Flow
-from popssm.steps.sums import passages
+from popssm.steps.sums import bounded_counts
 
 _DRAWS, _PLAN = 200, Plan(particles=64, paths=8, flows=True)
 _TESTED = 24  # draws, beside those at which a parameter is at its extremes
@@ -32,9 +32,8 @@ def bounded(problem: Problem, pilot: Values, rng: np.random.Generator) -> Proble
             "No path of whole animals was found that could have given the counts. Check the "
             "initial state, and any rate that is fixed at 0 or 1."
         )
-    flows = [draw.flow for passage in passages(problem.cycle) for draw in passage.draws]
     bounds: dict[Count, tuple[int, int]] = {}
-    for count in [*problem.cycle.surveyed, *flows]:
+    for count in bounded_counts(problem.cycle):
         found = (run.states | run.flows)[count][followed]
         # A number from within the year is zero at the first census.
         low = 0 if isinstance(count, Carried) else int(np.nanmin(found))

@@ -86,10 +86,7 @@ class Sampler:
         return draws, spent, final.adapt_delta
 
     def _sample(self, engine: Engine, stage: Settings, points: Array) -> Draws:
-        inits = [
-            {_declared(self.program, unknown): x for unknown, x in self.layout.declared(point)}
-            for point in points
-        ]
+        inits = [declared(self.program, self.layout, point) for point in points]
         return engine.sample(self.program.code, self.data, replace(stage, inits=inits))
 
     def _tune(self, stage: Settings, points: Array) -> tuple[Draws, Array]:
@@ -98,9 +95,12 @@ class Sampler:
         return draws, self.layout.unconstrain(values).reshape(stage.chains, stage.draws, -1)
 
 
-def _declared(program: Program, unknown: Unknown) -> str:
-    key = ("user", unknown.name) if isinstance(unknown, Param) else ("noise", unknown)
-    return program.names[key]
+def declared(program: Program, layout: Layout, point: Array) -> dict[str, Array]:
+    """A point as starting values, under Stan's names."""
+    return {
+        program.names[("user", x.name) if isinstance(x, Param) else ("noise", x)]: value
+        for x, value in layout.declared(point)
+    }
 
 
 def _laid(draws: Draws, name: str, node: Expr, problem: Problem) -> Array:

@@ -6,24 +6,26 @@ particles, however precise the counts (Guarniero, Johansen and Lee 2017). They o
 draws, so a poor hint costs precision and biases nothing.
 
 Vectors here are (entry, ..., draw, block) and matrices (entry, entry, draw, block), which keeps
-NumPy's inner loops long. States are measured from the path.
+NumPy's inner loops long. States are measured from the path. Noise that multiplies, and the stages
+that it feeds, are taken on the log scale, where such models are nearly linear.
 """
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from popssm.errors import ModelError
 from popssm.language.distribution import Distribution
+from popssm.language.distributions import Gamma, InvGamma, LogNormal
 from popssm.language.operations import Array
 from popssm.numeric.kalman.forward import forward
 from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.steps.flows import Count, Flow, Scatter, flows_in
+from popssm.steps.flows import Count, Flow, Scatter, flows_in, terms_of
 from popssm.steps.linear import GaussianForm, Step, gaussian_form
 
 _FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trusted less.
@@ -81,9 +83,12 @@ class Guide:
             for s in form.slots
         ]
         self._least = np.repeat(least, self.layout.width)[:, None, None]
+        logged = [any(map(multiplies, terms_of(cycle.step[slot]))) for slot in form.slots]
+        self._logged = np.repeat(logged, self.layout.width)
         path = [_leading(census.mean, 1) for census in forward(problem, form, self.layout, whole)]
         path = [np.maximum(np.nan_to_num(x, nan=1, posinf=1, neginf=1), self._least) for x in path]
-        path = self._followed(self._backward(path, look_ahead=True))
+        for _ in range(1 + any(logged)):
+            path = self._followed(self._backward(path, look_ahead=True))
         self.years = self._backward(path, look_ahead)
 
     def blocked(self, value: Array) -> Array:
@@ -102,7 +107,12 @@ class Guide:
         """The mean of a census, from the scope of the step before it, less the path."""
         means = (self.blocked(scope(mean)) for mean in self._step(year).mean.values())
         vector = np.concatenate(np.broadcast_arrays(*_with_particles(means)))
-        return vector - self.years[year].path[:, None]
+        return self._from_path(vector, self.years[year].path[:, None])
+
+    def _from_path(self, vector: Array, path: Array) -> Array:
+        gaps, logged = vector - path, self._logged
+        gaps[logged] = path[logged] * np.log(np.maximum(vector[logged] / path[logged], 1e-6))
+        return gaps
 
     def _step(self, year: int) -> Step:
         return self.form.start if year == self.problem.first else self.form.step
@@ -118,12 +128,15 @@ class Guide:
             here, step = path[year - first], self._step(year)
             before = self._states(path[year - first - 1]) if year > first else None
             scope = self.whole.at(max(year - 1, first), before)
-            years[year] = found = self._hints(step, scope, here, self._counts(year, here, later))
+            means = np.concatenate([self.blocked(scope(x)) for x in step.mean.values()])
+            # One more animal at the expected census is worth this many on the path.
+            worth = _finite(np.where(self._logged[:, None, None], here / means, 1))[:, None]
+            belief = self._counts(year, here, later)
+            years[year] = found = self._hints(step, scope, here, worth, belief)
             if look_ahead and before:
-                slopes = self._matrix(scope, step.slopes.values(), self.form.slots)
-                means = np.concatenate([self.blocked(scope(x)) for x in step.mean.values()])
+                slopes = worth * self._matrix(scope, step.slopes.values(), self.form.slots)
                 precision, pull = found.ahead
-                pull = pull - (precision * _finite(means - here)).sum(1)
+                pull = pull - (precision * _finite(self._from_path(means, here))).sum(1)
                 precision = np.einsum("ijdb,jkdb->ikdb", precision, slopes)
                 precision = np.einsum("jidb,jkdb->ikdb", slopes, precision)
                 later = Belief(precision, (slopes * pull[:, None]).sum(0))
@@ -148,14 +161,19 @@ class Guide:
             pull = pull + (weighted * _finite(residual)[:, None]).sum(0)
         return Belief(precision, pull)
 
-    def _hints(self, step: Step, scope: Scope, here: Array, belief: Belief) -> Year:
+    def _hints(self, step: Step, scope: Scope, here: Array, worth: Array, belief: Belief) -> Year:
         """Back through the flows of a step. The noise of each blurs the counts for those before."""
         layout, hints = self.layout, dict[Flow, list[Hint]]()
         spread = layout.matrix(scope, list(step.spread.values()), list(step.noise))
         effects, roots = (_leading(x, 2) for x in (spread, layout.rooted(scope, step, spread)))
-        effects, roots = _finite(effects), _finite(roots)
+        effects, roots = _finite(worth * effects), _finite(worth * roots)
         for position, flow in reversed(list(enumerate(step.noise))):
-            for column in reversed(range(position * layout.width, (position + 1) * layout.width)):
+            place = layout.place(position)
+            if multiplies(flow):
+                effects[:, place] *= _finite(self.blocked(scope(flow.mean)))
+                sd = np.sqrt(self.blocked(outline(flow, flow.law, scope)[1]))
+                roots[:, place] = effects[:, place] * _finite(sd)
+            for column in reversed(range(place.start, place.stop)):
                 effect = effects[:, column]
                 pushback = (belief.precision * effect).sum(1)
                 precision, pull = (pushback * effect).sum(0), (belief.pull * effect).sum(0)
@@ -183,7 +201,7 @@ class Guide:
                         move = steered(hint, expected, variance[place])[0][0]
                         x[place] = np.clip(mean[place] + move, low[place], high[place])
                         expected = expected + (hint.effect * (x[place] - mean[place]))[:, None]
-                    scope.known[flow] = self.unblocked(x)
+                    scope.known[flow] = self.unblocked(np.exp(x) if multiplies(flow) else x)
             found = np.concatenate([self.blocked(scope(x)) for x in step.mean.values()])
             found = np.where(np.isfinite(found), found, years[year].path)
             path.append(np.maximum(found, self._least))
@@ -198,9 +216,16 @@ def guide_for(problem: Problem, whole: Scope, draws: int, look_ahead: bool) -> G
     return None
 
 
-def outline(flow: Flow, law: Distribution, scope: Scope) -> tuple[Array, Array, Array, Array]:
-    """A flow's mean and variance, and the least and the most that it can be."""
+def multiplies(count: Count) -> bool:
+    return isinstance(count, Flow) and isinstance(count.law, LogNormal | Gamma | InvGamma)
+
+
+def outline(flow: Flow, law: Any, scope: Scope) -> tuple[Array, Array, Array, Array]:
+    """The mean, the variance, the least and the most of a flow, or of its log if it multiplies."""
     mean, variance = scope(flow.mean), scope(flow.variance)
+    if multiplies(flow):
+        variance, far = np.log1p(variance / mean**2), np.full((1, 1, 1, 1), np.inf)
+        return np.log(mean) - variance / 2, variance, -far, far
     low, high = (
         np.full((1, 1, 1, 1), far) if limit is None else scope(limit)
         for limit, far in zip(law._support, (-np.inf, np.inf), strict=True)

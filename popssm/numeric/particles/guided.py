@@ -5,7 +5,7 @@ Arrays begin with the axes (particle, draw). Sites that do not interact are resa
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from popssm.likelihood import TimeSeries
 from popssm.numeric.continuous import stand_in
 from popssm.numeric.particles.filtering import counts_in
 from popssm.numeric.particles.guide import guide_for
+from popssm.numeric.particles.lattice import Lattice
 from popssm.numeric.particles.proposals import follow, steer, unsteered
 from popssm.numeric.particles.threads import in_order
 from popssm.numeric.particles.weights import choose, effective_size, normalised
@@ -40,6 +41,7 @@ class Plan:
     paths: int = 1  # to keep for each draw
     flows: bool = False  # whether to keep the flows too
     continuous: bool = False  # the model of the `latent` program, in place of the exact one
+    guided: bool = True
     look_ahead: bool = True  # without it, each year's particles are those of the plain filter
 
 
@@ -102,21 +104,34 @@ def noise_of(first: Array, second: Array) -> float:
 
 
 def tuned(
-    problem: Problem, values: Values, noise: float, most: int, rng: np.random.Generator
-) -> tuple[int, float]:
-    """How many particles leave the log-likelihood about this variance, and what they do leave.
+    problem: Problem,
+    values: Values,
+    noise: float,
+    most: int,
+    rng: np.random.Generator,
+    *,
+    look_ahead: bool = True,
+) -> tuple[Plan, float]:
+    """A plan that leaves the log-likelihood about this variance, and what it does leave.
 
     The variance falls as 1 / particles, but only once it is small, so a noisy trial is repeated.
     """
     rows = np.linspace(0, count_draws(values) - 1, _TRIALS).astype(int).repeat(2)
-    trial, particles = some_draws(values, rows), min(_TRIAL_PARTICLES, most)
+
+    def tried(plan: Plan) -> tuple[Plan, float]:
+        trial = replace(plan, paths=0)
+        pairs = filtered(problem, some_draws(values, rows), len(rows), trial, rng).log_lik
+        return plan, noise_of(pairs[::2], pairs[1::2])
+
+    plan, found = tried(Plan(min(_TRIAL_PARTICLES, most), look_ahead=look_ahead))
+    if found > 0.5:  # where the model bends sharply, hints mislead
+        plain, other = tried(replace(plan, guided=False))
+        plan, found = (plain, other) if other < 1.3 * found and other < 3 else (plan, found)
     while True:
-        pairs = filtered(problem, trial, len(rows), Plan(particles), rng).log_lik
-        found = noise_of(pairs[::2], pairs[1::2])
-        needed = int(min(max(np.ceil(particles * found / noise), _FEWEST_PARTICLES), most))
-        if found < 0.5 or needed <= 2 * particles:
-            return needed, found * particles / needed
-        particles = min(needed, 6 * particles)
+        needed = int(min(max(np.ceil(plan.particles * found / noise), _FEWEST_PARTICLES), most))
+        if found < 0.5 or needed <= 4 * plan.particles:
+            return replace(plan, particles=needed), found * plan.particles / needed
+        plan, found = tried(replace(plan, particles=min(needed, 6 * plan.particles)))
 
 
 class _Filter:
@@ -125,7 +140,7 @@ class _Filter:
     ) -> None:
         self.problem, self.cycle, self.plan, self.rng = problem, problem.cycle, plan, rng
         self.whole = Scope(problem, values, shared=True)
-        self.guide = guide_for(problem, self.whole, draws, plan.look_ahead)
+        self.guide = guide_for(problem, self.whole, draws, plan.look_ahead) if plan.guided else None
         self.groups = problem.n_sites if self.cycle.sites_apart else 1
         self.size = (plan.particles, draws, 1, 1, problem.n_sites)
         self.log_weights = np.zeros((plan.particles, draws, self.groups))
@@ -139,15 +154,18 @@ class _Filter:
             scope, parents, expected = self._resampled(year, states)
             states, flows = self._moved(year, scope, expected)
             self._weigh_counts(year, states)
+            if not plan.paths and not self.cycle.on_paths:
+                continue
             if plan.look_ahead:
                 history.append((parents, states | flows))
             else:
                 snapshots.append(_taken(states, self._chosen(plan.paths)))
+        if plan.look_ahead and self.cycle.on_paths:
+            everyone = np.arange(plan.particles)[:, None, None]
+            self._weigh_paths(self._laid(_traced(history, everyone)))
+        if not plan.paths:
+            return Run(self._log_lik(), {}, {}, {} if plan.look_ahead else self.yearly)
         if plan.look_ahead:
-            if self.cycle.on_paths:
-                everyone = np.arange(plan.particles)[:, None, None]
-                whole = Scope(problem, self.whole.values, self._laid(_traced(history, everyone)))
-                self._weigh_paths(whole)
             snapshots = _traced(history, self._chosen(plan.paths))
         laid = {
             key: x.swapaxes(0, 1).reshape(-1, *x.shape[2:])
@@ -166,16 +184,18 @@ class _Filter:
     def _log_lik(self) -> Array:
         return normalised(np.moveaxis(self.log_weights, 0, -1))[1]
 
+    def _grouped(self, x: Array) -> Array:
+        return x if self.groups == x.shape[-1] else x.sum(-1, keepdims=True)
+
     def _weigh(self, log_lik: Array) -> None:
         """By some values (..., site or block). Anything undefined is impossible."""
-        own = log_lik if self.groups > 1 else log_lik.sum(-1, keepdims=True)
+        own = self._grouped(log_lik)
         self.log_weights = self.log_weights + np.where(own < np.inf, own, -np.inf)
 
     def _chosen(self, count: int) -> np.ndarray:
         """The positions (count, draw, group) of a sample by the weights."""
         weights = normalised(np.moveaxis(self.log_weights, 0, -1))[0]
-        chosen = choose(self.rng, weights, count) % self.plan.particles
-        return np.moveaxis(chosen.reshape(*weights.shape[:2], count), -1, 0)
+        return np.moveaxis(_positions(self.rng, weights, count), -1, 0)
 
     def _resampled(
         self, year: int, states: dict[Count, Array]
@@ -191,16 +211,18 @@ class _Filter:
         if states:
             favour = np.zeros(1)
             if guide and expected is not None:
-                favour = guide.years[year].ahead.log_lik(expected)
-                favour = favour if self.groups > 1 else favour.sum(-1, keepdims=True)
+                favour = self._grouped(guide.years[year].ahead.log_lik(expected))
                 favour = self._tempered(np.where(np.isfinite(favour), favour, 0))
             unfavoured, self.log_weights = self.log_weights, self.log_weights + favour
+            sizes = sum(states[slot][..., 0, 0, :] for slot in self.cycle.surveyed or states)
+            order = np.argsort(self._grouped(sizes), axis=0)
+            self.log_weights = _rows(self.log_weights, order)
             weights, log_mean = normalised(np.moveaxis(self.log_weights, 0, -1))
             even = effective_size(weights) > _EVEN_ENOUGH * self.plan.particles
-            stay = np.arange(self.plan.particles)[:, None, None]
-            parents = np.where(even, stay, self._chosen(self.plan.particles))
+            chosen = np.moveaxis(_positions(self.rng, weights, self.plan.particles), -1, 0)
+            parents = np.where(even, order, _rows(order, chosen))
             paid = _rows(np.broadcast_to(favour, parents.shape), parents)
-            self.log_weights = np.where(even, unfavoured, log_mean - paid)
+            self.log_weights = np.where(even, _rows(unfavoured, parents), log_mean - paid)
             states = _taken(states, parents)
             expected = None if expected is None else np.stack([_rows(x, parents) for x in expected])
         return self.whole.at(label, states), parents, expected
@@ -215,6 +237,7 @@ class _Filter:
     ) -> tuple[dict[Count, Array], dict[Count, Array]]:
         cycle, guide, opening = self.cycle, self.guide, year == self.problem.first
         hints, flows = guide.years[year].hints if guide else {}, dict[Count, Array]()
+        noise: Any = Lattice(self.rng)
         for flow in cycle.initial_flows if opening else cycle.flows:
             if not isinstance(law := flow.law, Distribution):
                 drawn = scope(law)
@@ -223,11 +246,11 @@ class _Filter:
                 steerable = flow in hints and not isinstance(law, Scatter)
                 if guide and expected is not None and steerable:
                     drawn, log_weights = steer(
-                        flow, law, scope, guide, hints[flow], expected, self.rng
+                        flow, law, scope, guide, hints[flow], expected, noise
                     )
                     self._weigh(log_weights[..., 0, 0, :])
                 else:
-                    drawn = unsteered(flow, law, scope, self.rng, self.size)
+                    drawn = unsteered(flow, law, scope, noise, self.size)
                     if guide and expected is not None and flow in hints:
                         follow(guide, hints[flow], expected, drawn - scope(flow.mean))
             scope.known[flow] = drawn if self.plan.continuous else as_animals(flow, scope, drawn)
@@ -251,21 +274,25 @@ class _Filter:
                 gained = self._log_lik().sum(1) - before
                 self.yearly[survey][:, label] = np.where(np.isnan(gained), -np.inf, gained)
 
-    def _weigh_paths(self, scope: Scope) -> None:
+    def _weigh_paths(self, laid: dict[Count, Array]) -> None:
         """By the data whose rates depend on abundance. They take one axis of draws."""
         particles, draws = self.size[:2]
         rows = np.tile(np.arange(draws), particles)
-        states = {slot: scope.known[slot] for slot in self.cycle.step}
-        states = {slot: x.reshape(-1, *x.shape[2:]) for slot, x in states.items()}
-        scope = Scope(self.problem, some_draws(scope.values, rows), states)
+        states = {slot: laid[slot].reshape(-1, *laid[slot].shape[2:]) for slot in self.cycle.step}
+        scope = Scope(self.problem, some_draws(self.whole.values, rows), states)
         log_lik = sum(x.log_lik(self.problem, scope) for x in self.cycle.on_paths)
         self._weigh(np.reshape(log_lik, (particles, draws, 1)))
+
+
+def _positions(rng: np.random.Generator, weights: Array, count: int) -> np.ndarray:
+    return (choose(rng, weights, count) % weights.shape[-1]).reshape(*weights.shape[:-1], count)
 
 
 def _rows(array: Array, rows: np.ndarray) -> Array:
     """Some particles of an array (particle, draw, ..., site), given as (particle, draw, group)."""
     rows = rows.reshape(*rows.shape[:2], *[1] * (array.ndim - 3), -1)
-    return np.take_along_axis(array, rows, 0)
+    within = np.arange(array[0].size).reshape(array.shape[1:])
+    return array.take(rows * within.size + within)
 
 
 def _taken(arrays: dict[Count, Array], rows: np.ndarray) -> dict[Count, Array]:

@@ -7,7 +7,8 @@ from popssm.language.distribution import Distribution
 from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
 from popssm.numeric import densities
-from popssm.numeric.particles.guide import Guide, Hint, outline, steered
+from popssm.numeric.particles.guide import Guide, Hint, multiplies, outline, steered
+from popssm.numeric.particles.lattice import Lattice
 from popssm.numeric.scope import Scope
 from popssm.steps.flows import Flow
 
@@ -36,7 +37,7 @@ def steer(
     guide: Guide,
     hints: list[Hint],
     expected: Array,
-    rng: np.random.Generator,
+    noise: Lattice,
 ) -> tuple[Array, Array]:
     """Draws and their log weights. The `expected` census follows the draws, in place.
 
@@ -45,7 +46,7 @@ def steer(
     """
     mean, variance, low, high = map(guide.blocked, outline(flow, law, scope))
     args = [guide.blocked(arg) for arg in scope.arguments(law)]
-    shape = expected.shape[1:]
+    shape, logged = expected.shape[1:], multiplies(flow)
     x, centre, sd, share = np.empty((4, len(hints), *shape))
     for place, hint in enumerate(hints):
         m, v, least, most = mean[place], variance[place], low[place], high[place]
@@ -57,20 +58,21 @@ def steer(
             usable, left = usable & ~(most > np.floor(most)), np.maximum(left, _LEAST_VARIANCE)
         share[place] = np.where(usable, np.maximum(skew / (skew + information), _UNSTEERED), 1)
         centre[place], sd[place] = m + move, np.sqrt(left)
-        normal = centre[place] + sd[place] * rng.standard_normal(shape)
+        normal = centre[place] + sd[place] * noise.standard_normal(shape)
         x[place] = np.clip(np.rint(normal), least, most) if law._discrete else normal
-        own = rng.random(shape) < share[place]
+        own = noise.rng.random(shape) < share[place]
         chosen = [np.broadcast_to(arg[place], shape)[own][:, None, None] for arg in args]
-        x[place][own] = densities.sample_given(law, chosen, rng, chosen[0].shape)[:, 0, 0]
+        plain = densities.sample_given(law, chosen, noise.rng, chosen[0].shape)[:, 0, 0]
+        x[place][own] = np.log(plain) if logged else plain
         expected += hint.effect[:, None] * (x[place] - m)
 
-    drawn = guide.unblocked(x)
+    drawn = guide.unblocked(np.exp(x) if logged else x)
     log_law = guide.blocked(densities.log_density(law, drawn, scope))
     if law._discrete:  # the two ends take the tails
         ratio = _cell(x, centre, sd, *map(_on_particles, (low, high)))
         ratio = ratio * np.exp(-log_law)
     else:
-        ratio = np.exp(normal_log_density(x, centre, sd) - log_law)
+        ratio = np.exp(normal_log_density(x, centre, sd) - log_law - (x if logged else 0))
     log_weights = np.where(share < 1, -np.log(share + (1 - share) * ratio), 0)
     log_weights = guide.unblocked(log_weights)
     if flow.positive:

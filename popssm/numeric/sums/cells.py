@@ -16,8 +16,8 @@ from popssm.language.distributions import Binomial
 from popssm.language.expressions import Expr
 from popssm.likelihood import TimeSeries
 from popssm.numeric.problem import Problem
-from popssm.steps.flows import Count
-from popssm.steps.sums import Draw, Passage, numbers_in, passages, terms_of, weights
+from popssm.steps.flows import Count, terms_of
+from popssm.steps.sums import Draw, Passage, numbers_in, passages, weights
 
 Bounds = Mapping[Count, tuple[int, int]]
 

@@ -1,0 +1,145 @@
+"""The error of a maximum's likelihood.
+
+The exact log-likelihood is estimated at the maximum, and one standard error to either side of it
+along each axis: states by a particle filter, and effects by importance sampling. The slope of the
+error along an axis is the shift of the estimates, and its curvature alters the standard errors.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popssm.inference.accuracy.rules import concern
+from popssm.inference.accuracy.verdict import SHIFT, SPREAD
+from popssm.inference.maximum.likelihood import Likelihood
+from popssm.language.operations import Array
+from popssm.numeric.particles.guided import Plan, filtered, tuned
+from popssm.numeric.particles.likelihood import path_cost
+from popssm.numeric.particles.weights import normalised
+from popssm.numeric.scope import Scope
+from popssm.results.accuracy import Accuracy
+from popssm.results.maximum import MaximumFit
+
+_LOG_LIK = 1.0  # an error that matters, as it is worth a parameter to AIC
+_FIRST_WORK, _USUAL_WORK, _MOST_WORK = 1e6, 1e7, 4e7  # see `path_cost`
+_FEWEST_REPLICATES, _MOST_REPLICATES = 8, 4000
+_MOST_AXES = 24  # of a larger model, a sample is tried
+# Standard errors of a log-likelihood: to aim for, to pay dearly for, and too large to be of use.
+_PRECISE, _ROUGH, _USELESS = 0.04, 0.2, 0.4
+
+
+@dataclass(frozen=True)
+class Errors:
+    """Of the approximate log-likelihood. `shift` and `spread` are beyond what chance explains."""
+
+    level: float
+    mcse: float  # of the level
+    slopes: Array | None  # along each axis, if all were tried
+    shift: float
+    spread: float
+    vagueness: float  # the standard error of a slope
+
+    @property
+    def matter(self) -> bool:
+        return self.shift > SHIFT or self.bent or abs(self.level) > _LOG_LIK + 2 * self.mcse
+
+    @property
+    def bent(self) -> bool:
+        """Whether the standard errors are off. The curvature is the least well measured."""
+        return self.spread > SPREAD
+
+    @property
+    def in_words(self) -> str:
+        return (
+            f"the estimates are off by up to {self.shift:.2f} standard errors, those errors by up "
+            f"to {self.spread:.0%}, and the log-likelihood by {self.level:+.2f} (give or take "
+            f"{self.mcse:.2f})"
+        )
+
+
+def judged(fit: MaximumFit, errors: Errors | None, named: bool) -> Accuracy:
+    remedy = 'Try method="auto", or model.fit(data).' if named else "Use model.fit(data)."
+    if errors is None:
+        assert fit.method.program
+        why = "The exact likelihood is too costly to estimate for this model."
+        scope = Scope(fit.problem, *fit.given_estimates(200, np.random.default_rng(0)))
+        if worry := concern(scope, fit.method.program):
+            return Accuracy("doubtful", f"{why} The result may be off, as {worry}. {remedy}")
+        return Accuracy("unchecked", f"{why} By the usual rules, the method suits the model.")
+    numbers = errors.shift, errors.spread, errors.level, errors.mcse
+    if not errors.matter:
+        return Accuracy("checked", f"Beside the exact model, {errors.in_words}.", *numbers)
+    rough = f"The {fit.details.method!r} approximation is too rough for these data"
+    reason = f"{rough}: beside the exact model, {errors.in_words}. {remedy}"
+    return Accuracy("doubtful", reason, *numbers)
+
+
+def measure(fit: MaximumFit, likelihood: Likelihood, rng: np.random.Generator) -> Errors | None:
+    """None if the exact likelihood is out of reach."""
+    maximum = fit.maximum
+    axes = maximum.axes[np.sort(rng.permutation(len(maximum.axes))[:_MOST_AXES])]
+    points = maximum.point + np.vstack([np.zeros(maximum.layout.size), axes, -axes])
+    if (found := _exact(fit, points, rng)) is None:
+        return None
+    approximate = likelihood(points)[0]
+    with np.errstate(invalid="ignore"):
+        errors = approximate - approximate[0] + fit.loglik - found[0]
+    variances = np.where(np.isfinite(errors), found[1], 0)
+    errors = np.where(np.isfinite(errors), errors, errors[0])  # a step past the edge of a range
+    (ahead, behind), pairs = np.split(errors[1:], 2), np.add(*np.split(variances[1:], 2)) / 4
+    directions = axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+    slopes, bends = (ahead - behind) / 2, (ahead + behind) / 2 - errors[0]
+    shift = _largest(slopes @ directions, pairs @ directions**2)
+    spread = _largest(bends @ directions**2, pairs @ directions**4 + variances[0])
+    # Without a bend, every point tells of the same error.
+    used = slice(1 if spread else None)
+    level, mcse = errors[used].mean(), np.sqrt(variances[used].mean() / len(errors[used]))
+    whole = slopes if len(axes) == len(maximum.axes) else None
+    return Errors(float(level), float(mcse), whole, shift, spread, pairs.max(initial=0) ** 0.5)
+
+
+def _largest(estimates: Array, variances: Array) -> float:
+    """The largest of some errors, beyond what chance explains."""
+    chance = 2 * np.log(len(estimates) + 4) * variances
+    return float(np.sqrt(np.maximum(estimates**2 - chance, 0)).max(initial=0))
+
+
+def _exact(fit: MaximumFit, points: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
+    """The exact log-likelihood at some points, and the variance of each estimate."""
+    problem, plan = fit.problem, None
+    cost = len(points) * max(path_cost(problem), fit.maximum.effects.size)
+    if problem.cycle.stages:
+        if (most := int(_MOST_WORK / (cost * _FEWEST_REPLICATES))) < 10:
+            return None
+        plan = replace(tuned(problem, fit.values, 0.3, min(most, 2000), rng)[0], paths=0)
+        cost *= plan.particles
+    log_weights = np.empty((len(points), 0))
+    count = np.clip(_FIRST_WORK / cost, _FEWEST_REPLICATES, _MOST_REPLICATES / 4)
+    while count >= 2:
+        log_weights = np.hstack([log_weights, _replicates(fit, points, int(count / 2), plan, rng)])
+        (weights, log_lik), done = normalised(log_weights), log_weights.shape[1]
+        squares = np.square(weights).sum(1)
+        variances = np.maximum(squares - 1 / done, 0) / np.maximum(1 - squares, 1e-9)
+        if not np.isfinite(log_lik[0]):
+            return None
+        typical = float(np.median(variances)) ** 0.5
+        work = _MOST_WORK if typical > _ROUGH else _USUAL_WORK
+        wanted = 1.2 * done * (typical / _PRECISE) ** 2 if typical > _PRECISE else 0
+        count = min(wanted, work / cost, _MOST_REPLICATES) - done
+    return (log_lik, variances) if typical < _USELESS else None
+
+
+def _replicates(
+    fit: MaximumFit, points: Array, pairs: int, plan: Plan | None, rng: np.random.Generator
+) -> Array:
+    """Logs of unbiased estimates, (point, replicate).
+
+    Every point has the same effects, so that most of their noise cancels in the differences.
+    """
+    problem, half = fit.problem, rng.standard_normal((pairs, fit.maximum.effects.size))
+    noise = np.tile(np.vstack([half, -half]), (len(points), 1))
+    values, log_lik = fit.maximum.sampled(points.repeat(2 * pairs, 0), noise)
+    log_lik = log_lik + problem.log_lik_of_rates(Scope(problem, values))
+    if plan:
+        log_lik = log_lik + filtered(problem, values, len(noise), plan, rng).log_lik
+    return log_lik.reshape(len(points), -1)

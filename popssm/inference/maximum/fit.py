@@ -1,0 +1,156 @@
+"""`Model.maximize`: which approximation to try, and what to try next if it is too rough."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from popssm.errors import ModelError, PopssmError, unknown, warn
+from popssm.inference.accuracy.rules import why_exact
+from popssm.inference.accuracy.verdict import SHIFT
+from popssm.inference.maximum.accuracy import judged, measure
+from popssm.inference.maximum.laplace import LaplaceLikelihood
+from popssm.inference.maximum.likelihood import Likelihood
+from popssm.inference.maximum.search import Search, corrected_maximum
+from popssm.inference.refusals import check_steps, check_years
+from popssm.inference.stan.bounds import bounded, widened
+from popssm.language.distribution import Distribution
+from popssm.language.node import find
+from popssm.language.parameters import Unknown, is_effect
+from popssm.methods import LAPLACE, MAXIMA, MAXIMUM, SUMMED, Method
+from popssm.numeric.problem import Problem
+from popssm.numeric.sums.cells import cells_of
+from popssm.options import checked_seed
+from popssm.results.accuracy import SKIPPED, Accuracy, exact
+from popssm.results.diagnostics import doubts
+from popssm.results.maximum import MaximumFit
+from popssm.steps.choice import far_from_normal
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.sums import passages, why_not_summed
+
+_MOST_NOISE = 400  # numbers that `auto` will integrate by Laplace; the cost grows with their square
+_MOST_CELLS = 2e6  # in all years, for `auto` to sum over
+_WORTH_REMOVING, _MOST_REMOVED = 0.03, 1.0  # errors, in standard errors or in log-likelihood
+_AROUND = 3.0  # standard errors within which the bounds must hold, so that profiles stay inside
+
+
+def maximize(
+    problem: Problem,
+    name: str,
+    engine: str,
+    starts: Any,
+    seed: int | None,
+    independent: bool,
+    verify: bool,
+) -> MaximumFit:
+    if name not in ("auto", *MAXIMA):
+        raise ModelError(unknown("method", name, ["auto", *MAXIMA]))
+    _check_model(problem.cycle)
+    check_years(problem)
+    check_steps(problem)
+    independent = independent and bool(problem.cycle.stages)
+    search = Search(engine, starts, checked_seed(seed), independent)
+    named, rng = name != "auto" or independent, np.random.default_rng(search.seed)
+
+    def run(method: Method, pilot: MaximumFit | None = None) -> MaximumFit:
+        if method.sums and problem.cycle.surveyed:
+            found, likelihood = _summed(problem, search, pilot, rng)
+        else:
+            found, likelihood = search.run(problem, method)
+        return _verified(found, likelihood, named, rng) if verify else _with(found, SKIPPED)
+
+    first, *others = [MAXIMA.get(name, MAXIMUM)] if named else _candidates(problem)
+    best = run(first)
+    for method in others:
+        if not best.accuracy._doubtful:
+            break
+        try:
+            other = run(method, best)
+        except PopssmError:
+            continue
+        best = other if other.details.converged and not other.accuracy._doubtful else best
+    if found := doubts(best):
+        warn(found)
+    return best
+
+
+def _with(fit: MaximumFit, accuracy: Accuracy) -> MaximumFit:
+    return replace(fit, details=replace(fit.details, accuracy=accuracy))
+
+
+def _verified(
+    fit: MaximumFit, likelihood: Likelihood, named: bool, rng: np.random.Generator
+) -> MaximumFit:
+    """Unless the method was named, an error that is about linear is taken off the likelihood."""
+    assert fit.method.program
+    laplace = isinstance(likelihood, LaplaceLikelihood)
+    exactly = why_exact(fit.problem.cycle, fit.method.program, fit.details.independent_errors)
+    if exactly and not laplace:
+        return _with(fit, exact(exactly, loglik_error=0.0))
+    errors = measure(fit, likelihood, rng)
+    plain = _with(fit, judged(fit, errors, named))
+    if named or errors is None or errors.slopes is None or not fit.details.converged:
+        return plain
+    # The Kalman filter's likelihood is what papers report, so it stays if it is near enough.
+    seen = laplace and max(errors.shift, abs(errors.level) - 2 * errors.mcse) > _WORTH_REMOVING
+    linear = not errors.bent and errors.shift < _MOST_REMOVED and errors.vagueness < SHIFT / 2
+    if not (linear and (seen or errors.matter)):
+        return plain
+    reason = (
+        f"An error was taken off the {fit.details.method!r} likelihood. Without that, "
+        f"{errors.in_words}."
+    )
+    accuracy = Accuracy("corrected", reason, errors.vagueness, errors.spread, 0.0, errors.mcse)
+    return _with(corrected_maximum(fit, likelihood, errors.level, errors.slopes), accuracy)
+
+
+def _candidates(problem: Problem) -> list[Method]:
+    """In the order in which `auto` tries them."""
+    cycle, years = problem.cycle, problem.last - problem.first
+    if not cycle.counts and not cycle.on_paths:
+        return [MAXIMUM]
+    noise = sum(isinstance(x.law, Distribution) for x in cycle.flows) * years * cycle.n_sites
+    laplace = [LAPLACE] * (noise <= _MOST_NOISE or bool(cycle.on_paths))
+    kalman, summed = [MAXIMUM] * (not cycle.on_paths), [SUMMED] * (not why_not_summed(cycle))
+    first, *rest = laplace + kalman if far_from_normal(cycle) else kalman + laplace
+    return [first, *summed, *rest]
+
+
+def _summed(
+    problem: Problem, search: Search, pilot: MaximumFit | None, rng: np.random.Generator
+) -> tuple[MaximumFit, Likelihood]:
+    """An approximate maximum gives the bounds, and a place to start."""
+    passages(problem.cycle)  # refuses a model that cannot be summed
+    most = _MOST_CELLS if pilot else np.inf
+    found = pilot or replace(search, independent=False).run(problem, _candidates(problem)[0])[0]
+    problem = bounded(problem, _around(found, rng), rng)
+    while True:
+        if cells_of(problem).work * len(problem.years) * problem.n_sites > most:
+            raise ModelError("There are too many states to sum over quickly.")
+        found, likelihood = search.run(problem, SUMMED, found.maximum.point)
+        if (wider := widened(problem, _around(found, rng))) is problem:
+            return found, likelihood
+        problem = wider
+
+
+def _around(fit: MaximumFit, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Along a ridge or towards a boundary a standard error may be endless, so moves are capped."""
+    maximum = fit.maximum
+    noise = rng.standard_normal((200, len(maximum.axes)))
+    noise *= np.linspace(0, _AROUND, 200)[:, None] / np.linalg.norm(noise, axis=1, keepdims=True)
+    moves = np.clip(noise @ maximum.axes, -1.5 * maximum.reach, 1.5 * maximum.reach)
+    effects = rng.standard_normal((200, maximum.effects.size))
+    return maximum.sampled(maximum.point + moves, effects)[0]
+
+
+def _check_model(cycle: LifeCycle) -> None:
+    parameters = [unknown for unknown in cycle.unknowns if not is_effect(unknown)]
+    if not parameters or not cycle.evidence:
+        lacking = "observations" if parameters else "parameters"
+        raise ModelError(f"The model has no {lacking}, so there is nothing to maximize.")
+    for parameter in parameters:
+        for effect in filter(is_effect, find(Unknown, filter(None, parameter._bounds))):
+            raise ModelError(
+                f"The bounds of {parameter.name!r} depend on {effect.name!r}, which maximize "
+                "integrates out. Use model.fit(data)."
+            )

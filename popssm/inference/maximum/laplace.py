@@ -1,0 +1,195 @@
+"""The Laplace approximation, from nothing but Stan's gradients.
+
+The `inner` coordinates u are the effects, and the noise of a latent program. With f the joint log
+density, û its mode given the parameters, and H = -f''(û), the log-likelihood is
+
+    f(û) - log det H / 2 + a constant
+
+Its gradient needs third derivatives of f, but only summed over a basis V with V V' = 1 / H. Second
+differences of the gradient along that basis give this sum, and their first differences give H.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from popssm.engines import Settings, get_engine
+from popssm.inference.reach import following
+from popssm.inference.stan.sampling import declared, read_states, read_values
+from popssm.language.operations import Array
+from popssm.numeric.priors import log_prior
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, States, Values
+from popssm.numeric.transforms import Layout, parameter_layout
+from popssm.stan.program import Program
+
+# Of the inner coordinates' own widths: for a Hessian, and for third derivatives.
+_SHORT, _LONG = 1e-6, 1e-2
+_SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 80, 60
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The inner mode at one point of the parameters."""
+
+    point: Array
+    inner: Array
+    basis: Array | None = None  # V, a column for each direction
+    slopes: Array | None = None  # of the mode, (parameter, inner)
+
+
+class _Solved(NamedTuple):
+    log_lik: float
+    gradient: Array
+    mode: Mode
+
+
+class LaplaceLikelihood:
+    def __init__(self, problem: Problem, program: Program, code: str) -> None:
+        self.problem, self.program, self.code = problem, program, code
+        self.data = program.data(problem, prior_only=False, generate=False)
+        self.engine = get_engine("embedded")
+        self.density = self.engine.density(code, self.data)
+        self.whole = Layout(problem, program.parameters)
+        self.layout = parameter_layout(problem)
+        self.outer = self.whole.mask(self.layout.slices)
+        self._modes: list[Mode] = []
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        log_lik, gradient = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
+        for row, point in enumerate(points):
+            if found := self._solve(point):
+                log_lik[row], gradient[row] = found[:2]
+        jacobian, slope = self._jacobian(points)
+        with np.errstate(invalid="ignore"):
+            return np.where(np.isfinite(log_lik), log_lik - jacobian, -np.inf), gradient - slope
+
+    def touched(self, points: Array) -> np.ndarray:
+        return (np.abs(self(points[:3])[1]) > 1e-7).any(0)
+
+    def mode(self, point: Array) -> Mode:
+        found = self._solve(point)
+        assert found
+        return found.mode
+
+    def screened(self, points: Array, rng: np.random.Generator) -> Array:
+        """A quick guide to the log-likelihood, with the states from a filter and no effects."""
+        joined = np.array([self._joined(point, 0) for point in points])
+        if not self.program.noise:
+            return self.density(joined)[0] - self._jacobian(points)[0]
+        joined, log_lik = following(self.problem, self.whole, self.program.noise, joined, 32, rng)
+        log_lik = np.where(np.isfinite(self.density(joined)[0]), log_lik, -np.inf)
+        for row in np.argsort(-log_lik)[:_REMEMBERED][::-1]:
+            self._remember(Mode(points[row], joined[row, ~self.outer]))
+        scope = Scope(self.problem, self.whole.constrain(joined))
+        return log_lik + self.problem.log_lik_of_rates(scope)
+
+    def dropped(self, point: Array, of_data: Callable[[Values, States], Array]) -> float:
+        """The constant that Stan leaves out, from a draw at which NumPy has every term."""
+        start = self._joined(point, self.mode(point).inner)
+        inits = [declared(self.program, self.whole, start)]
+        still = Settings(chains=1, draws=1, warmup=0, inits=inits, step_size=1e-12, max_treedepth=1)
+        draws = self.engine.sample(self.code, self.data, still)
+        values = read_values(self.program, self.problem, draws, self.program.parameters)
+        total = of_data(values, read_states(self.program, self.problem, draws))[0]
+        total += self.whole.constrain_with_jacobian(start[None])[1][0]
+        scope = Scope(self.problem, values)
+        total += sum(
+            log_prior(x, scope).sum() for x in self.whole.slices if x not in self.layout.slices
+        )
+        inner = int((~self.outer).sum())
+        return float(total - draws.stats["lp"].item() + inner * np.log(2 * np.pi) / 2)
+
+    def _jacobian(self, points: Array) -> tuple[Array, Array]:
+        size = self.layout.size
+        moves = 1e-5 * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
+        around = (points[:, None] + moves).reshape(-1, size)
+        found = self.layout.constrain_with_jacobian(around)[1].reshape(len(points), -1)
+        with np.errstate(invalid="ignore"):
+            return found[:, 0], np.subtract(*np.split(found[:, 1:], 2, axis=1)) / 2e-5
+
+    def _joined(self, point: Array, inner: Array | float) -> Array:
+        joined = np.empty(self.whole.size)
+        joined[self.outer], joined[~self.outer] = point, inner
+        return joined
+
+    def _remember(self, mode: Mode) -> None:
+        self._modes = [mode, *self._modes[: 2 * _REMEMBERED]]
+
+    def _solve(self, point: Array) -> _Solved | None:
+        """From the best of several guesses: those of the nearest points before, and no noise."""
+        near = sorted(self._modes, key=lambda mode: np.square(mode.point - point).sum())[:2]
+        guesses = [mode.inner for mode in near]
+        guesses += [m.inner + (point - m.point) @ m.slopes for m in near if m.slopes is not None]
+        starts = np.array([self._joined(point, guess) for guess in [*guesses, 0]])
+        with np.errstate(all="ignore"):
+            log_densities = self.density(starts)[0]
+            if not np.isfinite(log_densities.max()):
+                return None
+            known = next((mode.basis for mode in near if mode.basis is not None), None)
+            top = self._ascend(starts[log_densities.argmax()], known)
+            found = self._expand(*top) if top else None
+        if found:
+            self._remember(found.mode)
+        return found
+
+    def _along(self, x: Array, basis: Array, step: float) -> Array:
+        """The gradients a step along each direction, a row each."""
+        points = np.tile(x, (len(basis), 1))
+        points[:, ~self.outer] += step * basis.T
+        return self.density(points)[1]
+
+    def _rebased(self, x: Array, gradient: Array, basis: Array) -> Array | None:
+        """A basis in which the Hessian at x is the identity, once made to curve downward."""
+        information = (gradient - self._along(x, basis, _SHORT))[:, ~self.outer] @ basis / _SHORT
+        if not np.isfinite(information).all():
+            return None
+        information = (information + information.T) / 2
+        try:
+            return linalg.solve_triangular(np.linalg.cholesky(information), basis.T, lower=True).T
+        except np.linalg.LinAlgError:
+            roots, axes = np.linalg.eigh(information)
+            return basis @ axes / np.sqrt(np.maximum(np.abs(roots), 1e-3))
+
+    def _ascend(self, x: Array, basis: Array | None) -> tuple[Array, Array] | None:
+        """Newton's method, which keeps an old Hessian for as long as that converges quickly."""
+        (level,), (gradient,) = self.density(x[None])
+        stale, before = basis is None, np.inf
+        basis = np.eye((~self.outer).sum()) if basis is None else basis
+        for _ in range(_ITERATIONS):
+            if stale and (basis := self._rebased(x, gradient, basis)) is None:
+                return None
+            whitened = gradient[~self.outer] @ basis
+            if (size := float(np.linalg.norm(whitened))) < _SETTLED:
+                break
+            move = self._joined(np.zeros(self.layout.size), basis @ whitened)
+            for length in 0.3 ** np.arange(12):
+                (new,), (slope,) = self.density((x + length * move)[None])
+                if new > level - 1e-13 * abs(level) and np.isfinite(slope).all():
+                    x, level, gradient = x + length * move, new, slope
+                    break
+            else:
+                if stale:  # at a corner or a wall, or lost in rounding
+                    break
+            stale, before = length < 1 or size > 0.4 * before, size
+        if not size < 1e-2:
+            return None
+        basis = self._rebased(x, gradient, basis)
+        return None if basis is None else (x, basis)
+
+    def _expand(self, x: Array, basis: Array) -> _Solved | None:
+        inner, ((level,), (gradient,)) = ~self.outer, self.density(x[None])
+        ahead, behind = (self._along(x, basis, step) for step in (_LONG, -_LONG))
+        curvature = (behind - ahead) / (2 * _LONG)
+        third = (ahead + behind - 2 * gradient).sum(0) / _LONG**2
+        if not np.isfinite(third).all():
+            return None
+        sign, log_det = np.linalg.slogdet(curvature[:, inner] @ basis)
+        slopes = -(basis @ curvature[:, self.outer]).T
+        log_lik = level + np.linalg.slogdet(basis)[1] - log_det / 2
+        total = gradient[self.outer] + (third[self.outer] + slopes @ third[inner]) / 2
+        mode = Mode(x[self.outer], x[inner], basis, slopes)
+        return _Solved(float(log_lik), total, mode) if sign > 0 else None
