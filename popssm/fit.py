@@ -75,8 +75,8 @@ class Result(Generic[Record]):
         """Abundance at each census: a row for each year, stage and site.
 
         `total` sums over "stage", "site" or both. "smoothed" states are given all the data;
-        "filtered" ones, from a Kalman or particle fit, are given the counts up to their year.
-        A maximum takes its estimates as known.
+        "filtered" ones are given the counts up to their year. A maximum takes its estimates as
+        known.
         """
         return states(self._record, total, kind)
 
@@ -233,7 +233,7 @@ class Fit(Result[Posterior]):
 
     @property
     def correction(self) -> "Correction":
-        """For the result of `correct`: its diagnostics, and how far each parameter moved."""
+        """For a fit that was corrected: its diagnostics, and how far each parameter moved."""
         from popssm.inference.particle.correct import correction
 
         return correction(self._record)
@@ -257,9 +257,9 @@ class Fit(Result[Posterior]):
     ) -> "Fit":
         """The posterior of the exact model, with whole animals, starting from this Stan fit.
 
-        "importance" weights the draws of a Kalman fit. "pmmh" runs particle marginal
-        Metropolis-Hastings, and takes `chains`, `draws` and `warmup`. "auto" is the first for a
-        Kalman fit and the second for a latent one. The result's `correction` says how it went.
+        "importance" weights the draws, unless they are exact already. "pmmh" runs particle
+        marginal Metropolis-Hastings, and takes `chains`, `draws` and `warmup`. "auto" is the second
+        for a latent fit, and otherwise the first. The result's `correction` says how it went.
         """
         from popssm.inference.particle.correct import correct
 

@@ -66,6 +66,9 @@ def _parser() -> argparse.ArgumentParser:
         help="Stan's target acceptance rate (default: raised as needed)",
     )
     fit.add_argument("--prior-only", action="store_true", help="leave out the likelihood")
+    fit.add_argument(
+        "--no-verify", action="store_true", help="skip the check against the exact model"
+    )
     fit.add_argument("--title", help="the title of the report")
 
     study = command("case-study", "redo a published analysis, and write its report")

@@ -1,6 +1,7 @@
 """What each command does."""
 
 import sys
+import textwrap
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from importlib import import_module
@@ -51,6 +52,7 @@ def fit(given: Namespace) -> None:
         print(f"popssm: note: {note}", file=sys.stderr)
     options = {name: x for name in _SETTINGS if (x := getattr(given, name)) is not None}
     options |= {name: True for name in _SWITCHES if getattr(given, name)}
+    options["verify"] = not given.no_verify
     _finish(given, model.fit(data, given.method, engine=given.engine, **options), given.title)
 
 
@@ -91,6 +93,7 @@ def _finish(
 ) -> None:
     """The files come first, so that a closed pipe cannot lose them."""
     from popssm.document.cells import formatted
+    from popssm.results.diagnostics import notes
     from popssm.results.display import headline
 
     folder, markdown = _targets(given)
@@ -99,7 +102,8 @@ def _finish(
         result.report(markdown, title, sections)
     summary = formatted(result.summary().dropna(axis=1, how="all")).rename_axis(None)
     heading = filter(None, [title, headline(result._record)])
-    print(*heading, "", summary.to_string(), sep="\n", flush=True)
+    remarks = (textwrap.fill(note, 100) for note in notes(result._record))
+    print(*heading, "", summary.to_string(), "", *remarks, sep="\n", flush=True)
     also = f", and {markdown}" if markdown else ""
     print(f"\nWrote {', '.join(FILES)} in {folder}{also}.", file=sys.stderr)
 

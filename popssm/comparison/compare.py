@@ -12,12 +12,13 @@ from popssm.checks.findings import as_html, as_text
 from popssm.checks.fitted import require_fitted
 from popssm.comparison.averaging import Weighted, averaged_forecast, averaged_states
 from popssm.comparison.future import MAX_K, future_scores, scored_years
-from popssm.comparison.loo import loo_scores
+from popssm.comparison.loo import Scores, loo_scores
 from popssm.comparison.ranking import ranked
 from popssm.document.section import Section
 from popssm.errors import DataError, ModelError, listed, plural, unknown, warn
 from popssm.numeric.facts import difference, facts
 from popssm.numeric.problem import Problem
+from popssm.numeric.simulation import Streams
 from popssm.results.details import Details, ParticleDetails
 from popssm.results.diagnostics import doubts
 from popssm.results.maximum import Fitted
@@ -136,7 +137,10 @@ def compared(
     elif by == "evidence":
         table = _evidence([fit.details for fit in fits.values()])
     elif by == "loo":
-        table, parts = ranked({name: list(loo_scores(one)) for name, one in posteriors.items()})
+        streams = Streams(seed)
+        scores = {name: list(loo_scores(one, streams())) for name, one in posteriors.items()}
+        table, parts = ranked(scores)
+        cautions += filter(None, [_unlike(scores)])
         if shaky := [name for name, n in zip(fits, table["unreliable"], strict=True) if n]:
             cautions.append(
                 f"The scores of {listed(shaky)} are too hopeful, as some units sway the fit too "
@@ -150,10 +154,11 @@ def compared(
             refits.append(len(made))
             shaky += [name] if any(map(doubts, made)) and name not in doubtful else []
         table, parts = (x.drop(columns="unreliable") for x in ranked(scores))
+        cautions += filter(None, [_unlike(scores)])
         table.insert(len(table.columns) - 1, "refits", refits)
         cautions += [f"Some refits had warnings: those of {listed(shaky)}."] if shaky else []
     if len(cautions) > bool(doubtful):  # the fits have given their own warnings already
-        warn(cautions[-1])
+        warn(" ".join(cautions[bool(doubtful) :]))
     return Comparison(fits, by, table, parts, cautions)
 
 
@@ -177,6 +182,17 @@ def _criterion(fits: Mapping[Hashable, Fitted], by: str) -> str:
     if by == "evidence" and lacking:
         raise ModelError(f'Evidence needs fits by method="particle", unlike {listed(lacking)}.')
     return by
+
+
+def _unlike(scores: Mapping[Hashable, list[Scores]]) -> str | None:
+    rough = [name for name, own in scores.items() if any(one.rough for one in own)]
+    if not 0 < len(rough) < len(scores):
+        return None
+    return (
+        f"The counts of {listed(rough)} are scored by a normal approximation that could not be "
+        "replaced or confirmed, and the others are not, so the scores may not be comparable. Fit "
+        "all the models by one method."
+    )
 
 
 def _unsure_ranking(fits: Mapping[Hashable, Fitted], aic: dict[Hashable, float]) -> str | None:

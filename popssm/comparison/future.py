@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from popssm.comparison.loo import Scores
+from popssm.comparison.predictive import DRAWS, Filters
 from popssm.engines import Settings
 from popssm.errors import ModelError
 from popssm.inference.fit import prepare
@@ -21,11 +22,13 @@ from popssm.language.operations import Array
 from popssm.likelihood import Likelihood
 from popssm.methods import OFFERED
 from popssm.numeric.kalman.filtering import kalman_filter
+from popssm.numeric.particles.states import filtered_once
 from popssm.numeric.problem import Problem
+from popssm.numeric.scope import sized
 from popssm.numeric.simulation import Streams
 from popssm.options import counted
 from popssm.results.arviz import psis
-from popssm.results.details import CorrectionDetails, ParticleDetails
+from popssm.results.details import ParticleDetails
 from popssm.results.posterior import Posterior
 
 MAX_K = 0.7
@@ -63,13 +66,14 @@ def future_scores(
     problem, streams, refits = fit.problem, Streams(seed), list[Posterior]()
     observed = _observed_years(problem)
     scores: dict[str, list[tuple[float, float]]] = {name: [] for name in observed}
-    log_weights, k = np.zeros(0), -np.inf
+    log_weights, k, rough = np.zeros(0), -np.inf, False
     for year in years:
         if refits:
             smoothed, k = psis(log_weights)
         if not refits or k > MAX_K:
             refits.append(_refit(fit, year, int(streams(year).integers(2**31))))
-            log_lik = _yearly_log_lik(problem, refits[-1])
+            log_lik, unsure = _yearly_log_lik(problem, refits[-1], streams(year, 1))
+            rough |= unsure
             log_weights, k = np.zeros(refits[-1].draws), -np.inf
             smoothed = log_weights - np.log(len(log_weights))
         for name in (name for name in observed if year in observed[name]):
@@ -80,36 +84,48 @@ def future_scores(
     for name, pairs in scores.items():
         if pairs:
             elpd, shapes = np.array(pairs).T
-            found.append(Scores(name, unit, elpd, np.ones(len(elpd), int), shapes))
+            found.append(Scores(name, unit, elpd, np.ones(len(elpd), int), shapes, rough=rough))
     return found, refits
 
 
 def _refit(fit: Posterior, year: int, seed: int) -> Posterior:
-    """A corrected fit is repeated by the method that it started from."""
+    """A corrected fit is repeated by `auto`, which corrects each refit that needs it."""
     details, options = fit.details, dict[str, Any]()
-    name = details.started_from if isinstance(details, CorrectionDetails) else fit.method.name
+    corrected = fit.accuracy.status == "corrected" or fit.method.name not in OFFERED
     if isinstance(details, ParticleDetails):
         options = asdict(replace(Options.repeating(details), batches=None))
     elif details.independent_errors:
         options = {"independent_errors": True}
     settings = Settings(chains=fit.chains, draws=fit.draws // fit.chains, seed=seed)
     engine = "embedded" if details.engine == "embedded" else "auto"
-    name = name if name in OFFERED else "auto"
-    return prepare(before(fit.problem, year), name, engine, settings, options)()
+    name = "auto" if corrected else fit.method.name
+    return prepare(before(fit.problem, year), name, engine, settings, options, verify=corrected)()
 
 
-def _yearly_log_lik(problem: Problem, refit: Posterior) -> dict[str, Array]:
-    """All the data under a refit's draws, as (draw, year), each year given those before.
+def _yearly_log_lik(
+    problem: Problem, refit: Posterior, rng: np.random.Generator
+) -> tuple[dict[str, Array], bool]:
+    """All the data under a refit's draws, as (draw, year), each year given those before; and
+    whether the counts' densities are an unconfirmed Kalman filter's.
 
-    Without a Kalman filter, the counts are taken given the refit's states, which are forecasts.
+    Where no filter can serve, the counts are taken given the refit's states, which are forecasts.
     """
-    scope, filtered = refit.scope(), dict[Likelihood, Array]()
-    if problem.cycle.counts and refit.method.kalman:
-        run = kalman_filter(problem, scope.values, independent=refit.details.independent_errors)
-        failed = np.where(np.isfinite(run.log_lik), 0, -np.inf)[:, None]
-        filtered = {s: np.nansum(x, (-1, -2)) + failed for s, x in run.pointwise_log_lik.items()}
+    scope, filtered, rough = refit.scope(), dict[Likelihood, Array](), False
+    if problem.cycle.counts:
+        filters = Filters(refit, problem, -(-refit.draws // DRAWS), rng)
+        serves = filters.kalman_serves()
+        if not serves and filters.affordable():
+            values = sized(scope.values, refit.draws)
+            filtered |= filtered_once(problem, values, refit.draws, rng, look_ahead=False).yearly
+        elif serves or refit.method.kalman:
+            run = kalman_filter(problem, scope.values, independent=refit.details.independent_errors)
+            failed = np.where(np.isfinite(run.log_lik), 0, -np.inf)[:, None]
+            filtered = {
+                s: np.nansum(x, (-1, -2)) + failed for s, x in run.pointwise_log_lik.items()
+            }
+            rough = not serves
     totals: dict[str, Array] = {}
     for x in problem.cycle.likelihoods:
         own = filtered[x] if x in filtered else x.yearly_log_lik(problem, scope)
         totals[x.name] = totals.get(x.name, 0) + np.where(np.isnan(own), -np.inf, own)
-    return totals
+    return totals, rough

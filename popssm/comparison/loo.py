@@ -1,8 +1,8 @@
 """Leave-one-out cross-validation by Pareto-smoothed importance sampling (Vehtari et al. 2017).
 
 Each likelihood says what its units are. A count pins down its own year's state, so leaving it out
-moves that state too far for importance sampling. Where the Gaussian form holds, the states are
-therefore integrated out exactly, and only the parameters are reweighted.
+can move that state too far for importance sampling. The states are then integrated out, and only
+the parameters are reweighted.
 """
 
 from collections import defaultdict
@@ -12,12 +12,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from popssm.checks.fitted import is_gaussian
+from popssm.comparison.predictive import Filters
 from popssm.language.operations import Array
-from popssm.likelihood import Units
+from popssm.likelihood import TimeSeries, Units
 from popssm.numeric.kalman.filtering import counts_left_out
 from popssm.results.arviz import psis
 from popssm.results.posterior import Posterior
+
+_STEADY_K = 0.5  # past this, weights have no variance, and many scores add up to a hopeful total
 
 
 class Scores(NamedTuple):
@@ -29,32 +31,57 @@ class Scores(NamedTuple):
     sizes: np.ndarray  # how many units have each score
     pareto_k: Array
     within: Array | None = None  # the same densities when nothing is left out
+    rough: bool = False  # they are a Kalman filter's, and may not be those of the exact model
 
 
-def loo_scores(fit: Posterior) -> Iterator[Scores]:
+def loo_scores(fit: Posterior, rng: np.random.Generator) -> Iterator[Scores]:
     problem, scope, cycle = fit.problem, fit.scope(), fit.cycle
+    runs = sum(len(x.years(problem)) for x in cycle.counts) * (
+        1 if cycle.sites_apart else cycle.n_sites
+    )
+    filters = Filters(fit, problem, runs + 10, rng)
+    serves = filters.kalman_serves() if cycle.counts else False
+    normal = fit.method.kalman and not fit.accuracy._whole  # so its states are no guide
     integrated: Mapping[Any, Array] = {}
-    if cycle.counts and is_gaussian(fit):
+    if serves is not False or (normal and cycle.counts and not filters.affordable()):
         integrated = counts_left_out(problem, scope.values, fit.details.independent_errors)
-    data_sets: dict[str, list[Units]] = defaultdict(list)
+    data_sets: dict[str, list[tuple[Units, Array]]] = defaultdict(list)
     for likelihood in problem.likelihoods:
         units = likelihood.units(problem, scope)
         if likelihood in integrated:
             log_lik = integrated[likelihood][:, :, 0][:, ~np.isnan(problem.observed[likelihood])]
-            units = units._replace(unit=f"{units.unit}, states integrated out", log_lik=log_lik)
-        elif likelihood in cycle.counts:
-            units = units._replace(unit=f"{units.unit}, given the states")
-        data_sets[likelihood.name].append(units)
+            units = units._replace(log_lik=log_lik)
+        scores = _scored(units.log_lik + np.zeros((fit.draws, 1)))
+        if isinstance(likelihood, TimeSeries) and likelihood.stateful:
+            out = likelihood in integrated or _refiltered(filters, likelihood, scores, normal)
+            how = "states integrated out" if out else "given the states"
+            units = units._replace(unit=f"{units.unit}, {how}")
+        data_sets[likelihood.name].append((units, scores))
     for name, groups in data_sets.items():
-        keys = [key for units in groups for key in units.keys]
+        keys = [key for units, _ in groups for key in units.keys]
         order = sorted(range(len(keys)), key=keys.__getitem__)
-        log_lik = np.hstack([units.log_lik + np.zeros((fit.draws, 1)) for units in groups])
-        sizes = np.concatenate([units.sizes for units in groups])
-        yield _scored(name, groups[0].unit, log_lik[:, order], sizes[order])
+        elpd, k, within = np.hstack([scores for _, scores in groups])[:, order]
+        sizes = np.concatenate([units.sizes for units, _ in groups])[order]
+        rough = not serves and any(x.name == name for x in integrated)
+        yield Scores(name, groups[0][0].unit, elpd, sizes, k, within, rough)
 
 
-def _scored(name: str, unit: str, log_lik: Array, sizes: np.ndarray) -> Scores:
+def _refiltered(filters: Filters, survey: TimeSeries, scores: Array, every: bool) -> bool:
+    """Score anew, in place, the counts that sway their states too much. Whether there were any."""
+    cells = np.argwhere(~np.isnan(filters.problem.observed[survey]))
+    swaying = np.flatnonzero(every | (scores[1] > _STEADY_K))
+    if not len(swaying) or not filters.affordable():
+        return False
+    column = {tuple(cells[i]): i for i in swaying}
+    for year, site, log_lik in filters.left_out(survey, cells[swaying]):
+        if len(log_lik):
+            scores[:, column[year, site]] = _scored(log_lik[:, None])[:, 0]
+    return True
+
+
+def _scored(log_lik: Array) -> Array:
+    """For each column: its score when left out, the Pareto k, and its score when left in."""
     log_weights, k = psis(-log_lik)
     k = np.where((log_lik == log_lik[0]).all(0), -np.inf, k)  # a constant needs no weights
     within = logsumexp(log_lik, 0) - np.log(len(log_lik))
-    return Scores(name, unit, logsumexp(log_weights + log_lik, 0), sizes, k, within)
+    return np.array([logsumexp(log_weights + log_lik, 0), k, within])

@@ -21,15 +21,18 @@ def valid(law: Distribution, args: list[Array]) -> Any:
     return good
 
 
-def log_density(law: Distribution, x: Array, scope: Scope) -> Array:
-    """The log density at x. It is minus infinity, never NaN, wherever x is impossible."""
+def log_density(law: Distribution, x: Array, scope: Scope, slack: float = 0.0) -> Array:
+    """The log density at x. It is minus infinity, never NaN, wherever x is impossible.
+
+    x may pass the top of the support by `slack`.
+    """
     args, (low, high) = scope.arguments(law), law._support
     possible = valid(law, args)
     with np.errstate(all="ignore"):
         density = law._log_density(x, *args)
         if not isinstance(law, Dirichlet):
             possible = possible & (True if low is None else x >= scope(low))
-            possible = possible & (True if high is None else x <= scope(high))
+            possible = possible & (True if high is None else x <= scope(high) + slack)
         # An error that shrinks with abundance leaves all its mass on zero once none are left.
         if np.isnan(density).any() and law._spread:
             mean = scope(law._moments()[0]) if "df" not in law._spread else np.nan

@@ -3,13 +3,12 @@
 from popssm.document.section import Section
 from popssm.inference.particle.correct import correction
 from popssm.inference.particle.results import particle_run
-from popssm.results.details import CorrectionDetails
 from popssm.results.display import detailed_rows
 from popssm.results.posterior import Posterior
 
 
 def exact_model(fit: Posterior) -> Section | None:
-    if isinstance(fit.details, CorrectionDetails):
+    if "shifts" in fit.extras:
         found, detailed = correction(fit), detailed_rows(fit)
         section = Section("Correction to whole animals", repr(found))
         caption = "Posterior means before and after, and the shift in posterior SDs."

@@ -1,4 +1,4 @@
-"""Saving a fit as netCDF, and opening it again. Every later release must open version 1.
+"""Saving a fit as netCDF, and opening it again. Every later release must open versions 1 and 2.
 
 The root has the attributes `format`, `format_version` and `versions` (of the packages that wrote
 it), and UTF-8 bytes in the variables `model` (see `saved_model`), `data` (see
@@ -12,6 +12,9 @@ it), and UTF-8 bytes in the variables `model` (see `saved_model`), `data` (see
 
 An array is its `dtype` with either a `group` and `variable` of the file, or a list of `items`.
 Values and states are (draw, year, part, site), with length one where they do not vary.
+
+Version 2 has the same layout. It adds the method "exact", and `accuracy` in the details, without
+which a reader would take a Stan fit that `auto` has corrected for one that still needs it.
 """
 
 import json
@@ -42,7 +45,7 @@ from popssm.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, FORMAT_VERSION = "popssm-fit", 1
+FORMAT, FORMAT_VERSION = "popssm-fit", 2
 _PACKAGES = ("numpy", "scipy", "pandas", "xarray", "h5netcdf", "stanli", "cmdstanpy")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DRAW_AXES = ("draw", "year", "part", "site")

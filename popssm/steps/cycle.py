@@ -53,6 +53,7 @@ class LifeCycle:
         self.whole, self.signed = _kinds_of_stage(Ledger(description, signed=self.stages))
         ledger = Ledger(description, self.whole, self.signed)
         self.arrows: list[Arrow] = ledger.arrows
+        self.catches = ledger.catches
         _check_emptied(ledger)
         observed = [self._resolve(item, ledger) for item in description.observations]
         _check_transitions(description)

@@ -14,7 +14,7 @@ from popssm.language.distributions import Binomial
 from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, N, apply, maximum, minimum
 from popssm.language.processes import Process, Take
 from popssm.steps.description import Description
-from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally
+from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally, terms_of
 from popssm.steps.identity import sums_to_one
 from popssm.steps.resolve import Resolver, by_pair, shaped, shaped_all
 
@@ -47,6 +47,7 @@ class Ledger:
         self.resolver = Resolver(description.sites)
         self.arrows: list[Arrow] = []
         self.rates: list[Requirement] = []
+        self.catches: list[tuple[Expr, Expr]] = []  # a known number, and all it can have come from
         self.takes: dict[Process, Expr] = {}
         self._serials = count()
         self._rates: dict[Expr, Expr] = {}
@@ -210,6 +211,8 @@ class Ledger:
     def remove(self, stages: tuple[str, ...], number: Expr) -> None:
         """A known number is taken from the stages in proportion to their sizes."""
         self._require(number, AMOUNT, stages[0])
+        if not number._stateful and (stock := _at_most(self.count(stages))):
+            self.catches.append((number, stock))
         for position, stage in enumerate(stages):
             n, rest = self.now[stage], self.count(stages[position:])
             # Each takes its part of what is still owed, so that rounding keeps the total.
@@ -267,6 +270,19 @@ class Ledger:
 def title(process: Process) -> str:
     kind = type(process).__name__
     return f"{kind} {process.name!r}" if process.name else kind
+
+
+def _at_most(animals: Expr) -> Expr | None:
+    """A sum of stages at the census that some animals cannot outnumber, if there is one."""
+    sources: list[Expr] = []
+    for term in (term for term, weight in terms_of(animals).items() if weight > 0):
+        if not isinstance(term, Flow):
+            sources.append(term)
+        elif isinstance(term.law, Binomial) and (earlier := _at_most(term.law.n)):
+            sources.append(earlier)
+        else:
+            return None
+    return tally(sources) if sources else None
 
 
 def _never_negative(law: Distribution) -> bool:

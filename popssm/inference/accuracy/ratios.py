@@ -1,5 +1,6 @@
 """The exact likelihood of a fit's draws over the approximate one, with paths from each model."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -26,10 +27,11 @@ def ratios(
     plan: Plan,
     rng: np.random.Generator,
     threads: int | None = None,
+    advance: Callable[[int], object] = lambda draws: None,
 ) -> Ratios:
     """A latent fit has no likelihood of its own, so a second filter runs its continuous model."""
     problem, values = fit.problem, some_draws(fit.values, rows)
-    exact = filtered(problem, values, len(rows), plan, rng, threads)
+    exact = filtered(problem, values, len(rows), plan, rng, threads, advance)
     if fit.method.kalman:
         independent, states = fit.details.independent_errors, {}
         log_lik = kalman_log_lik(problem, values, independent=independent)

@@ -5,6 +5,7 @@ Where the two posteriors overlap well, Stan's own draws are weighted (Vihola, He
 the rounds are weighted as one mixture (Cornuet, Marin, Mira and Robert 2012).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,10 +44,14 @@ class Weighted(NamedTuple):
 
 
 def reweighted(
-    fit: Posterior, particles: int, rng: np.random.Generator, threads: int | None = None
+    fit: Posterior,
+    particles: int,
+    rng: np.random.Generator,
+    threads: int | None = None,
+    advance: Callable[[int], object] = lambda draws: None,
 ) -> Weighted:
     rows = np.arange(fit.draws)
-    found = ratios(fit, rows, Plan(particles), rng, threads)
+    found = ratios(fit, rows, Plan(particles), rng, threads, advance)
     values = {name: np.broadcast_to(x, (fit.draws, *x.shape[1:])) for name, x in fit.values.items()}
     return Weighted(Paths(values, dict(found.exact)), found.log_weights, particles)
 

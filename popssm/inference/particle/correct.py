@@ -1,11 +1,10 @@
 """`Fit.correct`: from Stan's continuous approximation to the exact model of whole animals.
 
-The two models differ only in the likelihood of the counts. So weighting each draw of a Kalman fit
-by a particle filter's likelihood over the Kalman filter's gives the exact posterior (Vihola, Helske
-and Franks 2020), and the same filter supplies a path of whole animals to go with the draw.
+The two models differ only in the likelihood of the counts. So weighting each draw by the exact
+likelihood over the approximate one gives the exact posterior, and the filter that estimates it
+supplies a path of whole animals to go with the draw.
 """
 
-import json
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -13,10 +12,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from tqdm import tqdm
 
 from popssm.errors import DataError, ModelError, unknown
+from popssm.inference.accuracy.weighting import reweighted
 from popssm.inference.particle import pmmh
 from popssm.inference.particle.options import (
     check_particles,
@@ -26,26 +25,25 @@ from popssm.inference.particle.options import (
     thread_count,
 )
 from popssm.methods import CORRECTED, PMMH, Method
-from popssm.numeric.kalman.filtering import kalman_log_lik
+from popssm.numeric.particles.guided import tuned
 from popssm.numeric.particles.likelihood import (
     enough_particles,
-    estimate,
     explain_loss,
     path_cost,
     run_at,
 )
 from popssm.numeric.particles.swarm import taken
 from popssm.numeric.particles.weights import choose, effective_size, normalised
-from popssm.numeric.scope import Values
 from popssm.options import shows_progress
 from popssm.results.arviz import psis
 from popssm.results.details import CorrectionDetails
 from popssm.results.posterior import Posterior
+from popssm.results.shifts import shifts, shifts_table
 
 # The variance of the log-likelihood to aim for. Noise alone leaves exp(-variance) of the weighted
 # draws effective; for a chain, about one is the best trade of mixing against work.
-_VARIANCE = {CORRECTED: 0.25, PMMH: 0.8}
-_MOST_WORK = {CORRECTED: 6e8, PMMH: 1.5e9}  # see `path_cost`
+_VARIANCE = {CORRECTED: 0.1, PMMH: 0.8}
+_MOST_WORK = {CORRECTED: 3e8, PMMH: 1.5e9}  # see `path_cost`
 _FREE_PARTICLES = 1600  # in all chains; fewer would save little beside Python's own overhead
 _CORRECTIONS = {"auto": None, "importance": CORRECTED, "pmmh": PMMH}
 _MOST_K, _FEWEST_EFFECTIVE, _LEAST_SHARE = 0.7, 100, 0.1
@@ -80,13 +78,10 @@ class Correction:
 
 
 def correction(fit: Posterior) -> Correction:
+    if not isinstance(fit.details, CorrectionDetails) and "shifts" in fit.extras:
+        fit = _as_corrected(fit, fit.details.seed)
     if not isinstance(details := fit.details, CorrectionDetails):
-        raise ModelError("Only the result of fit.correct() has this.")
-    saved = fit.extras["shifts"]
-    shifts = pd.DataFrame(
-        {name: saved[name].values for name in ("approximate", "exact", "shift")},
-        index=pd.Index(json.loads(saved.attrs["labels"]), name="parameter"),
-    )
+        raise ModelError("Only a fit that was corrected, as by fit.correct(), has this.")
     return Correction(
         "pmmh" if fit.method.chains else "importance",
         details.particles,
@@ -94,8 +89,25 @@ def correction(fit: Posterior) -> Correction:
         details.effective_size,
         details.pareto_k,
         details.acceptance,
-        shifts,
+        shifts_table(fit.extras["shifts"]),
     )
+
+
+def _as_corrected(fit: Posterior, seed: int | None) -> Posterior:
+    """A fit whose draws are already those of the exact model, in the form that `correct` gives."""
+    saved = fit.extras.get("shifts", None)
+    saved = shifts(fit, fit, particles=0, effective_size=fit.draws) if saved is None else saved
+    details = CorrectionDetails(
+        seed=seed,
+        particles=int(saved.attrs["particles"]),
+        started_from=fit.method.name,
+        effective_size=float(saved.attrs["effective_size"]),
+        reliable=True,
+        ess=float(np.nan_to_num(fit.summary["ess_bulk"].min(), nan=fit.draws)),
+        accuracy=fit.accuracy,
+    )
+    paths = fit.values, fit.states
+    return Posterior(fit.problem, *paths, CORRECTED, details, fit.chains, extras={"shifts": saved})
 
 
 def correct(
@@ -118,22 +130,27 @@ def correct(
     seed = chosen_seed(fit.details.seed if seed is None else seed)
     rng, problem, draws = np.random.default_rng([seed, 2]), fit.problem, fit.draws
     values = {name: np.broadcast_to(x, (draws, *x.shape[1:])) for name, x in fit.values.items()}
-    if (particles := particle_count(particles)) is None:
+    particles = particle_count(particles)
+    if not lengths and (fit.method.sums or "shifts" in fit.extras):
+        return _as_corrected(fit, seed)
+    if particles is None:
         filters = lengths.filters if lengths else draws
         most = int(min(_MOST_WORK[chosen] / (filters * path_cost(problem)), 20_000))
-        particles = enough_particles(problem, values, draws, _VARIANCE[chosen], most, rng, threads)
         if lengths:
-            particles = max(particles, min(_FREE_PARTICLES // lengths.chains, most))
+            enough = enough_particles(problem, values, draws, _VARIANCE[PMMH], most, rng, threads)
+            particles = max(enough, min(_FREE_PARTICLES // lengths.chains, most))
+        else:
+            particles = tuned(problem, values, _VARIANCE[chosen], max(most, 10), rng)[0].particles
     check_particles(problem, particles)
     details = CorrectionDetails(seed=seed, particles=particles, started_from=fit.method.name)
     if lengths:
         result = pmmh.sample(fit, values, details, lengths, rng, threads, progress)
     else:
-        result = _reweighted(fit, values, details, rng, threads, progress)
+        result = _reweighted(fit, details, rng, threads, progress)
     if result is None:
         why = explain_loss(run_at(problem, taken(values, [0]), (1, particles), rng))
         raise DataError(f"The exact model gives the data no chance at the draws of this fit. {why}")
-    return replace(result, extras={"shifts": _shifts(fit, result)})
+    return replace(result, extras={"shifts": shifts(fit, result)})
 
 
 def _method(fit: Posterior, name: str) -> Method:
@@ -142,11 +159,11 @@ def _method(fit: Posterior, name: str) -> Method:
         raise ModelError("This model has no stages, so its fit is already exact.")
     if fit.details.prior_only:
         raise ModelError("This fit ignored the data (prior_only), so there is nothing to correct.")
-    if fit.method.kalman:
+    if fit.method.kalman or fit.method.sums or (fit.method.stan and asked):
         return asked or CORRECTED
     if asked is CORRECTED:
         raise ModelError(
-            f"Only the draws of a 'kalman' fit can be weighted; this one is {fit.method.name!r}. "
+            f"Only the draws of a Stan fit can be weighted; this one is {fit.method.name!r}. "
             'Use fit.correct(method="pmmh").'
         )
     if not (fit.method.stan or asked):
@@ -159,7 +176,6 @@ def _method(fit: Posterior, name: str) -> Method:
 
 def _reweighted(
     fit: Posterior,
-    values: Values,
     details: CorrectionDetails,
     rng: np.random.Generator,
     threads: int | None,
@@ -167,15 +183,10 @@ def _reweighted(
 ) -> Posterior | None:
     problem, draws, particles = fit.problem, fit.draws, details.particles
     with tqdm(desc="Correcting", total=draws, file=sys.stderr, disable=not progress) as bar:
-        exact = estimate(problem, values, draws, particles, rng, threads, bar.update)
-    approximate = kalman_log_lik(problem, values, independent=fit.details.independent_errors)
-    possible = np.isfinite(exact.log_lik) & np.isfinite(approximate)
-    if not possible.any():
+        weighted = reweighted(fit, particles, rng, threads, bar.update)
+    if not np.isfinite(weighted.log_weights).any():
         return None
-    log_weights = np.full(draws, -np.inf)
-    with np.errstate(invalid="ignore"):
-        ratios = (exact.log_lik - approximate)[possible]
-    log_weights[possible], k = psis(ratios)
+    log_weights, k = psis(weighted.log_weights)
     weights = normalised(log_weights)[0]
     size, k = float(effective_size(weights)), float(k)
     least = max(min(_FEWEST_EFFECTIVE, draws / 2), _LEAST_SHARE * draws)
@@ -191,16 +202,5 @@ def _reweighted(
             f'{particles:,} particles are too few. Use fit.correct(method="pmmh") on the Stan fit.'
         )
     # Systematic resampling keeps the order, so each chain still comes from about one of Stan's.
-    paths = exact.paths.take(choose(rng, weights, draws))
+    paths = weighted.paths.take(choose(rng, weights, draws))
     return Posterior(problem, *paths, CORRECTED, details, fit.chains)
-
-
-def _shifts(before: Posterior, after: Posterior) -> xr.Dataset:
-    old, new = before.table(), after.table()
-    approximate, exact, sd = old.mean().reindex(new.columns), new.mean(), new.std()
-    shift = (exact - approximate) / sd.where(sd > 1e-9 * exact.abs())
-    columns = {"approximate": approximate, "exact": exact, "shift": shift}
-    return xr.Dataset(
-        {name: ("row", column.to_numpy(float)) for name, column in columns.items()},
-        attrs={"labels": json.dumps(list(new.columns))},
-    )

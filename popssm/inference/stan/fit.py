@@ -15,6 +15,7 @@ from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
 from popssm.inference.stan.bounds import bounded, widened
 from popssm.inference.stan.sampling import Sampler, read_states, read_values
 from popssm.methods import Method
+from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values, sized
@@ -85,7 +86,8 @@ def prepare_stan(
             details = replace(details, bounds=bounds)
         rng = np.random.default_rng([settings.seed, 1])
         if program.states:
-            pass
+            if not prior_only:  # a binomial count allows up to one animal less than itself
+                states = raised_to_floors(problem, values, states, catches=False)
         elif prior_only or not cycle.stages or not (method.kalman or summing):
             states = trajectories(Scope(problem, values), rng, count)
         elif summing:

@@ -14,6 +14,7 @@ import numpy as np
 
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
+from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.forward import Census, forward, possible
 from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
 from popssm.numeric.kalman.smoothing import (
@@ -104,7 +105,7 @@ def smoothed(problem: Problem, values: Values, *, independent: bool = False) -> 
 def draw_states(
     problem: Problem, values: Values, rng: np.random.Generator, *, independent: bool = False
 ) -> dict[Count, Array]:
-    """One path of the states for each draw, given all the counts. Animals stop at zero."""
+    """One path of the states for each draw, given all the counts. Animals stop at their floors."""
 
     def summarise(layout: StateLayout, record: list[Census]) -> Tables:
         animals = np.repeat(
@@ -116,7 +117,7 @@ def draw_states(
         ]
 
     form = gaussian_form(problem.cycle, independent=independent)
-    return (_run(problem, form, values, summarise)[1] or [{}])[0]
+    return raised_to_floors(problem, values, (_run(problem, form, values, summarise)[1] or [{}])[0])
 
 
 def draw_filtered(
@@ -129,9 +130,9 @@ def draw_filtered(
 
     form = gaussian_form(problem.cycle, independent=independent)
     (states,) = _run(problem, form, values, summarise)[1]
-    return {
-        s: x if problem.cycle.may_be_negative(s) else np.maximum(x, 0) for s, x in states.items()
-    }
+    signed = problem.cycle.may_be_negative
+    states = {slot: x if signed(slot) else np.maximum(x, 0) for slot, x in states.items()}
+    return raised_to_floors(problem, values, states)
 
 
 def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict[TimeSeries, Array]:

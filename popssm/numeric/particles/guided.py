@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from popssm.language.distribution import Distribution
+from popssm.language.distributions import Binomial
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
+from popssm.numeric import densities
 from popssm.numeric.continuous import stand_in
 from popssm.numeric.particles.filtering import counts_in
 from popssm.numeric.particles.guide import guide_for
@@ -269,10 +271,18 @@ class _Filter:
         for survey in sorted(counts_in(problem, year), key=lambda survey: not survey.mid_year):
             label = year - survey.mid_year
             before = None if self.plan.look_ahead else sum(x.sum(1) for x in self.yearly.values())
-            self._weigh(survey.log_densities(problem, self.whole.at(label, states))[..., 0, 0, :])
+            self._weigh(self._log_densities(survey, self.whole.at(label, states))[..., 0, 0, :])
             if before is not None:
                 gained = self._log_lik().sum(1) - before
                 self.yearly[survey][:, label] = np.where(np.isnan(gained), -np.inf, gained)
+
+    def _log_densities(self, survey: TimeSeries, scope: Scope) -> Array:
+        if not (self.plan.continuous and isinstance(survey.distribution, Binomial)):
+            return survey.log_densities(self.problem, scope)
+        # Stan's binomial coefficient lets a continuous n fall up to one below the count.
+        seen = self.problem.observed[survey][scope.year]
+        found = densities.log_density(survey.distribution, seen, scope, slack=1 - 1e-9)
+        return np.where(np.isnan(seen), 0, found[..., : len(seen)])
 
     def _weigh_paths(self, laid: dict[Count, Array]) -> None:
         """By the data whose rates depend on abundance. They take one axis of draws."""

@@ -1,0 +1,91 @@
+"""The chance of a count given other counts, under the exact model whatever the method of the fit.
+
+Scores can be compared only if they are densities of one kind. A Kalman filter's are those of a
+normal distribution, so they serve only where they are found to match the exact ones.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from popssm.checks.fitted import is_gaussian
+from popssm.errors import ModelError
+from popssm.inference.accuracy.rules import why_exact
+from popssm.language.operations import Array
+from popssm.likelihood import TimeSeries
+from popssm.methods import KALMAN
+from popssm.numeric.kalman.filtering import kalman_log_lik
+from popssm.numeric.particles.guided import Plan, filtered, noise_of, tuned
+from popssm.numeric.particles.likelihood import path_cost
+from popssm.numeric.particles.weights import normalised
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Values, sized
+from popssm.results.posterior import Posterior
+
+DRAWS = 200
+_MOST_WORK = 2e8  # see `path_cost`
+_NOISE, _TOO_NOISY = 0.15, 1.0  # variances of a log-likelihood
+_SAME = 0.25  # the error in the log-likelihood of all the counts that changes no comparison
+
+
+class Filters:
+    """Filters of the exact model at some draws of a fit, if so many `runs` can be afforded."""
+
+    def __init__(self, fit: Posterior, problem: Problem, runs: int, rng: np.random.Generator):
+        self.fit, self.problem, self.rng = fit, problem, rng
+        self.draws = min(fit.draws, DRAWS)
+        self.values: Values = sized(fit.scope(self.draws).values, self.draws)
+        self._most = int(min(_MOST_WORK / (runs * self.draws * path_cost(problem)), 1000))
+        self._plan: Plan | None = None
+
+    def affordable(self) -> bool:
+        if self._plan is None and self._most >= 10:
+            plan, noise = tuned(self.problem, self.values, _NOISE, self._most, self.rng)
+            self._plan, self._most = replace(plan, paths=0) if noise < _TOO_NOISY else None, 0
+        return self._plan is not None
+
+    def _run(self, problem: Problem, times: int = 1) -> Array:
+        assert self._plan
+        plan = replace(self._plan, particles=times * self._plan.particles)
+        return filtered(problem, self.values, self.draws, plan, self.rng).by_group
+
+    def kalman_serves(self) -> bool | None:
+        """Whether the Kalman filter's densities are those of the exact model, if that is known."""
+        fit, independent = self.fit, self.fit.details.independent_errors
+        if fit.cycle.on_paths:
+            return False
+        try:
+            if why_exact(fit.cycle, KALMAN, independent):
+                return True
+            normal = kalman_log_lik(self.problem, self.values, independent=independent)
+        except ModelError:  # some noise has no variance
+            return False
+        if not self.affordable():
+            return None if is_gaussian(fit) else False
+        with np.errstate(invalid="ignore"):
+            gaps = self._run(self.problem, 2).sum(1) - normal
+        return bool(abs(normalised(np.nan_to_num(gaps, nan=-np.inf, posinf=50))[1]) < _SAME)
+
+    def left_out(self, survey: TimeSeries, cells: np.ndarray) -> Iterator[tuple[int, int, Array]]:
+        """For cells (year, site), the log chance by draw of each count given all the others.
+
+        It is the likelihood with the count over that without. Sites that are filtered apart leave
+        out a year together.
+        """
+        first, second = (self._run(self.problem, 4) for _ in range(2))
+        noise = np.array([noise_of(a, b) for a, b in zip(first.T, second.T, strict=True)]) / 2
+        # The reciprocal of an unbiased estimate is too high, by about the variance of its log.
+        whole, batches = np.logaddexp(first, second) - np.log(2) + noise, dict[tuple, list]()
+        for year, site in cells:
+            batches.setdefault((year, site * (len(noise) == 1)), []).append(site)
+        for (year, _), sites in batches.items():
+            blanked = self.problem.observed[survey].copy()
+            blanked[year, sites] = np.nan
+            without = self._run(
+                replace(self.problem, observed={**self.problem.observed, survey: blanked})
+            )
+            for site in sites:
+                group = site * (len(noise) > 1)
+                followed = np.isfinite(whole[:, group] + without[:, group])
+                yield year, site, whole[followed, group] - without[followed, group]

@@ -1,0 +1,48 @@
+"""Keeping continuous states from holding fewer animals than were seen or taken."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from popssm.language.distributions import Binomial
+from popssm.language.expressions import Expr, Pick
+from popssm.language.node import find, walk
+from popssm.language.operations import Array
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, States, Values
+from popssm.steps.flows import Count
+
+_A_TRACE = 1e-6  # of an animal, so that a stage of none can be scaled up
+
+
+def raised_to_floors(
+    problem: Problem, values: Values, states: States, catches: bool = True
+) -> dict[Count, Array]:
+    """Where a number falls short, the stages in it grow in proportion until it does not."""
+    states = dict(states)
+    for number, floor in _floors(problem, Scope(problem, values, states), catches):
+        slots = [x for x in walk([number], lambda x: isinstance(x, Count)) if x in states]
+        with np.errstate(all="ignore"):
+            short = Scope(problem, values, states)(number) < floor
+            if short.any():
+                padded = states | {slot: states[slot] + _A_TRACE for slot in slots}
+                factor = (1 + 1e-12) * floor / Scope(problem, values, padded)(number)
+                short = short & _sites_in(problem, number)
+                states |= {x: np.where(short, padded[x] * factor, states[x]) for x in slots}
+    return states
+
+
+def _floors(problem: Problem, scope: Scope, catches: bool) -> Iterator[tuple[Expr, Array]]:
+    for survey in problem.cycle.counts:
+        if isinstance(law := survey.distribution, Binomial) and law.n._stateful:
+            yield law.n, problem.observed[survey][:, None]
+    for catch, stock in problem.cycle.catches if catches else ():
+        # A catch is cut short if the stock runs out, and where that is the rule it sets no floor.
+        usual = np.median(scope(stock) - scope(catch), axis=0) >= 0
+        usual[problem.last :] = False
+        yield stock, np.where(usual, scope(catch), 0)
+
+
+def _sites_in(problem: Problem, number: Expr) -> np.ndarray:
+    picked = [pick.key for pick in find(Pick, [number]) if pick._stateful]
+    return np.isin(problem.cycle.sites or [""], picked) if picked else np.ones(1, bool)
