@@ -39,7 +39,8 @@ class Chain:
         self.case, self.error = case, np.nan
         self.young, self.adults = (np.arange(n + 1) for n in most)
         self.length = fft.next_fast_len(2 * len(self.adults) + int(case.catch.max()), real=True)
-        self.hunt = _thinned(len(self.adults), 1 - case.hunted)
+        before = 2 * len(self.adults) if case.hunted else len(self.adults)
+        self.hunt = _thinned(before, 1 - case.hunted)[:, : len(self.adults)]
         self.grown = _thinned(len(self.young), case.rates["young"])
         self.grow = self._waves(self.grown)
         parts = [np.ones(1)]
@@ -72,7 +73,7 @@ class Chain:
         p = fft.irfft(self.born @ (p.T @ self.grow * self.kept), self.length)
         p = np.where(p > 1e-14 * p.max(), p, 0)  # the rest is rounding error
         catch = int(self.case.catch[year])
-        left = p[:, catch : catch + len(self.adults)].copy()
+        left = p[:, catch : catch + len(self.hunt)].copy()
         left[:, 0] += p[:, :catch].sum(1)
         return left @ self.hunt if self.case.hunted else left
 

@@ -75,7 +75,7 @@ def following(
     scope = Scope(problem, dict(values), run.states | run.flows)
     for flow, param in noise.items():
         with np.errstate(all="ignore"):
-            z = noise_of(flow, scope, run.flows[flow])
+            z = noise_of(problem, flow, scope, run.flows[flow])
         z = entry(z, -3, problem.first) if flow.process == START else z
         values[param.name] = np.where(np.isfinite(z), z, values[param.name])
     return np.where(np.isfinite(found := layout.unconstrain(values)), found, points), run.log_lik

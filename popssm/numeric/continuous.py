@@ -3,18 +3,29 @@
 They mirror the steps in stan_templates/functions, and a test holds the two equal.
 """
 
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from popssm.language.distribution import Distribution, Size
-from popssm.language.distributions import Beta, Binomial, LogNormal, normal_log_density
+from popssm.language.distributions import (
+    Beta,
+    Binomial,
+    LogNormal,
+    NegBinomial,
+    Poisson,
+    normal_log_density,
+)
 from popssm.language.expressions import ONE, ZERO, Expr
 from popssm.language.operations import TINY, Array
+from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.steps.flows import Flow, Scatter
+
+_FEW = 2.0  # events a year, below which a flow is rare
+_BEND = 0.4  # the width of the corner in the step for rare events, in units of its noise
 
 
 def _log_normal(z: Array) -> Array:
@@ -96,6 +107,64 @@ def _probit(n: Array, p: Array) -> tuple[Array, Array]:
     return h * np.sqrt(1 + v), np.sqrt(v)
 
 
+class RareStep(Step):
+    """Counts the rare events, or with a `side` of -1 takes them from a binomial's n."""
+
+    _rules: ClassVar = {"mean": "zero or more", "variance": "zero or more", "n": "zero or more"}
+
+    def __init__(self, law: Distribution, side: int) -> None:
+        self.law, self.side, (mean, variance) = law, side, law._moments()
+        self._support, self._args = law._support, (mean, variance)
+        if isinstance(law, Binomial):
+            self._args = mean if side > 0 else law.n * (1 - law.p), variance, law.n
+
+    def amount(self, z: Array, *args: Array) -> Array:
+        shift, scale = _rare(*args[:2])
+        few = scale * _ramp((self.side * z + shift) / _BEND)
+        few = np.minimum(few, args[2]) if len(args) > 2 else few
+        return few if self.side > 0 else args[2] - few
+
+    def noise(self, x: Array, *args: Array) -> tuple[Array, Array]:
+        (shift, scale), few = _rare(*args[:2]), x if self.side > 0 else args[2] - x
+        height = np.maximum(few, 1e-14) / scale  # less is lost in rounding
+        t = np.where(height < 8, np.interp(np.log(height), *_ramp_table()), height)
+        return self.side * (_BEND * t - shift), np.log(scale / _BEND * ndtr(t))
+
+
+def _ramp(x: Array) -> Array:
+    return x * ndtr(x) + np.exp(_log_normal(x))
+
+
+@cache
+def _ramp_table() -> tuple[Array, Array]:
+    grid = np.linspace(-12, 9, 4001)
+    return np.log(_ramp(grid)), grid
+
+
+def _rare(mean: Array, variance: Array) -> tuple[Array, Array]:
+    r, width = (mean**2 + 1e-18) / (variance + 1e-9), np.hypot(1, _BEND)
+    shift = np.sqrt(r) - 0.437 * (np.log1p(np.square(1.468 / r)) + 1e-12) ** 0.77
+    return shift, mean * _BEND / (width * _ramp(shift / width))
+
+
+def rare_flows(scope: Scope) -> tuple[int, ...]:
+    """The flag of each flow, for `Problem.rare`, from its sizes in the states of a scope."""
+    flags, steps = [], slice(scope.frame.first, scope.frame.last)
+
+    def typical(x: Expr) -> float:
+        found = np.broadcast_to(scope(x), (len(scope(x)), *scope.frame.shape(flow)))[:, steps]
+        return float(np.median(np.nan_to_num(found, nan=np.inf, posinf=np.inf)))
+
+    for flow in scope.frame.cycle.flows:
+        law, flag = flow.law, 0
+        if isinstance(law, Poisson | NegBinomial):
+            flag = int(typical(flow.mean) < _FEW)
+        elif isinstance(law, Binomial) and typical(flow.variance) < _FEW < typical(law.n) / 2:
+            flag = int(np.sign(0.5 - (p := typical(law.p)))) * (min(p, 1 - p) < 0.25)
+        flags.append(flag)
+    return tuple(flags)
+
+
 class RescaledSteps(Scatter):
     """A step to each site, rescaled to the number that set out."""
 
@@ -111,8 +180,10 @@ class RescaledSteps(Scatter):
 
 
 @lru_cache(maxsize=1024)
-def stand_in(law: Distribution) -> Distribution:
+def stand_in(law: Distribution, rare: int = 0) -> Distribution:
     """What the latent program draws in place of a law. Most continuous ones stay."""
+    if rare:
+        return RareStep(law, rare)
     if isinstance(law, Scatter):
         return RescaledSteps(law.n, law.p, law.pooled)
     if (standard := law._standardised()) and not standard[0]._stateful:
@@ -120,10 +191,18 @@ def stand_in(law: Distribution) -> Distribution:
     return ProbitStep(law) if isinstance(law, Binomial | Beta) else PositiveStep(law)
 
 
-def noise_of(flow: Flow, scope: Scope, x: Array) -> Array:
-    """The value of the latent program's own parameter that gives a flow the amount x."""
+def latent_law(problem: Problem, flow: Flow) -> Distribution:
     assert isinstance(flow.law, Distribution)
-    law = stand_in(flow.law)
+    if flow.positive:
+        return flow.law
+    return stand_in(
+        flow.law, dict(zip(problem.cycle.flows, problem.rare, strict=False)).get(flow, 0)
+    )
+
+
+def noise_of(problem: Problem, flow: Flow, scope: Scope, x: Array) -> Array:
+    """The value of the latent program's own parameter that gives a flow the amount x."""
+    law = latent_law(problem, flow)
     if isinstance(law, Step):
         return law.noise(x, *scope.arguments(law))[0]
     if flow.positive or not (standard := law._standardised()):

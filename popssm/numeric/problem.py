@@ -29,6 +29,7 @@ class Problem(Frame):
     observed: Mapping[Likelihood, Any] = field(repr=False)
     spans: Mapping[Likelihood, tuple[int, int]] = field(repr=False)
     needs: Needs = field(repr=False)
+    rare: tuple[int, ...] = ()  # for each flow, whether and how the latent program takes it as rare
     # The least and the most of each number of animals, for the forward algorithm.
     bounds: Mapping[Count, tuple[int, int]] = field(default_factory=dict, repr=False)
 

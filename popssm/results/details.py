@@ -50,6 +50,7 @@ class NutsDetails(EngineDetails):
     adapt_delta: float | None = None
     warmup_allowed: int | None = None
     max_treedepth: int | None = None
+    rare: list[int] | None = None  # as in `Problem`
     redrawn: bool = False  # Stan's draws only guided new ones, so its divergences do not matter
 
 

@@ -12,8 +12,8 @@ from popssm.language.distributions import Beta, Binomial, Normal, Poisson, Stude
 from popssm.language.expressions import Expr, apply
 from popssm.language.parameters import Param
 from popssm.stan import code
-from popssm.stan.code import REAL, ROW, Code
-from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View
+from popssm.stan.code import REAL, ROW, SUM, Code
+from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.stan.unknowns import Sampled, sample
 from popssm.steps.flows import START, Carried, Collapse, Count, Flow, Local, Scatter
@@ -37,6 +37,9 @@ def add_latent(program: Program) -> None:
     def drawn(printer: Printer, flows: list[Flow]) -> list[Declaration]:
         for flow in flows:
             value = printer(values[flow], flow.title, shape)
+            if flow in noise.rare:
+                flag, step = (printer(x, flow.title) for x in noise.rare[flow])
+                value = Code(f"{flag} ? {step} : {value}", shape, SUM)
             if flow.positive:  # sampled as it is
                 printer.bound[flow] = value
             else:
@@ -52,6 +55,7 @@ def add_latent(program: Program) -> None:
     program.add(
         "latent.stan.j2",
         slots=slots,
+        flags=noise.flags,
         initial=drawn(opening, cycle.initial_flows),
         first_census=assigned(opening, starts),
         processes=[
@@ -68,6 +72,8 @@ class _Noise:
     def __init__(self, program: Program) -> None:
         self.program = program
         self.sampled: list[Sampled] = []
+        self.flags: list[str] = []
+        self.rare: dict[Flow, tuple[Expr, Expr]] = {}  # a flag, and the step that it calls for
         self.chances: dict[Expr, str] = {}
         self.taken = {unknown.name for unknown in program.cycle.unknowns} | set(program.cycle.named)
 
@@ -85,6 +91,8 @@ class _Noise:
         if isinstance(law, StudentT):
             raise ModelError(f"The df of {law!r} cannot depend on abundance.")
         z = self._new(flow, Normal(0, 1))
+        if law._discrete and flow.process != START:
+            self._allow_rare(flow, law, z)
         if isinstance(law, Binomial):
             return self._binomial(flow, law, z)
         if isinstance(law, Poisson):
@@ -93,6 +101,17 @@ class _Noise:
         if isinstance(law, Beta):
             return Call("binomial_step", law.a + law.b + 1, mean, z) / (law.a + law.b + 1)
         return Call("positive_step", mean, variance, z)
+
+    def _allow_rare(self, flow: Flow, law: Distribution, z: Expr) -> None:
+        """The step for rare events costs twice as much, so the data say where it is needed."""
+        program, position = self.program, self.program.cycle.flows.index(flow)
+        name = program.supply(f"{flow.title}_rare", lambda p: p.rare[position] if p.rare else 0)
+        self.flags.append(name)
+        program.keep(flag := Term(name, by_year=False), name, YEARS)
+        step = Call("rare_step", flow.mean, flow.variance, z)
+        if isinstance(law, Binomial):
+            step = Call("rare_fate_step", law.n, law.p, z, flag, scalars=(3,))
+        self.rare[flow] = flag, step
 
     def _binomial(self, flow: Flow, law: Binomial, z: Expr) -> Expr:
         """Half of a step's work depends on p alone, and is done once if the sites share it."""
@@ -104,7 +123,7 @@ class _Noise:
         name = self.chances.setdefault(p, getattr(p, "name", label))
         probit = Local(Call("probit", p), f"{name}_probit")
         spread = Local(Call("probit_spread", p), f"{name}_spread")
-        return Call("shared_binomial_step", law.n, probit, spread, z)
+        return Call("shared_binomial_step", law.n, probit, spread, z, scalars=(1, 2))
 
     def _arrivals(self, flow: Flow, law: Scatter) -> Expr:
         """A multinomial is a set of Poissons rescaled to its total."""

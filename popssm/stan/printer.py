@@ -38,10 +38,10 @@ class View:
 
 
 class Call(Expr):
-    """A function from stan_templates/functions, with arguments all of one shape."""
+    """A function from stan_templates/functions. Its arguments have one shape, but for `scalars`."""
 
-    def __init__(self, function: str, *args: Expr) -> None:
-        self.function, self.args = function, args
+    def __init__(self, function: str, *args: Expr, scalars: tuple[int, ...] = ()) -> None:
+        self.function, self.args, self.scalars = function, args, scalars
         self._inherit(*args)
 
 
@@ -144,8 +144,8 @@ class Printer:
             args = [self._print(arg, view) for arg in node.args]
             shape = code.joint_shape(args)
             spread = [code.spread(arg, shape, view.rows) for arg in args]
-            if node.function == "shared_binomial_step":  # its second and third arguments are real
-                spread[1:3] = args[1:3]
+            for position in node.scalars:
+                spread[position] = args[position]
             return call(node.function + "s" * (shape == PAIR), shape, *spread)
         if isinstance(node, Apply) and node.op in ELEMENTWISE:
             args = [self._print(arg, view) for arg in node.args]

@@ -12,16 +12,19 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from popssm.language.distribution import AMOUNT, Distribution, Requirement
-from popssm.language.distributions import LogNormal
-from popssm.language.expressions import ZERO, Expr, is_op, maximum
-from popssm.language.node import Node, walk
+from popssm.language.distributions import LogNormal, NegBinomial, Normal, Poisson
+from popssm.language.expressions import ZERO, Expr, apply, exp, factors, is_op, maximum, minimum
+from popssm.language.node import Node, rewrite, walk
 from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle, among
 from popssm.steps.derivatives import JacobianBlock, jacobian
-from popssm.steps.flows import Count, Flow, Scatter, flows_in
+from popssm.steps.flows import Count, Flow, Scatter, Tally, flows_in
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
+
+_CORNER = 0.35  # the width of that in a catch, over its root: about the noise of a year's survival
+LEAST_MEAN = 1e-3  # of a count that is predicted, or updated
 
 Row = Mapping[Count, JacobianBlock]
 
@@ -61,6 +64,20 @@ class Measurement:
     variance: Expr
     slopes: Row
     limits: tuple[Requirement, ...]
+
+    @property
+    def counted(self) -> bool:
+        """Whether its prediction is negative binomial, as it is if the mean has a gamma law."""
+        return isinstance(self.survey.distribution, Poisson | NegBinomial)
+
+    @property
+    def proportional(self) -> bool:
+        """Whether it is normal with an sd in proportion to its mean, which skews its prediction."""
+        law = self.survey.distribution
+        if not isinstance(law, Normal):
+            return False
+        mean, sd = ([x for x in factors(arg) if x._stateful] for arg in law._args)
+        return mean == sd
 
     @property
     def damped(self) -> bool:
@@ -103,16 +120,35 @@ class GaussianForm:
 
 @lru_cache(maxsize=16)
 def gaussian_form(
-    cycle: LifeCycle, *, independent: bool = False, pruned: bool = False
+    cycle: LifeCycle, *, independent: bool = False, pruned: bool = False, soft: bool = True
 ) -> GaussianForm:
-    """The form for every slot, or if `pruned`, for only those that the likelihood needs."""
+    """The form for every slot, or if `pruned`, for only those that the likelihood needs.
+
+    Without `soft`, its flows are the life cycle's own.
+    """
     slots = cycle.surveyed if pruned else tuple(cycle.step)
+    step = {slot: cycle.step[slot] for slot in slots}
     return GaussianForm(
         slots,
         _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
-        _step(cycle, {slot: cycle.step[slot] for slot in slots}, independent),
+        _step(cycle, rewrite(step, _softened) if soft else step, independent),
         tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
+
+
+def _softened(node: Node) -> Node:
+    """A known catch of whole animals, less what it is expected to fall short by.
+
+    The stock is uncertain, so near the catch a sharp corner would be far too sure of its side.
+    """
+    if not (isinstance(node, Flow) and node.whole and is_op(node.law, "minimum")):
+        return node
+    catch, stock = node.law.args  # type: ignore[union-attr]
+    if catch._stateful or not isinstance(stock, Tally):
+        return node
+    width = _CORNER * apply("sqrt", catch + 1e-12)
+    short = width * apply("log1p", exp(minimum((catch - stock) / width, 30)))
+    return node._replace(law=minimum(catch - short, stock))
 
 
 def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> Step:

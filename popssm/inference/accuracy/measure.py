@@ -21,7 +21,7 @@ from popssm.results.posterior import Posterior
 
 _DRAWS, _FEWEST_DRAWS, _TWICE = 288, 64, 32  # the last are filtered again, to find the noise
 _PARTICLES, _PATHS = 16, 12
-_USUAL_WORK, _MOST_WORK = 2e6, 3e7  # see `path_cost`
+_USUAL_WORK, _MOST_WORK = 2e6, 2e7  # see `path_cost`
 _WORK_PER_GRADIENT = 0.04  # in paths. A long fit can afford a longer check.
 _LITTLE, _QUIET, _TOO_NOISY = 0.12, 0.4, 1.5  # variances of the log ratio
 _VAGUEST = 0.2  # the standard error of a shift, past which nothing has been learnt

@@ -39,6 +39,7 @@ def ratios(
             many = repeated(values, len(rows), plan.paths)
             states = draw_states(problem, many, rng, independent=independent)
     else:
+        problem = replace(problem, rare=tuple(getattr(fit.details, "rare", None) or ()))
         run = filtered(problem, values, len(rows), replace(plan, continuous=True), rng, threads)
         log_lik, states = run.log_lik, run.states
     with np.errstate(invalid="ignore"):

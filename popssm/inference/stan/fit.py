@@ -78,6 +78,7 @@ def prepare_stan(
             values, stats = read_values(program, problem, draws, cycle.unknowns), draws.stats
             states = read_states(program, problem, draws)
             details = replace(details, warmup=spent, warmup_allowed=settings.warmup)
+            details = replace(details, rare=list(chains.problem.rare) or None)
             details = replace(details, adapt_delta=delta, max_treedepth=settings.max_treedepth)
         if summing and not prior_only and (wider := widened(problem, values)) is not problem:
             return run(wider, sampler(wider, values))

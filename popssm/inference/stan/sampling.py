@@ -15,6 +15,7 @@ from popssm.language.distribution import Distribution
 from popssm.language.expressions import Expr
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
+from popssm.numeric.continuous import rare_flows
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.numeric.transforms import Layout
@@ -36,10 +37,15 @@ class Sampler:
         prior_only: bool,
         pilot: Values | None = None,
     ) -> None:
-        self.program, self.problem, self.settings = program, problem, settings
+        self.program, self.settings, self.prior_only = program, settings, prior_only
+        self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
+        self._begin(problem, pilot)
+
+    def _begin(self, problem: Problem, pilot: Values | None) -> None:
+        program, settings, prior_only = self.program, self.settings, self.prior_only
+        self.problem = problem
         self.data = program.data(problem, prior_only=prior_only, generate=False)
         self.layout, rng = Layout(problem, program.parameters), np.random.default_rng(settings.seed)
-        self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
         self.density = self.tuner.density(program.code, self.data)
         noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
         noisy += [survey.distribution for survey in problem.cycle.counts]
@@ -55,6 +61,13 @@ class Sampler:
         if not prior_only:
             scope = Scope(problem, self.layout.constrain(start.points))
             refute(problem, scope, problem.cycle.state_free)
+
+    def _rare_flows(self, points: Array) -> tuple[int, ...]:
+        """Which flows of a latent program are of few animals, at some points."""
+        problem, still = self.problem, Settings(len(points), 1, 0, step_size=1e-9, max_treedepth=1)
+        draws = self._sample(self.tuner, still, points)
+        values = read_values(self.program, problem, draws, problem.cycle.unknowns)
+        return rare_flows(Scope(problem, values, read_states(self.program, problem, draws)))
 
     def run(self, engine: Engine, raise_delta: bool) -> tuple[Draws, int, float]:
         """The draws, the iterations of warm-up, and the `adapt_delta` that was used."""
@@ -77,6 +90,9 @@ class Sampler:
                     raise_delta,
                     bar.update,
                 )
+        if self.program.states and not self.problem.rare and any(rare := self._rare_flows(points)):
+            self._begin(replace(self.problem, rare=rare), None)
+            return self.run(engine, raise_delta)
         draws = self._sample(engine, final, points)
         few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
         delta = raised_delta(final.adapt_delta, 2)

@@ -80,7 +80,7 @@ def kalman_filter(problem: Problem, values: Values, *, independent: bool = False
             *(_laid(problem, layout, yearly) for yearly in moments),
             *(
                 _by_survey(problem, layout, record, x)
-                for x in ("innovation", "variance", "log_lik")
+                for x in ("innovation", "predicted_variance", "log_lik")
             ),
         ]
 

@@ -11,12 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from popssm.language.distribution import Requirement
+from popssm.language.distributions import NegBinomial
 from popssm.language.operations import TINY, Array
 from popssm.likelihood import TimeSeries
 from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.steps.linear import GaussianForm, Measurement
+from popssm.steps.linear import LEAST_COUNT_VARIANCE, LEAST_MEAN, GaussianForm, Measurement
 
 # An update that shrinks a variance by more than this factor is made in Joseph's form.
 _SHARP = 1e5
@@ -33,8 +34,9 @@ class Update:
     slope: Array
     gain: Array
     innovation: Array
-    pull: Array  # what the gain multiplies: the innovation, unless that is damped
-    variance: Array  # of the innovation
+    predicted_variance: Array  # of the innovation
+    pull: Array  # what the gain multiplies: the innovation, unless that is damped or rescaled
+    variance: Array  # that the gain is from
     error_variance: Array
     log_lik: Array
 
@@ -97,18 +99,43 @@ def _absorb(
         error = np.where(seen, layout.blocked(before(measurement.variance))[..., place], 1)
         innovation = np.where(seen, value - layout.blocked(now(measurement.mean))[..., place], 0)
         shared = times(covariance, slope)
-        variance = np.maximum(dot(slope, shared), 0) + error
-        gain = shared / variance[..., None]
+        signal = np.maximum(dot(slope, shared), 0)
+        predicted = variance = signal + error
         pull = _damped(innovation, 1 - error / variance) if measurement.damped else innovation
+        log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
+        if measurement.counted or measurement.proportional:
+            counted, y = measurement.counted, np.nan_to_num(value)
+            expected = np.maximum(y - innovation, LEAST_MEAN if counted else TINY)
+            log_lik = (_count_log_lik if counted else _skewed_log_lik)(y, expected, signal, error)
+            # The error is that of the state as this value leaves it, not as it was predicted.
+            growth = np.maximum(1 + signal / predicted * innovation / expected, LEAST_MEAN)
+            error = error * (growth if counted else growth**2)
+            variance = signal + error
+            pull = innovation * variance / predicted if counted else innovation
+        gain = shared / variance[..., None]
         mean += gain * pull[..., None]
         covariance -= outer(gain, shared)
         if (variance > _SHARP * error).any():
             covariance -= outer(times(covariance, slope) - error[..., None] * gain, gain)
-        log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
         log_lik = np.where(seen, log_lik - value if measurement.logged else log_lik, 0)
-        yield Update(
-            survey, year, place, seen, slope, gain, innovation, pull, variance, error, log_lik
-        )
+        about = innovation, predicted, pull, variance, error
+        yield Update(survey, year, place, seen, slope, gain, *about, log_lik)
+
+
+def _count_log_lik(y: Array, mean: Array, signal: Array, error: Array) -> Array:
+    """As stan_templates/functions/count_log_lik.stan."""
+    excess = signal + np.maximum(error - np.maximum(mean, LEAST_COUNT_VARIANCE), 0)
+    return NegBinomial(1, 1)._log_density(y, mean, mean**2 / (excess + 1e-7 * mean))
+
+
+def _skewed_log_lik(y: Array, mean: Array, signal: Array, error: Array) -> Array:
+    """As stan_templates/functions/skewed_log_lik.stan."""
+    variance = signal + error
+    skew = np.maximum(signal * (signal + 2 * error) / (mean * variance**1.5), 1e-4)
+    u = np.maximum(skew * (y - mean) / np.sqrt(variance), 1e-9 - 1)
+    shape = skew**-2
+    kernel = shape * (np.log1p(u) - u) - np.log1p(u)
+    return kernel - np.log(2 * np.pi * variance) / 2 - 1 / (12 * shape + 0.4)
 
 
 def _damped(innovation: Array, weight: Array) -> Array:

@@ -211,7 +211,7 @@ class Guide:
 def guide_for(problem: Problem, whole: Scope, draws: int, look_ahead: bool) -> Guide | None:
     """None if nothing is counted, or if some noise is too heavy-tailed to have a variance."""
     with suppress(ModelError):
-        if (form := gaussian_form(problem.cycle, pruned=True)).slots:
+        if (form := gaussian_form(problem.cycle, pruned=True, soft=False)).slots:
             return Guide(problem, form, whole, draws, look_ahead)
     return None
 

@@ -15,7 +15,7 @@ from popssm.language.distributions import Binomial
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
 from popssm.numeric import densities
-from popssm.numeric.continuous import stand_in
+from popssm.numeric.continuous import latent_law
 from popssm.numeric.particles.filtering import counts_in
 from popssm.numeric.particles.guide import guide_for
 from popssm.numeric.particles.lattice import Lattice
@@ -197,7 +197,8 @@ class _Filter:
     def _chosen(self, count: int) -> np.ndarray:
         """The positions (count, draw, group) of a sample by the weights."""
         weights = normalised(np.moveaxis(self.log_weights, 0, -1))[0]
-        return np.moveaxis(_positions(self.rng, weights, count), -1, 0)
+        # Particles are in order of size, which must not pair the large of one site with another's.
+        return self.rng.permuted(np.moveaxis(_positions(self.rng, weights, count), -1, 0), axis=0)
 
     def _resampled(
         self, year: int, states: dict[Count, Array]
@@ -244,7 +245,7 @@ class _Filter:
             if not isinstance(law := flow.law, Distribution):
                 drawn = scope(law)
             else:
-                law = stand_in(law) if self.plan.continuous and not flow.positive else law
+                law = latent_law(self.problem, flow) if self.plan.continuous else law
                 steerable = flow in hints and not isinstance(law, Scatter)
                 if guide and expected is not None and steerable:
                     drawn, log_weights = steer(

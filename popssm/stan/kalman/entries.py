@@ -10,7 +10,14 @@ from typing import Any
 from popssm.language.expressions import ZERO, Expr, is_op, sqrt
 from popssm.language.node import walk
 from popssm.stan.code import ROW, Code
-from popssm.stan.kalman.variables import FilterPrinter, Held, SeriesData, Variables, by_slope, pull
+from popssm.stan.kalman.variables import (
+    FilterPrinter,
+    Held,
+    SeriesData,
+    Variables,
+    by_slope,
+    weighing,
+)
 from popssm.stan.printer import Declaration, View
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, Local
@@ -51,29 +58,38 @@ class Entries(Variables):
             x.args[0] for x in walk([series.measurement.mean]) if is_op(x, "log") and x._stateful
         ]
         safe = {x: Local(x + blank, f"{name}_or_blank") for x in logs if self.by_site}
-        value, mean, error, slopes, innovation = self.reading(series, "t", safe)
+        reading = self.reading(series, "t", safe)
+        value, mean, error, slopes, _ = reading
         if self.by_site:
             error = Local(error + _BLANK * blank, f"{name}_noise")
         shared = {
             a: Local(_combined(slopes, {b: self.cov[a, b] for b in slots}), f"cov_{name}_{a.label}")
             for a in slots
         }
-        variance = Local(_combined(slopes, shared) + error, f"{name}_variance")
+        signal = _combined(slopes, shared)
+        if series.measurement.counted or series.measurement.proportional:
+            signal = self.named(signal, f"{name}_signal", shared=False)
+        variance = Local(signal + error, f"{name}_variance")
+        update = weighing(series, reading._replace(error=error), signal, variance)
         changes: list[tuple[Count, str, Expr]] = []
         if slopes:
-            innovation = pull(series, innovation, error, variance)
-            gain = {a: Local(shared[a] / variance, f"{name}_gain_{a.label}") for a in slots}
-            changes += [(a, "+=", gain[a] * innovation) for a in slots]
+            gain = {a: Local(shared[a] / update.variance, f"{name}_gain_{a.label}") for a in slots}
+            changes += [(a, "+=", gain[a] * update.pull) for a in slots]
             # As a product, the update of a surveyed stage loses no digits to a vague start.
-            kept = Local(error / variance, f"{name}_shrinkage")
+            kept = Local(update.error / update.variance, f"{name}_shrinkage")
             for a, b in self.pairs:
                 if set(slopes) in ({a}, {b}):
                     changes.append((self.cov[a, b], ".*=" if self.by_site else "*=", kept))
                 else:
                     changes.append((self.cov[a, b], "-=", gain[a] * shared[b]))
-        printer = self.printer([mean, variance, *(change[2] for change in changes)])
-        density = {"value": printer(value), "mean": printer(mean, name)}
-        density["sd"] = printer(sqrt(variance), name)
+        terms = [update.log_lik] if update.log_lik else [mean, variance]
+        printer = self.printer([*terms, *(change[2] for change in changes)])
+        density: dict[str, Code | None]
+        if update.log_lik:
+            density = {"log_lik": printer(update.log_lik, name)}
+        else:
+            density = {"log_lik": None, "value": printer(value), "mean": printer(mean, name)}
+            density["sd"] = printer(sqrt(variance), name)
         assignments = self.assign(printer, changes)
         return {**density, "lines": printer.take(), "assignments": assignments}
 

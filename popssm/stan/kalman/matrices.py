@@ -17,7 +17,7 @@ from popssm.stan.kalman.variables import (
     SeriesData,
     Variables,
     by_slope,
-    pull,
+    weighing,
 )
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
@@ -60,9 +60,12 @@ class Matrices(Variables):
     def update(self, series: SeriesData) -> dict[str, Any]:
         name, in_turn = series.name, self.site_by_site(series)
         cell = "t, j" if in_turn or self.view.site else "t"
-        value, mean, error, slopes, innovation = self.reading(series, cell, {})
-        own = {x: self.program.names.new(f"{name}_{x}") for x in ("cov", "variance", "gain")}
-        variance = self.hold(own["variance"], False)
+        reading = self.reading(series, cell, {})
+        value, mean, error, slopes, _ = reading
+        own = {
+            x: self.program.names.new(f"{name}_{x}") for x in ("cov", "signal", "variance", "gain")
+        }
+        signal, variance = (self.hold(own[x], False) for x in ("signal", "variance"))
         roots = [mean, error, *(part for slope in slopes.values() for part in slope)]
         alone = in_turn and not reads_other_sites(roots)
         printer = self.printer(roots, site="j" if alone else None)
@@ -93,10 +96,12 @@ class Matrices(Variables):
             "in_turn": in_turn,
             "columns": _applied(terms, self.cov, columns=True),
             "rows": _applied(terms, self.cov, columns=False),
-            "signal": _applied(terms, Code(own["cov"]), columns=False),
+            "from_state": _applied(terms, Code(own["cov"]), columns=False),
             "lines": printer.take(),
         }
-        context["pull"] = printer(pull(series, innovation, error, variance))
+        update = weighing(series, reading, signal, variance)
+        context["pull"], context["divisor"] = printer(update.pull), printer(update.variance)
+        context["log_lik"] = update.log_lik and printer(update.log_lik)
         return {**context, "pull_lines": printer.take()}
 
     def _at_site(self, node: Node, held: Code) -> Code:

@@ -21,11 +21,11 @@ from popssm.language.expressions import (
 from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import TINY
 from popssm.stan.code import REAL, ROW, Code
-from popssm.stan.printer import Printer, View
+from popssm.stan.printer import Call, Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
 from popssm.steps.flows import Count, Local, flows_in
-from popssm.steps.linear import GaussianForm, Measurement, Row, Step
+from popssm.steps.linear import LEAST_MEAN, GaussianForm, Measurement, Row, Step
 
 
 class Held(Count):
@@ -233,13 +233,36 @@ class Variables:
         return ordered
 
 
-def pull(series: SeriesData, innovation: Expr, error: Expr, variance: Expr) -> Expr:
-    """What the gain multiplies: the innovation, unless the measurement is damped."""
-    if not series.measurement.damped:
-        return innovation
-    weight = Local(apply("maximum", 1 - error / variance, TINY), f"{series.name}_weight")
-    fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
-    return Local(apply("maximum", innovation, 0) + fall, f"{series.name}_damped")
+class Weighing(NamedTuple):
+    """How a value updates the state: the gain is from `variance`, and multiplies `pull`."""
+
+    error: Expr
+    variance: Expr
+    pull: Expr
+    log_lik: Expr | None  # unless it is normal
+
+
+def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr) -> Weighing:
+    """As `_absorb`, in numeric/kalman/forward.py. `variance` is that of the innovation."""
+    one, name, (value, mean, error, _, innovation) = series.measurement, series.name, reading
+    if one.damped:
+        weight = Local(apply("maximum", 1 - error / variance, TINY), f"{name}_weight")
+        fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
+        pull = Local(apply("maximum", innovation, 0) + fall, f"{name}_damped")
+        return Weighing(error, variance, pull, None)
+    if not (one.counted or one.proportional):
+        return Weighing(error, variance, innovation, None)
+    mean = Local(apply("maximum", mean, LEAST_MEAN if one.counted else TINY), f"{name}_mean")
+    function = ("count_log_lik" if one.counted else "skewed_log_lik") + "s" * (
+        "site" in value._dims
+    )
+    log_lik = Call(function, value, mean, signal, error)
+    growth = apply("maximum", 1 + signal / variance * innovation / mean, LEAST_MEAN)
+    after = Local(error * (growth if one.counted else growth**2), f"{name}_error_after")
+    total = Local(signal + after, f"{name}_variance_after")
+    # For a count, the mean's move was right already, and only its variance was not.
+    pull = Local(innovation * total / variance, f"{name}_pull") if one.counted else innovation
+    return Weighing(after, total, pull, log_lik)
 
 
 def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:
