@@ -23,7 +23,7 @@ def run(seed: int, method: str, keep: Path | None) -> Outcome:
     else:
         truth = posterior(case)
         if file:
-            np.savez(file, **truth)
+            np.savez(file, allow_pickle=False, **truth)
     found = trial(case, truth, method=method)
     sizes = " ".join(f"{x:.2f}" for x in (*found.shifts, *found.spreads))
     verdict = f"{found.method} {found.status} {found.claimed or 0:.2f} {found.seconds:.0f} s"

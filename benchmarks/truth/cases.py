@@ -41,7 +41,7 @@ class Case:
 
     def describe(self) -> str:
         traits = {"vague": self.vague, "crowded": self.crowding, "hunted": self.hunted}
-        traits["catch"] = self.catch.any()
+        traits["catch"] = self.catch.max()
         words = [f"{self.stages} stage", f"{self.size} animals", self.survey]
         return ", ".join([*words, *(x for x in traits if traits[x]), "/".join(self.priors)])
 

@@ -126,7 +126,7 @@ class _Integral:
         return self.chain.filtered()
 
     def _log_prior(self, x: np.ndarray) -> np.ndarray:
-        return sum(prior.logpdf(own) for prior, own in zip(self.priors, x.T, strict=True))
+        return np.sum([p.logpdf(own) for p, own in zip(self.priors, x.T, strict=True)], axis=0)
 
     def _batch(self, power: int) -> list[np.ndarray]:
         """Log weights, points and the moments of abundance, for 2 ** power points."""

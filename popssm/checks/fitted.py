@@ -18,6 +18,6 @@ def require_fitted(fit: Fitted, title: str = "This fit") -> None:
 
 def is_gaussian(fit: Posterior) -> bool:
     """Whether the Kalman filter made this fit as it stands, or would describe its counts well."""
-    if fit.method.kalman and fit.accuracy.status != "corrected":
+    if fit.method.kalman and not fit.accuracy._corrected:
         return True
     return choose_method(fit.cycle)[0].kalman and concern(fit.scope(200), KALMAN) is None

@@ -19,10 +19,10 @@ from popssm.errors import ModelError
 from popssm.inference.fit import prepare
 from popssm.inference.particle.options import Options
 from popssm.language.operations import Array
-from popssm.likelihood import Likelihood
 from popssm.methods import OFFERED
 from popssm.numeric.kalman.filtering import kalman_filter
 from popssm.numeric.particles.states import filtered_once
+from popssm.numeric.particles.weights import effective_size
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import sized
 from popssm.numeric.simulation import Streams
@@ -32,6 +32,7 @@ from popssm.results.details import ParticleDetails
 from popssm.results.posterior import Posterior
 
 MAX_K = 0.7
+_LEAST_SHARE = 0.1  # of the draws effective; with fewer, the Pareto k can pass by chance
 _MOST_YEARS = 8  # by default
 
 
@@ -70,7 +71,8 @@ def future_scores(
     for year in years:
         if refits:
             smoothed, k = psis(log_weights)
-        if not refits or k > MAX_K:
+            spent = effective_size(np.exp(smoothed)) < _LEAST_SHARE * len(smoothed)
+        if not refits or k > MAX_K or spent:
             refits.append(_refit(fit, year, int(streams(year).integers(2**31))))
             log_lik, unsure = _yearly_log_lik(problem, refits[-1], streams(year, 1))
             rough |= unsure
@@ -91,7 +93,7 @@ def future_scores(
 def _refit(fit: Posterior, year: int, seed: int) -> Posterior:
     """A corrected fit is repeated by `auto`, which corrects each refit that needs it."""
     details, options = fit.details, dict[str, Any]()
-    corrected = fit.accuracy.status == "corrected" or fit.method.name not in OFFERED
+    corrected = fit.accuracy._corrected or fit.method.name not in OFFERED
     if isinstance(details, ParticleDetails):
         options = asdict(replace(Options.repeating(details), batches=None))
     elif details.independent_errors:
@@ -110,7 +112,7 @@ def _yearly_log_lik(
 
     Where no filter can serve, the counts are taken given the refit's states, which are forecasts.
     """
-    scope, filtered, rough = refit.scope(), dict[Likelihood, Array](), False
+    scope, filtered, rough = refit.scope(), dict[Any, Array](), False
     if problem.cycle.counts:
         filters = Filters(refit, problem, -(-refit.draws // DRAWS), rng)
         serves = filters.kalman_serves()

@@ -4,12 +4,11 @@ Stan's default starts, between -2 and 2, suit neither five animals nor five mill
 search begins near the prior's centre, climbs to a mode, and measures the curvature there.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from popssm.engines import Density
 from popssm.inference.reach import reaching
 from popssm.language.distribution import Distribution
 from popssm.language.node import Node, find
@@ -20,6 +19,9 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Values
 from popssm.numeric.transforms import Layout
 from popssm.steps.flows import Flow
+
+# Log densities (n,) and gradients (n, k) at points (n, k).
+LogDensity = Callable[[Array], tuple[Array, Array]]
 
 LARGEST_DENSE = 200  # parameters; past this a dense metric costs more than it saves
 _CLIMBS, _WIDE_CLIMBS = 3, (6, 18)
@@ -56,7 +58,7 @@ def candidates(centre: Array, spread: Array, rng: np.random.Generator, count: in
 
 
 def find_start(
-    density: Density,
+    density: LogDensity,
     problem: Problem,
     layout: Layout,
     noise: Mapping[Flow, Param],
@@ -84,7 +86,7 @@ def find_start(
     return Start(np.array(starts), inv_metric)
 
 
-def start_among(density: Density, layout: Layout, pilot: Values, chains: int) -> Start | None:
+def start_among(density: LogDensity, layout: Layout, pilot: Values, chains: int) -> Start | None:
     """Starts from the draws of an approximate fit."""
     points = np.nan_to_num(layout.unconstrain(pilot), posinf=30, neginf=-30)
     tried = points[np.linspace(0, len(points) - 1, 5 * chains).astype(int)]
@@ -109,14 +111,14 @@ def ever_wider(
     yield from reaching(problem, layout, noise, candidates(centre, spread, rng, 1000), spread, rng)
 
 
-def _best_first(density: Density, modes: Array) -> Array:
+def _best_first(density: LogDensity, modes: Array) -> Array:
     log_densities = _log_densities(density, modes)
     order = np.argsort(-log_densities)
     return modes[order[log_densities[order] > log_densities.max() - _NEAR_BEST]]
 
 
 def _other_modes(
-    density: Density,
+    density: LogDensity,
     layout: Layout,
     mode: Array,
     inv_metric: Array,
@@ -152,7 +154,7 @@ def _other_modes(
     return np.array(found[1:]).reshape(-1, layout.size)
 
 
-def _parted(density: Density, a: Array, b: Array, widths: Array) -> bool:
+def _parted(density: LogDensity, a: Array, b: Array, widths: Array) -> bool:
     if (np.abs(a - b) < widths).all():
         return False
     levels = _log_densities(density, a + np.linspace(0, 1, 9)[:, None] * (b - a))
@@ -177,13 +179,13 @@ def scale_parameters(layout: Layout, laws: list[Distribution]) -> np.ndarray:
     return layout.mask(find(Unknown, roots))
 
 
-def _log_densities(density: Density, points: Array) -> Array:
+def _log_densities(density: LogDensity, points: Array) -> Array:
     log_densities, slopes = density(points)
     return np.where(np.isfinite(slopes).all(1), log_densities, -np.inf)
 
 
 def climb(
-    density: Density, point: Array, spread: Array, free: np.ndarray, rounds: int = 3
+    density: LogDensity, point: Array, spread: Array, free: np.ndarray, rounds: int = 3
 ) -> Array:
     """L-BFGS on the free coordinates, rescaled by the curvature each time that it restarts."""
     from scipy.optimize import minimize
@@ -214,7 +216,7 @@ def climb(
     return point
 
 
-def _widths(density: Density, point: Array, spread: Array) -> Array:
+def _widths(density: LogDensity, point: Array, spread: Array) -> Array:
     """How far each coordinate can move alone before the density falls off."""
     steps = 1e-5 * spread
     if len(point) > 10 * LARGEST_DENSE:
@@ -225,7 +227,7 @@ def _widths(density: Density, point: Array, spread: Array) -> Array:
     return 1 / np.sqrt(np.maximum(curvature, spread**-2.0))
 
 
-def _laplace(density: Density, mode: Array, spread: Array, held: np.ndarray) -> Array:
+def _laplace(density: LogDensity, mode: Array, spread: Array, held: np.ndarray) -> Array:
     widths = _widths(density, mode, spread)
     widths[held] = np.minimum(widths[held], 0.5)
     if len(mode) > LARGEST_DENSE:
@@ -242,7 +244,7 @@ def _laplace(density: Density, mode: Array, spread: Array, held: np.ndarray) -> 
     return (axes / np.maximum(np.abs(roots), floor)) @ axes.T * np.outer(widths, widths)
 
 
-def _near(density: Density, mode: Array, inv_metric: Array, rng: np.random.Generator) -> Array:
+def _near(density: LogDensity, mode: Array, inv_metric: Array, rng: np.random.Generator) -> Array:
     """A draw from the normal approximation, pulled in until its density is believable."""
     noise = rng.standard_normal(len(mode))
     shift = (

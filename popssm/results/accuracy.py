@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+_EXACT, _CORRECTED = "exact", "corrected"
+
 
 @dataclass(frozen=True)
 class Accuracy:
@@ -37,7 +39,11 @@ class Accuracy:
     @property
     def _whole(self) -> bool:
         """Whether the draws are those of the exact model itself."""
-        return self.status in ("exact", "corrected")
+        return self.status in (_EXACT, _CORRECTED)
+
+    @property
+    def _corrected(self) -> bool:
+        return self.status == _CORRECTED
 
 
 SKIPPED = Accuracy("unchecked", "The check was skipped, with verify=False.")
@@ -45,9 +51,9 @@ UNRECORDED = Accuracy("unchecked", "The release that made this result did not me
 
 
 def exact(reason: str, loglik_error: float | None = None) -> Accuracy:
-    return Accuracy("exact", reason, 0.0, 0.0, loglik_error, loglik_error)
+    return Accuracy(_EXACT, reason, 0.0, 0.0, loglik_error, loglik_error)
 
 
 def corrected(reason: str, effective_size: float) -> Accuracy:
     """The error that is left is that of chance."""
-    return Accuracy("corrected", reason, effective_size**-0.5, (2 * effective_size) ** -0.5)
+    return Accuracy(_CORRECTED, reason, effective_size**-0.5, (2 * effective_size) ** -0.5)

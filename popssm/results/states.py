@@ -37,7 +37,7 @@ def _filtered_states(fit: Posterior, total: Names) -> pd.DataFrame:
     if "filtered" in fit.extras:
         (stored,) = fit.extras["filtered"].data_vars.values()
         abundance = stored.to_numpy()
-    elif fit.method.kalman and fit.accuracy.status != "corrected":
+    elif fit.method.kalman and not fit.accuracy._corrected:
         abundance = _filtered_draws(fit)
     else:
         draws, rng = min(fit.draws, _MOST_DRAWS), np.random.default_rng(0)

@@ -24,11 +24,8 @@ def one_stage(law, initial=None, processes=()):
 @pytest.mark.parametrize(
     ("law", "slope", "variance"),
     [
-        (ps.Normal(2 * N, 0.1 * N), 2, 25),
-        (ps.Poisson(0.8 * N), 0.8, 40),
-        (ps.Poisson(0.001 * N), 0.001, 1 / (2 * np.pi)),
+        (ps.Normal(2 * N, 5), 2, 25),
         (ps.Binomial(N, 0.8), 0.8, 8),
-        (ps.NegBinomial(N, 10), 1, 300),
         (ps.Gamma(25, scale=N / 25), 1, 100),
         (ps.StudentT(4, N, 3), 1, 18),
     ],
@@ -36,6 +33,32 @@ def one_stage(law, initial=None, processes=()):
 def test_a_survey_is_a_normal_with_its_moments(law, slope, variance):
     expected = stats.norm.logpdf(42, 50 * slope, np.sqrt(36 * slope**2 + variance))
     assert kalman_log_lik(with_counts(one_stage(law), [42]), {}) == pytest.approx([expected])
+
+
+@pytest.mark.parametrize("rate", [0.001, 0.05, 0.8])
+@pytest.mark.parametrize("count", [0, 3, 42])
+def test_a_poisson_count_of_a_gamma_size_is_exact(rate, count):
+    model = one_stage(ps.Poisson(rate * N), ps.Gamma(4, rate=0.08))
+    problem = with_counts(model, [count])
+    expected = stats.nbinom.logpmf(count, 4, 0.08 / (0.08 + rate))
+    assert kalman_log_lik(problem, {}) == pytest.approx([expected], rel=1e-4)
+
+
+def test_a_first_count_settles_a_vague_start_as_closely_as_it_should():
+    """Under a flat prior the size has the mean 45 and the variance 45."""
+    problem = with_counts(one_stage(ps.Poisson(N), ps.Uniform(0, 1000)), [44])
+    (mean,), (variance,) = (x.values() for x in kalman_filter(problem, {}).filtered)
+    assert (mean.item(), variance.item()) == pytest.approx((45, 45), rel=0.05)
+
+
+@pytest.mark.parametrize("count", [30, 42, 50, 70])
+def test_an_error_in_proportion_is_nearer_the_exact_density_than_a_normal(count):
+    sizes = np.linspace(1, 250, 5000)
+    joint = stats.gamma.pdf(sizes, 16, scale=50 / 16) * stats.norm.pdf(count, sizes, 0.2 * sizes)
+    exact, normal = np.log(np.trapezoid(joint, sizes)), stats.norm.logpdf(count, 50, 256.25**0.5)
+    model = one_stage(ps.Normal(N, 0.2 * N), ps.Gamma(16, scale=50 / 16))
+    found = kalman_log_lik(with_counts(model, [count]), {}).item()
+    assert abs(found - exact) < max(abs(normal - exact) / 2, 0.02)
 
 
 def test_a_lognormal_survey_of_a_log_size_is_exact():

@@ -308,22 +308,10 @@ def test_an_unbounded_likelihood_is_not_passed_off_as_a_maximum():
         assert not normal_sample(values=np.full(4, 3.0), starts=2).details["converged"]
 
 
-@pytest.mark.parametrize(
-    "effect",
-    [
-        ps.RandomEffect("wobble", sd=1),
-        ps.RandomWalk("wobble", sd=1),
-        ps.Param("wobble", ps.Normal(ps.Param("mean", ps.Normal(0, 1)), 1), by="year"),
-    ],
-)
-def test_random_effects_are_refused(effect):
-    with pytest.raises(ps.ModelError, match=r"cannot integrate out.*'wobble'.*model\.fit"):
-        broods(ps.inv_logit(effect), [3, 4])
-
-
 def test_mistakes(sample, walk):
     for call, message in [
         (lambda: broods(0.5, [3, 4]), "no parameters"),
+        (lambda: broods(ps.inv_logit(ps.RandomEffect("wobble", sd=1)), [3, 4]), "no parameters"),
         (lambda: normal_sample(starts=0), "starts must be"),
         (lambda: normal_sample(starts="many"), "starts must be"),
         (lambda: normal_sample(starts={"mew": 1}), "Unknown parameter 'mew'"),

@@ -9,7 +9,6 @@ from records import changed
 import popssm as ps
 from benchmarks import woodchat
 from popssm.inference.particle import pmmh
-from popssm.inference.small_counts import caution
 
 TRUTH = tiny.Truth()
 SHORT = {"chains": 32, "draws": 250, "warmup": 60}
@@ -68,7 +67,7 @@ def test_the_correction_is_the_same_for_any_threads(kalman):
 
 def test_weights_that_cannot_be_trusted_point_to_pmmh(kalman):
     with pytest.warns(ps.PopssmWarning, match=r'cannot be trusted.*correct\(method="pmmh"\)'):
-        assert not kalman.correct(particles=2).correction.reliable
+        assert not kalman.correct(particles=1).correction.reliable
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:The effective sample size")
@@ -101,43 +100,14 @@ def test_a_model_without_parameters_has_its_states_corrected(method):
 
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 @pytest.mark.parametrize("method", ["kalman", "latent"])
-def test_a_dying_population_is_never_negative_and_comes_with_a_caution(method):
+def test_a_dying_population_is_never_negative_and_is_doubted(method):
     model = tiny.model(arrivals=0).replace(observations=[ps.Observe("count", ps.Poisson(ps.N()))])
     fit = stan_fit(model, tiny.data([3, 2, 1, 0, 0]), method, draws=200)
-    assert "'adult'" in fit.details["cautions"][0]
-    assert "in 2004" in fit.details["cautions"][0]
+    assert fit.accuracy.status == "doubtful"
     exact = fit.correct(**{"draws": 50, "warmup": 20} if method == "latent" else {})
     assert fit.posterior["N"].min() >= 0
     assert exact.posterior["N"].min() == 0
-    assert "continuous approximation" not in str(exact.details)
-
-
-def test_the_caution_passes_over_large_fixed_and_continuous_classes():
-    def said(model, sizes):
-        problem = model._problem(tiny.data([3, 2, 1]))
-        states = np.array(sizes, float)[:, :, None, None]
-        return caution(problem, dict.fromkeys(problem.cycle.states, states))
-
-    assert "about 1.5 animals in 2001" in said(tiny.model(), [[9, 1, 2], [9, 2, 3]])
-    assert "fit.correct()" in said(tiny.model(), [[9, 1, 2], [9, 2, 3]])
-    assert "population falls to about 6.5" in said(tiny.model(), [[9, 20, 6], [9, 30, 7]])
-    assert said(tiny.model(), [[1, 20, 0], [2, 30, 0]]) is None
-    biomass = tiny.model().replace(
-        initial=ps.LogNormal(0, 1),
-        processes=[ps.Dynamics("adult", ps.LogNormal(ps.log(ps.N()), 0.1))],
-        observations=[ps.Observe("count", ps.Normal(ps.N(), 1))],
-    )
-    assert said(biomass, [[9, 1, 2], [9, 2, 3]]) is None
-
-
-def test_a_small_bag_from_a_large_population_draws_the_caution():
-    hunt = ps.Harvest("adult", rate=0.01)
-    model = tiny.model().replace(
-        initial=200, processes=[hunt], observations=[ps.Observe("count", ps.Poisson(hunt.take))]
-    )
-    fit = stan_fit(model, tiny.data([5, 4, 0, 5]), draws=200)
-    assert "that 'count' counts falls to about 1." in fit.details["cautions"][0]
-    assert "in 2002" in fit.details["cautions"][0]
+    assert "too rough" not in repr(exact)
 
 
 @pytest.mark.parametrize("method", ["importance", "pmmh"])
@@ -182,11 +152,11 @@ def test_misuse_is_explained(kalman):
         (lambda: kalman.correct("exact"), "'auto', 'importance', 'pmmh'"),
         (lambda: kalman.correct(draws=10), "Unknown option"),
         (lambda: kalman.correct("pmmh", chains=0), "chains must be"),
-        (lambda: kalman.correction, "result of fit.correct"),
+        (lambda: kalman.correction, "as by fit.correct"),
         (lambda: kalman.particle_run, "method='particle'"),
         (lambda: kalman.update(tiny.data()), "can be updated"),
         (particle.correct, "already of the exact model"),
-        (lambda: particle.correct("importance"), "Only the draws of a 'kalman' fit"),
+        (lambda: particle.correct("importance"), "Only the draws of a Stan fit"),
         (stan_fit(tiny.model(), tiny.data(), prior_only=True, draws=50).correct, "prior_only"),
     ]:
         with pytest.raises(ps.ModelError, match=message):

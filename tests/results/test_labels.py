@@ -92,10 +92,8 @@ def test_states_that_do_not_exist_are_refused():
         fit.states(total=True)
     with pytest.raises(ps.ModelError, match="Did you mean 'filtered'"):
         fit.states(kind="filter")
-    with pytest.raises(ps.ModelError, match='"latent" fit has no filtered'):
-        fit.states(kind="filtered")
-    with pytest.raises(ps.ModelError, match="Kalman"):
-        fit.innovations()
+    with pytest.raises(ps.ModelError, match="need counts"):
+        prior_fit(*rates_only()).innovations()
     with pytest.raises(ps.ModelError, match="no stages"):
         prior_fit(*rates_only()).states()
 

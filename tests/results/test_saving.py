@@ -45,7 +45,7 @@ def test_a_fit_is_whole_after_loading(build, tmp_path):
 
 def test_the_file_is_netcdf_with_its_versions(saved):
     with xr.open_dataset(saved, engine="h5netcdf") as root:
-        assert root.attrs["format_version"] == 1
+        assert root.attrs["format_version"] == 2
         assert json.loads(root.attrs["versions"])["numpy"] == np.__version__
     with xr.open_dataset(saved, engine="h5netcdf", group="values") as values:
         assert values["phi"].shape == (200, 6, 1, 1)
@@ -90,8 +90,8 @@ def test_a_changed_draw_is_noticed(saved):
 
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
-        file.attrs["format_version"] = 2
-    with pytest.raises(ps.DataError, match=r"format version 2 .* Upgrade"):
+        file.attrs["format_version"] = 3
+    with pytest.raises(ps.DataError, match=r"format version 3 .* Upgrade"):
         ps.load(saved)
 
 

@@ -8,7 +8,7 @@ from scipy import special
 from stan.life_cycles import random_case
 
 from popssm.engines import Settings, get_engine
-from popssm.inference.stan.sampling import _declared, read_states, read_values
+from popssm.inference.stan.sampling import declared, read_states, read_values
 from popssm.inference.starts import prior_centre
 from popssm.methods import METHODS
 from popssm.numeric.kalman import matrices as kalman_matrices
@@ -101,7 +101,7 @@ def test_the_latent_density_is_that_of_numpy(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
     problem, program, layout, points = case(seed)
-    inits = [{_declared(program, u): value for u, value in layout.declared(points[0])}]
+    inits = [declared(program, layout, points[0])]
     data = program.data(problem, prior_only=False, generate=True)
     settings = Settings(chains=1, draws=3, warmup=0, step_size=1e-9, max_treedepth=1, inits=inits)
     draws = get_engine("embedded").sample(program.code, data, settings)
@@ -127,11 +127,11 @@ def test_nothing_is_declared_and_then_unused(seed, method):
     program = render(random_case(seed)[0]._cycle, METHODS[method])
     code, results = program.code, {program.names["user", u.name] for u in program.parameters}
     bare = re.sub(r"//.*", "", code)
-    declared = re.findall(
+    names = re.findall(
         r"(?:real|int|vector|matrix)(?:<[^;]*?>)?(?:\[[^;=]*?\])? (\w+)(?: =|;|\()", bare
     )
-    assert set(declared) <= identifiers(code) and len(declared) > 10
-    assert {name for name in declared if len(re.findall(rf"\b{name}\b", bare)) < 2} <= results
+    assert set(names) <= identifiers(code) and len(names) > 10
+    assert {name for name in names if len(re.findall(rf"\b{name}\b", bare)) < 2} <= results
 
 
 @pytest.mark.parametrize("seed", range(40))

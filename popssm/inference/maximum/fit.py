@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.errors import ModelError, PopssmError, unknown, warn
+from popssm.errors import EngineError, ModelError, unknown, warn
 from popssm.inference.accuracy.rules import why_exact
 from popssm.inference.accuracy.verdict import SHIFT
 from popssm.inference.maximum.accuracy import judged, measure
@@ -20,6 +20,7 @@ from popssm.language.parameters import Unknown, is_effect
 from popssm.methods import LAPLACE, MAXIMA, MAXIMUM, SUMMED, Method
 from popssm.numeric.problem import Problem
 from popssm.numeric.sums.cells import cells_of
+from popssm.numeric.transforms import parameter_layout
 from popssm.options import checked_seed
 from popssm.results.accuracy import SKIPPED, Accuracy, exact
 from popssm.results.diagnostics import doubts
@@ -28,8 +29,9 @@ from popssm.steps.choice import far_from_normal
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.sums import passages, why_not_summed
 
-_MOST_NOISE = 400  # numbers that `auto` will integrate by Laplace; the cost grows with their square
-_MOST_CELLS = 2e6  # in all years, for `auto` to sum over
+# What `auto` will take on, times the parameters: numbers to integrate by Laplace, as its first
+# choice and at all; and cells to sum over, in all years.
+_USUAL_NOISE, _MOST_NOISE, _MOST_CELLS = 1500, 5000, 8e6
 _WORTH_REMOVING, _MOST_REMOVED = 0.03, 1.0  # errors, in standard errors or in log-likelihood
 _AROUND = 3.0  # standard errors within which the bounds must hold, so that profiles stay inside
 
@@ -59,18 +61,24 @@ def maximize(
             found, likelihood = search.run(problem, method)
         return _verified(found, likelihood, named, rng) if verify else _with(found, SKIPPED)
 
-    first, *others = [MAXIMA.get(name, MAXIMUM)] if named else _candidates(problem)
-    best = run(first)
-    for method in others:
-        if not best.accuracy._doubtful:
-            break
+    methods = [MAXIMA.get(name, MAXIMUM)] if named else _candidates(problem)
+    best: MaximumFit | None = None
+    refusal: Exception | None = None
+    for method in methods:
         try:
-            other = run(method, best)
-        except PopssmError:
+            found = run(method, best)
+        except (ModelError, EngineError) as error:  # another method may yet serve
+            refusal = refusal or error
             continue
-        best = other if other.details.converged and not other.accuracy._doubtful else best
-    if found := doubts(best):
-        warn(found)
+        sound = not found.accuracy._doubtful
+        best = found if best is None or (sound and found.details.converged) else best
+        if best is found and sound:
+            break
+    if best is None:
+        assert refusal
+        raise refusal
+    if said := doubts(best):
+        warn(said)
     return best
 
 
@@ -110,9 +118,11 @@ def _candidates(problem: Problem) -> list[Method]:
     if not cycle.counts and not cycle.on_paths:
         return [MAXIMUM]
     noise = sum(isinstance(x.law, Distribution) for x in cycle.flows) * years * cycle.n_sites
+    noise *= parameter_layout(problem).size
     laplace = [LAPLACE] * (noise <= _MOST_NOISE or bool(cycle.on_paths))
     kalman, summed = [MAXIMUM] * (not cycle.on_paths), [SUMMED] * (not why_not_summed(cycle))
-    first, *rest = laplace + kalman if far_from_normal(cycle) else kalman + laplace
+    skewed = far_from_normal(cycle) and noise <= _USUAL_NOISE
+    first, *rest = laplace + kalman if skewed else kalman + laplace
     return [first, *summed, *rest]
 
 
@@ -121,7 +131,7 @@ def _summed(
 ) -> tuple[MaximumFit, Likelihood]:
     """An approximate maximum gives the bounds, and a place to start."""
     passages(problem.cycle)  # refuses a model that cannot be summed
-    most = _MOST_CELLS if pilot else np.inf
+    most = _MOST_CELLS / parameter_layout(problem).size if pilot else np.inf
     found = pilot or replace(search, independent=False).run(problem, _candidates(problem)[0])[0]
     problem = bounded(problem, _around(found, rng), rng)
     while True:

@@ -68,7 +68,7 @@ class LaplaceLikelihood:
             return np.where(np.isfinite(log_lik), log_lik - jacobian, -np.inf), gradient - slope
 
     def touched(self, points: Array) -> np.ndarray:
-        return (np.abs(self(points[:3])[1]) > 1e-7).any(0)
+        return np.nan_to_num(np.abs(self(points[:3])[1])).max(0) > 1e-7
 
     def mode(self, point: Array) -> Mode:
         found = self._solve(point)
@@ -121,10 +121,12 @@ class LaplaceLikelihood:
 
     def _solve(self, point: Array) -> _Solved | None:
         """From the best of several guesses: those of the nearest points before, and no noise."""
-        near = sorted(self._modes, key=lambda mode: np.square(mode.point - point).sum())[:2]
+        near = sorted(self._modes, key=lambda mode: np.abs(mode.point - point).sum())[:2]
         guesses = [mode.inner for mode in near]
         guesses += [m.inner + (point - m.point) @ m.slopes for m in near if m.slopes is not None]
-        starts = np.array([self._joined(point, guess) for guess in [*guesses, 0]])
+        starts = np.array(
+            [self._joined(point, guess) for guess in guesses] + [self._joined(point, 0)]
+        )
         with np.errstate(all="ignore"):
             log_densities = self.density(starts)[0]
             if not np.isfinite(log_densities.max()):

@@ -168,7 +168,7 @@ def _with_effects(
     mode = laplace.mode(point)  # the effects come before the noise of a latent program
     assert mode.basis is not None
     assert mode.slopes is not None
-    axes = np.linalg.qr(mode.basis[:count].T, mode="r")
+    axes = np.linalg.qr(mode.basis[:count].T).R
     return replace(
         maximum, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count], effect_axes=axes
     )

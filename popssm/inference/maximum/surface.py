@@ -1,15 +1,12 @@
 """The log-likelihood on Stan's unconstrained scale, and Newton's method on it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from popssm.inference.starts import LogDensity
 from popssm.language.operations import Array
-
-# LogDensity (n,) and gradients (n, k) at points (n, k).
-LogDensity = Callable[[Array], tuple[Array, Array]]
 
 _STEP = 1e-4  # of a coordinate's width, for differences of gradients
 _FLOOR = 1e-9  # the least curvature that a step is divided by

@@ -217,7 +217,7 @@ class _Filter:
                 favour = self._grouped(guide.years[year].ahead.log_lik(expected))
                 favour = self._tempered(np.where(np.isfinite(favour), favour, 0))
             unfavoured, self.log_weights = self.log_weights, self.log_weights + favour
-            sizes = sum(states[slot][..., 0, 0, :] for slot in self.cycle.surveyed or states)
+            sizes = np.sum([states[x][..., 0, 0, :] for x in self.cycle.surveyed or states], 0)
             order = np.argsort(self._grouped(sizes), axis=0)
             self.log_weights = _rows(self.log_weights, order)
             weights, log_mean = normalised(np.moveaxis(self.log_weights, 0, -1))
@@ -264,7 +264,7 @@ class _Filter:
         broken = [~np.isfinite(size) for size in states.values()]
         broken += [] if opening else [scope.breaks(rate) for rate in cycle.unguarded_rates]
         for fault in filter(np.any, broken):
-            self._weigh(np.where(fault.any(-2)[..., 0, :], -np.inf, 0))
+            self._weigh(np.where(fault, -np.inf, 0).min((-2, -3)))
         return states, flows
 
     def _weigh_counts(self, year: int, states: dict[Count, Array]) -> None:
@@ -299,7 +299,7 @@ def _positions(rng: np.random.Generator, weights: Array, count: int) -> np.ndarr
     return (choose(rng, weights, count) % weights.shape[-1]).reshape(*weights.shape[:-1], count)
 
 
-def _rows(array: Array, rows: np.ndarray) -> Array:
+def _rows(array: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Some particles of an array (particle, draw, ..., site), given as (particle, draw, group)."""
     rows = rows.reshape(*rows.shape[:2], *[1] * (array.ndim - 3), -1)
     within = np.arange(array[0].size).reshape(array.shape[1:])

@@ -248,8 +248,8 @@ def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr)
     if one.damped:
         weight = Local(apply("maximum", 1 - error / variance, TINY), f"{name}_weight")
         fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
-        pull = Local(apply("maximum", innovation, 0) + fall, f"{name}_damped")
-        return Weighing(error, variance, pull, None)
+        damped = Local(apply("maximum", innovation, 0) + fall, f"{name}_damped")
+        return Weighing(error, variance, damped, None)
     if not (one.counted or one.proportional):
         return Weighing(error, variance, innovation, None)
     mean = Local(apply("maximum", mean, LEAST_MEAN if one.counted else TINY), f"{name}_mean")
