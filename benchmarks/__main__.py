@@ -1,6 +1,6 @@
 """popssm beside JAGS and hand-written Stan, its growth with size, and its start-up time.
 
-    python -m benchmarks [--shared ../shared] [--only efficiency growth startup] [--repeats 3]
+    python -m benchmarks [--shared ../shared] [--only efficiency checking growth startup]
 
 The baselines and the real data are read from the shared folder. Every measurement runs in a
 fresh process, so run this on an idle machine.
@@ -15,7 +15,7 @@ from pathlib import Path
 from benchmarks import efficiency, growth
 from benchmarks.measure import run_command, table
 
-PARTS = ("efficiency", "growth", "startup")
+PARTS = ("efficiency", "checking", "growth", "startup")
 
 
 def startup() -> str:
@@ -41,12 +41,14 @@ def main() -> None:
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"  # idle BLAS threads spin, and would count as CPU time
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    os.environ["POPSSM_DATA"] = str(options.shared / "data")
     if "efficiency" in options.only:
         if not (options.shared / "baselines").is_dir():
             parser.error(f"{options.shared} has no baselines folder; give it with --shared.")
-        os.environ["POPSSM_DATA"] = str(options.shared / "data")
         for model in options.models:
             print(efficiency.compare(model, options.shared / "baselines", options.repeats))
+    if "checking" in options.only:
+        print(efficiency.cost_of_checking(list(options.models), options.repeats))
     if "growth" in options.only:
         print(growth.report())
     if "startup" in options.only:

@@ -45,7 +45,7 @@ def _compiled(engine_name: str, code: str) -> Any:
     return engine
 
 
-def with_popssm(name: str, engine: str, seed: int) -> dict[str, float]:
+def with_popssm(name: str, engine: str, seed: int, verify: bool = True) -> dict[str, float]:
     import numpy as np
 
     for module in ("scipy.optimize", "scipy.special", "popssm.inference.fit"):
@@ -55,7 +55,7 @@ def with_popssm(name: str, engine: str, seed: int) -> dict[str, float]:
     _compiled(engine, model.stan_code())
     warnings.simplefilter("ignore")
     start = cpu_seconds()
-    fit = model.fit(data, engine=engine, seed=seed, progress=False)
+    fit = model.fit(data, engine=engine, seed=seed, progress=False, verify=verify)
     cpu = cpu_seconds() - start
     main = [fit.posterior[name] for name in model.parameters]
     columns = [x.values.reshape(*x.shape[:2], -1) for x in main if "year" not in x.dims]
@@ -149,3 +149,16 @@ def compare(name: str, baselines: Path, repeats: int) -> str:
     header = [name, "ESS / CPU s", "× JAGS", "× hand-written", "ESS", "R-hat", "divergent"]
     missing = "" if "JAGS" in speed else "JAGS was not found; on Debian, install `jags`.\n"
     return table([*header, "CPU, s", "cold wall, s", "peak, MB"], rows) + missing
+
+
+def cost_of_checking(names: list[str], repeats: int) -> str:
+    """The same seeds with and without `verify`, in turn, so that Stan does the same work."""
+    rows = []
+    for name in names:
+        pairs = [
+            [cold(with_popssm, name, "embedded", seed, verify)["cpu"] for verify in (False, True)]
+            for seed in range(1, repeats + 1)
+        ]
+        bare, whole = (mean(own) for own in zip(*pairs, strict=True))
+        rows.append([name, f"{bare:.1f}", f"{whole - bare:+.1f}", f"{whole / bare - 1:+.0%}"])
+    return table(["model", "CPU without the check, s", "added, s", "added"], rows)

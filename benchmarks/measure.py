@@ -32,7 +32,9 @@ def run_command(command: Sequence[str], **environment: str) -> Finished:
 
 def cold(function: Callable[..., dict[str, float]], *args: Any, **env: str) -> dict[str, float]:
     """A function's figures from a fresh process, with that process's wall time and peak memory."""
-    job = json.dumps([function.__module__, function.__name__, args])
+    module = sys.modules[function.__module__].__spec__  # its name, even if it runs as a script
+    assert module
+    job = json.dumps([module.name, function.__name__, args])
     done = run_command([sys.executable, "-m", __name__, job], **env)
     return json.loads(done.output.splitlines()[-1]) | {"wall": done.wall, "peak": done.peak}
 

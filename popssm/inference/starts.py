@@ -185,22 +185,34 @@ def _log_densities(density: LogDensity, points: Array) -> Array:
 
 
 def climb(
-    density: LogDensity, point: Array, spread: Array, free: np.ndarray, rounds: int = 3
+    density: LogDensity,
+    point: Array,
+    spread: Array,
+    free: np.ndarray,
+    rounds: int = 3,
+    arrived: Callable[[Array], bool] = lambda point: False,
 ) -> Array:
     """L-BFGS on the free coordinates, rescaled by the curvature each time that it restarts."""
     from scipy.optimize import minimize
 
     point = point.copy()
 
-    def descent(x: Array, scale: Array) -> tuple[float, Array]:
+    def moved(x: Array, scale: Array) -> Array:
         trial = point.copy()
         trial[free] += scale * x
-        (log_density,), (slope,) = density(trial[None])
+        return trial
+
+    def descent(x: Array, scale: Array) -> tuple[float, Array]:
+        (log_density,), (slope,) = density(moved(x, scale)[None])
         if not (np.isfinite(log_density) and np.isfinite(slope).all()):
             return 1e6, np.zeros_like(x)
         # On a log scale when far off, since an exploding population gives densities like -1e50.
         excess = (level - log_density) / width
         return width * np.arcsinh(excess), -scale * slope[free] / np.hypot(1, excess)
+
+    def stop(x: Array) -> None:
+        if arrived(moved(x, scale)):
+            raise StopIteration
 
     for _ in range(rounds if free.any() else 0):
         log_density = density(point[None])[0][0]
@@ -209,9 +221,11 @@ def climb(
         if log_density < -1e6:
             scale = np.minimum(scale * np.sqrt(-log_density / width), spread[free])
         options = {"maxiter": 150, "ftol": 1e-7}
-        found = minimize(descent, 0 * scale, (scale,), "L-BFGS-B", jac=True, options=options)
+        found = minimize(
+            descent, 0 * scale, (scale,), "L-BFGS-B", jac=True, callback=stop, options=options
+        )
         point[free] += scale * found.x
-        if density(point[None])[0][0] - log_density < 0.5:
+        if arrived(point) or density(point[None])[0][0] - log_density < 0.5:
             break
     return point
 

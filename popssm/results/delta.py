@@ -41,7 +41,9 @@ class Maximum:
     effects: Array = field(default_factory=lambda: np.zeros(0))
     effect_slopes: Array = field(default_factory=lambda: np.zeros((0, 0)))
     effect_axes: Array = field(default_factory=lambda: np.zeros((0, 0)))
-    tilt: Array = field(default_factory=lambda: np.zeros((0, 0)))  # of a corrected likelihood
+    # The error that was taken off a corrected likelihood, as `Corrected` takes it.
+    rulers: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    bumps: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before effects were integrated out lacks their fields."""

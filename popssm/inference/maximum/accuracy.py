@@ -32,21 +32,21 @@ _PRECISE, _ROUGH, _USELESS = 0.04, 0.2, 0.4
 class Errors:
     """Of the approximate log-likelihood. `shift` and `spread` are beyond what chance explains."""
 
+    points: Array  # at which it was measured, the maximum first
+    exact: Array  # log-likelihoods there
+    errors: Array
+    variances: Array
+    complete: bool  # whether every axis was tried
     level: float
     mcse: float  # of the level
-    slopes: Array | None  # along each axis, if all were tried
     shift: float
     spread: float
     vagueness: float  # the standard error of a slope
 
     @property
     def matter(self) -> bool:
-        return self.shift > SHIFT or self.bent or abs(self.level) > _LOG_LIK + 2 * self.mcse
-
-    @property
-    def bent(self) -> bool:
-        """Whether the standard errors are off. The curvature is the least well measured."""
-        return self.spread > SPREAD
+        off = abs(self.level) > _LOG_LIK + 2 * self.mcse
+        return off or self.shift > SHIFT or self.spread > SPREAD
 
     @property
     def in_words(self) -> str:
@@ -74,59 +74,72 @@ def judged(fit: MaximumFit, errors: Errors | None, named: bool) -> Accuracy:
     return Accuracy("doubtful", reason, *numbers)
 
 
-def measure(fit: MaximumFit, likelihood: Likelihood, rng: np.random.Generator) -> Errors | None:
-    """None if the exact likelihood is out of reach."""
-    maximum = fit.maximum
-    axes = maximum.axes[np.sort(rng.permutation(len(maximum.axes))[:_MOST_AXES])]
-    points = maximum.point + np.vstack([np.zeros(maximum.layout.size), axes, -axes])
-    if (found := _exact(fit, points, rng)) is None:
-        return None
-    approximate = likelihood(points)[0]
-    with np.errstate(invalid="ignore"):
-        errors = approximate - approximate[0] + fit.loglik - found[0]
-    variances = np.where(np.isfinite(errors), found[1], 0)
-    errors = np.where(np.isfinite(errors), errors, errors[0])  # a step past the edge of a range
-    (ahead, behind), pairs = np.split(errors[1:], 2), np.add(*np.split(variances[1:], 2)) / 4
-    directions = axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
-    slopes, bends = (ahead - behind) / 2, (ahead + behind) / 2 - errors[0]
-    shift = _largest(slopes @ directions, pairs @ directions**2)
-    spread = _largest(bends @ directions**2, pairs @ directions**4 + variances[0])
-    # Without a bend, every point tells of the same error.
-    used = slice(1 if spread else None)
-    level, mcse = errors[used].mean(), np.sqrt(variances[used].mean() / len(errors[used]))
-    whole = slopes if len(axes) == len(maximum.axes) else None
-    return Errors(float(level), float(mcse), whole, shift, spread, pairs.max(initial=0) ** 0.5)
+class Gauge:
+    """Measures the error of the likelihood that a fit maximized."""
+
+    def __init__(self, fit: MaximumFit, likelihood: Likelihood, rng: np.random.Generator) -> None:
+        self.likelihood, self.rng = likelihood, rng
+        self.constant = fit.loglik - float(likelihood(fit.maximum.point[None])[0][0])
+        self._plan: Plan | None = None
+
+    def around(self, fit: MaximumFit) -> Errors | None:
+        """None if the exact likelihood is out of reach."""
+        maximum = fit.maximum
+        axes = maximum.axes[np.sort(self.rng.permutation(len(maximum.axes))[:_MOST_AXES])]
+        points = maximum.point + np.vstack([np.zeros(maximum.layout.size), axes, -axes])
+        if (found := self._exact(fit, points)) is None:
+            return None
+        with np.errstate(invalid="ignore"):
+            errors = self.likelihood(points)[0] + self.constant - found[0]
+        inside = np.isfinite(errors)  # and not a step past the edge of a range
+        if not inside[0]:
+            return None
+        errors, variances = np.where(inside, errors, errors[0]), np.where(inside, found[1], 0)
+        (ahead, behind), pairs = np.split(errors[1:], 2), np.add(*np.split(variances[1:], 2)) / 4
+        directions = axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
+        slopes, bends = (ahead - behind) / 2, (ahead + behind) / 2 - errors[0]
+        spread = _largest(bends @ directions**2, pairs @ directions**4 + variances[0])
+        used = slice(1 if spread else None)  # without a bend, every point tells of the same error
+        return Errors(
+            *(x[inside] for x in (points, found[0], errors, variances)),
+            complete=len(axes) == len(maximum.axes),
+            level=float(errors[used].mean()),
+            mcse=float(np.sqrt(variances[used].mean() / len(errors[used]))),
+            shift=_largest(slopes @ directions, pairs @ directions**2),
+            spread=spread,
+            vagueness=float(pairs.max(initial=0) ** 0.5),
+        )
+
+    def _exact(self, fit: MaximumFit, points: Array) -> tuple[Array, Array] | None:
+        """The exact log-likelihood at some points, and the variance of each estimate."""
+        problem, rng = fit.problem, self.rng
+        cost = len(points) * max(path_cost(problem), fit.maximum.effects.size)
+        if problem.cycle.stages and not self._plan:
+            if (most := int(_MOST_WORK / (cost * _FEWEST_REPLICATES))) < 10:
+                return None
+            self._plan = replace(tuned(problem, fit.values, 0.3, min(most, 2000), rng)[0], paths=0)
+        cost *= self._plan.particles if self._plan else 1
+        log_weights = np.empty((len(points), 0))
+        count = np.clip(_FIRST_WORK / cost, _FEWEST_REPLICATES, _MOST_REPLICATES / 4)
+        while count >= 2:
+            more = _replicates(fit, points, int(count / 2), self._plan, rng)
+            log_weights = np.hstack([log_weights, more])
+            (weights, log_lik), done = normalised(log_weights), log_weights.shape[1]
+            squares = np.square(weights).sum(1)
+            variances = np.maximum(squares - 1 / done, 0) / np.maximum(1 - squares, 1e-9)
+            if not np.isfinite(log_lik[0]):
+                return None
+            typical = float(np.median(variances)) ** 0.5
+            work = _MOST_WORK if typical > _ROUGH else _USUAL_WORK
+            wanted = 1.2 * done * (typical / _PRECISE) ** 2 if typical > _PRECISE else 0
+            count = min(wanted, work / cost, _MOST_REPLICATES) - done
+        return (log_lik, variances) if typical < _USELESS else None
 
 
 def _largest(estimates: Array, variances: Array) -> float:
     """The largest of some errors, beyond what chance explains."""
     chance = 2 * np.log(len(estimates) + 4) * variances
     return float(np.sqrt(np.maximum(estimates**2 - chance, 0)).max(initial=0))
-
-
-def _exact(fit: MaximumFit, points: Array, rng: np.random.Generator) -> tuple[Array, Array] | None:
-    """The exact log-likelihood at some points, and the variance of each estimate."""
-    problem, plan = fit.problem, None
-    cost = len(points) * max(path_cost(problem), fit.maximum.effects.size)
-    if problem.cycle.stages:
-        if (most := int(_MOST_WORK / (cost * _FEWEST_REPLICATES))) < 10:
-            return None
-        plan = replace(tuned(problem, fit.values, 0.3, min(most, 2000), rng)[0], paths=0)
-        cost *= plan.particles
-    log_weights = np.empty((len(points), 0))
-    count = np.clip(_FIRST_WORK / cost, _FEWEST_REPLICATES, _MOST_REPLICATES / 4)
-    while count >= 2:
-        log_weights = np.hstack([log_weights, _replicates(fit, points, int(count / 2), plan, rng)])
-        (weights, log_lik), done = normalised(log_weights), log_weights.shape[1]
-        squares = np.square(weights).sum(1)
-        variances = np.maximum(squares - 1 / done, 0) / np.maximum(1 - squares, 1e-9)
-        if not np.isfinite(log_lik[0]):
-            return None
-        typical = float(np.median(variances)) ** 0.5
-        work = _MOST_WORK if typical > _ROUGH else _USUAL_WORK
-        wanted = 1.2 * done * (typical / _PRECISE) ** 2 if typical > _PRECISE else 0
-        count = min(wanted, work / cost, _MOST_REPLICATES) - done
-    return (log_lik, variances) if typical < _USELESS else None
 
 
 def _replicates(

@@ -17,6 +17,7 @@ from popssm.numeric.transforms import Layout
 
 LEVEL = 1e-6  # log-likelihoods closer than this are the same
 _PUSH, _FAR = 3.0, 20.0
+_STEEP = 2.0  # a fall over one push, by the curvature, that no boundary would have
 _RUNGS = np.array([1, 2, 3, 4, 6, 8, 10, 12, 14, 16, 18, 21, 24, 28, 32, 40, 48])
 
 
@@ -51,7 +52,11 @@ def find_edges(surface: Surface, layout: Layout, top: Quadratic) -> Edges:
     """The directions in which the surface stays level for ever, and falls the other way."""
     directions = np.array(list(_directions(surface, layout, top.point)))
     directions = np.vstack([directions, -directions])
-    directions = directions[directions.any(1)]
+    pushes = _PUSH * directions[:, surface.free] / top.widths
+    falls = np.einsum("di,ij,dj->d", pushes, top.information, pushes) / 2
+    directions = directions[directions.any(1) & ~(falls > _STEEP)]
+    if not len(directions):
+        return Edges(directions, directions)
     level = surface.log_densities(top.point + _PUSH * directions)[0] > top.log_density - LEVEL
     outward, inward = [], []
     for direction in directions[level]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from popssm.errors import EngineError, ModelError, unknown, warn
 from popssm.inference.accuracy.rules import why_exact
-from popssm.inference.accuracy.verdict import SHIFT
-from popssm.inference.maximum.accuracy import judged, measure
+from popssm.inference.maximum.accuracy import Gauge, judged
+from popssm.inference.maximum.correction import corrected
 from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Likelihood
-from popssm.inference.maximum.search import Search, corrected_maximum
+from popssm.inference.maximum.search import Search
 from popssm.inference.refusals import check_steps, check_years
 from popssm.inference.stan.bounds import bounded, widened
 from popssm.language.distribution import Distribution
@@ -32,10 +32,11 @@ from popssm.steps.sums import passages, why_not_summed
 # What `auto` will take on, times the parameters: numbers to integrate by Laplace, as its first
 # choice and at all; and cells to sum over, in all years.
 _USUAL_NOISE, _MOST_NOISE, _MOST_CELLS = 1500, 5000, 8e6
-_WORTH_REMOVING, _MOST_REMOVED = 0.03, 1.0  # errors, in standard errors or in log-likelihood
+_WORTH_REMOVING = 0.03  # an error, in standard errors or in log-likelihood
 _AROUND = 3.0  # standard errors within which the bounds must hold, so that profiles stay inside
 
 
+@np.errstate(all="ignore")  # a search strays where the data are impossible
 def maximize(
     problem: Problem,
     name: str,
@@ -89,27 +90,20 @@ def _with(fit: MaximumFit, accuracy: Accuracy) -> MaximumFit:
 def _verified(
     fit: MaximumFit, likelihood: Likelihood, named: bool, rng: np.random.Generator
 ) -> MaximumFit:
-    """Unless the method was named, an error that is about linear is taken off the likelihood."""
+    """Unless the method was named, the error is taken off the likelihood."""
     assert fit.method.program
     laplace = isinstance(likelihood, LaplaceLikelihood)
     exactly = why_exact(fit.problem.cycle, fit.method.program, fit.details.independent_errors)
     if exactly and not laplace:
         return _with(fit, exact(exactly, loglik_error=0.0))
-    errors = measure(fit, likelihood, rng)
+    gauge = Gauge(fit, likelihood, rng)
+    errors = gauge.around(fit)
     plain = _with(fit, judged(fit, errors, named))
-    if named or errors is None or errors.slopes is None or not fit.details.converged:
+    if named or errors is None or not fit.details.converged:
         return plain
     # The Kalman filter's likelihood is what papers report, so it stays if it is near enough.
     seen = laplace and max(errors.shift, abs(errors.level) - 2 * errors.mcse) > _WORTH_REMOVING
-    linear = not errors.bent and errors.shift < _MOST_REMOVED and errors.vagueness < SHIFT / 2
-    if not (linear and (seen or errors.matter)):
-        return plain
-    reason = (
-        f"An error was taken off the {fit.details.method!r} likelihood. Without that, "
-        f"{errors.in_words}."
-    )
-    accuracy = Accuracy("corrected", reason, errors.vagueness, errors.spread, 0.0, errors.mcse)
-    return _with(corrected_maximum(fit, likelihood, errors.level, errors.slopes), accuracy)
+    return ((seen or errors.matter) and corrected(fit, gauge, errors)) or plain
 
 
 def _candidates(problem: Problem) -> list[Method]:

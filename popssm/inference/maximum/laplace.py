@@ -28,7 +28,7 @@ from popssm.stan.program import Program
 
 # Of the inner coordinates' own widths: for a Hessian, and for third derivatives.
 _SHORT, _LONG = 1e-6, 1e-2
-_SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 80, 60
+_SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 150, 60
 
 
 @dataclass(frozen=True)
@@ -57,6 +57,7 @@ class LaplaceLikelihood:
         self.layout = parameter_layout(problem)
         self.outer = self.whole.mask(self.layout.slices)
         self._modes: list[Mode] = []
+        self._last: _Solved | None = None
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         log_lik, gradient = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
@@ -121,21 +122,22 @@ class LaplaceLikelihood:
 
     def _solve(self, point: Array) -> _Solved | None:
         """From the best of several guesses: those of the nearest points before, and no noise."""
+        if self._last and np.array_equal(point, self._last.mode.point):
+            return self._last
         near = sorted(self._modes, key=lambda mode: np.abs(mode.point - point).sum())[:2]
         guesses = [mode.inner for mode in near]
         guesses += [m.inner + (point - m.point) @ m.slopes for m in near if m.slopes is not None]
         starts = np.array(
             [self._joined(point, guess) for guess in guesses] + [self._joined(point, 0)]
         )
-        with np.errstate(all="ignore"):
-            log_densities = self.density(starts)[0]
-            if not np.isfinite(log_densities.max()):
-                return None
-            known = next((mode.basis for mode in near if mode.basis is not None), None)
-            top = self._ascend(starts[log_densities.argmax()], known)
-            found = self._expand(*top) if top else None
-        if found:
+        log_densities = self.density(starts)[0]
+        if not np.isfinite(log_densities.max()):
+            return None
+        known = next((mode.basis for mode in near if mode.basis is not None), None)
+        top = self._ascend(starts[log_densities.argmax()], known)
+        if found := self._expand(*top) if top else None:
             self._remember(found.mode)
+            self._last = found
         return found
 
     def _along(self, x: Array, basis: Array, step: float) -> Array:
@@ -157,9 +159,9 @@ class LaplaceLikelihood:
             return basis @ axes / np.sqrt(np.maximum(np.abs(roots), 1e-3))
 
     def _ascend(self, x: Array, basis: Array | None) -> tuple[Array, Array] | None:
-        """Newton's method, which keeps an old Hessian for as long as that converges quickly."""
+        """Newton's method, with BFGS updates in place of a new Hessian while they converge well."""
         (level,), (gradient,) = self.density(x[None])
-        stale, before = basis is None, np.inf
+        stale, sizes = basis is None, list[float]()
         basis = np.eye((~self.outer).sum()) if basis is None else basis
         for _ in range(_ITERATIONS):
             if stale and (basis := self._rebased(x, gradient, basis)) is None:
@@ -171,12 +173,14 @@ class LaplaceLikelihood:
             for length in 0.3 ** np.arange(12):
                 (new,), (slope,) = self.density((x + length * move)[None])
                 if new > level - 1e-13 * abs(level) and np.isfinite(slope).all():
+                    basis = _updated(basis, length * whitened, (gradient - slope)[~self.outer])
                     x, level, gradient = x + length * move, new, slope
                     break
             else:
                 if stale:  # at a corner or a wall, or lost in rounding
                     break
-            stale, before = length < 1 or size > 0.4 * before, size
+            sizes = [size] if stale else [*sizes, size]
+            stale = length < 0.05 or (len(sizes) > 6 and size > 0.3 * sizes[-7])
         if not size < 1e-2:
             return None
         basis = self._rebased(x, gradient, basis)
@@ -195,3 +199,11 @@ class LaplaceLikelihood:
         total = gradient[self.outer] + (third[self.outer] + slopes @ third[inner]) / 2
         mode = Mode(x[self.outer], x[inner], basis, slopes)
         return _Solved(float(log_lik), total, mode) if sign > 0 else None
+
+
+def _updated(basis: Array, step: Array, fall: Array) -> Array:
+    """The BFGS update of a basis, from a step in its units and the fall of the gradient over it."""
+    fall = fall @ basis
+    if not (curve := step @ fall) > 1e-3 * (step @ step):
+        return basis
+    return basis + np.outer(basis @ step, step / np.sqrt(step @ step * curve) - fall / curve)

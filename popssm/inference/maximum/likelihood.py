@@ -14,8 +14,6 @@ from popssm.stan.assembly import assemble
 from popssm.stan.program import Program
 from popssm.stan.render import render
 
-_TRUSTED = 4.0  # standard errors, over which a measured slope is taken to hold
-
 
 class Likelihood(Protocol):
     code: str
@@ -41,25 +39,25 @@ def program_of(problem: Problem, method: Method, independent: bool) -> tuple[Pro
 
 
 @dataclass(frozen=True)
-class Tilted:
-    """A likelihood less the slope of its measured error, which levels off far from the `centre`.
+class Corrected:
+    """A likelihood less its measured error, which is a sum of bells.
 
-    `tilt` has that centre, the slopes by axis, and then the rows that measure along those axes.
+    Each row of `bumps` is a centre and then a height. The `rulers` measure in widths of a bell.
     """
 
     plain: Likelihood
-    tilt: Array
-
-    @classmethod
-    def of(cls, plain: Likelihood, centre: Array, axes: Array, slopes: Array) -> "Tilted":
-        padded = np.pad(slopes, (0, len(centre) - len(slopes)))
-        return cls(plain, np.vstack([centre, padded, np.linalg.pinv(axes).T]))
+    rulers: Array
+    bumps: Array
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        centre, slopes, rulers = self.tilt[0], self.tilt[1, : len(self.tilt) - 2], self.tilt[2:]
-        along = np.tanh((points - centre) @ rulers.T / _TRUSTED)
-        log_lik, gradient = self.plain(points)
-        return log_lik - _TRUSTED * along @ slopes, gradient - ((1 - along**2) * slopes) @ rulers
+        centres, (log_lik, gradient) = self.bumps[:, :-1], self.plain(points)
+        parts = bells(points, centres, self.rulers) * self.bumps[:, -1]
+        away = np.einsum("pb,pbk->pk", parts, points[:, None] - centres)
+        return log_lik - parts.sum(1), gradient + away @ self.rulers.T @ self.rulers
+
+
+def bells(points: Array, centres: Array, rulers: Array) -> Array:
+    return np.exp(-np.square((points[:, None] - centres) @ rulers.T).sum(-1) / 2)
 
 
 class PlainLikelihood:

@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 
 from popssm.errors import ModelError, unknown, warn
 from popssm.inference.maximum.boundaries import bounded_coordinates
-from popssm.inference.maximum.likelihood import Tilted
+from popssm.inference.maximum.likelihood import Corrected
 from popssm.inference.maximum.search import likelihood_for
 from popssm.inference.maximum.surface import Surface
 from popssm.language.node import find
@@ -32,13 +32,15 @@ _FURTHEST_LINK = 20.0  # a move on a log or logit scale that is as good as reach
 _DOUBLINGS = 12
 
 
+@np.errstate(all="ignore")
 def profile(result: MaximumFit, name: Names, level: float) -> pd.DataFrame:
     level = checked_level(level)
     delta, maximum = result.delta, result.maximum
     rows = _rows(delta, name)
     likelihood = likelihood_for(result.problem, result.method, result.details.independent_errors)
     likelihood.screened(maximum.point[None].repeat(4, 0), np.random.default_rng(0))  # a warm start
-    corrected = Tilted(likelihood, maximum.tilt) if maximum.tilt.size else likelihood
+    error = maximum.rulers, maximum.bumps
+    corrected = Corrected(likelihood, *error) if maximum.bumps.size else likelihood
     surface = Surface(corrected, maximum.free, bounded_coordinates(maximum.layout), maximum.reach)
     z, limits, higher = NormalDist().inv_cdf((1 + level) / 2), [], 0.0
     for row in rows:
@@ -106,11 +108,10 @@ class _Profile:
         stiffness = _STIFFNESS / self.unit**2
 
         def pulled(points: Array) -> tuple[Array, Array]:
-            with np.errstate(all="ignore"):
-                log_densities, slopes = self.surface.log_densities(points)
-                values, own = self._slopes(points)
-                log_densities = log_densities - stiffness * (values - target) ** 2 / 2
-                slopes = slopes - stiffness * (values - target)[:, None] * own
+            log_densities, slopes = self.surface.log_densities(points)
+            values, own = self._slopes(points)
+            log_densities = log_densities - stiffness * (values - target) ** 2 / 2
+            slopes = slopes - stiffness * (values - target)[:, None] * own
             return np.where(np.isnan(log_densities), -np.inf, log_densities), slopes
 
         surface = replace(self.surface, log_densities=pulled)

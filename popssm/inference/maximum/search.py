@@ -14,7 +14,7 @@ from popssm.errors import EngineError, ModelError, listed
 from popssm.inference.cautions import far_from_counts, out_of_range
 from popssm.inference.maximum.boundaries import LEVEL, Edges, bounded_coordinates, settle
 from popssm.inference.maximum.laplace import LaplaceLikelihood
-from popssm.inference.maximum.likelihood import Likelihood, PlainLikelihood, Tilted, program_of
+from popssm.inference.maximum.likelihood import Corrected, Likelihood, PlainLikelihood, program_of
 from popssm.inference.maximum.surface import Quadratic, Surface
 from popssm.inference.redundancy import redundancy
 from popssm.inference.refusals import explain_failure, prior_scope, refute
@@ -34,7 +34,7 @@ from popssm.results.maximum import MaximumFit
 from popssm.results.params import to_values
 
 _MOST_STARTS = 1000
-_SAME_HILL, _AGREEING = 1e-3, 3
+_SAME_HILL, _FEWEST_STARTS = 1e-3, 3
 _CONVERGED = 1e-4  # the most log-likelihood that may seem left to gain
 # Eigenvalues of the information, scaled to a unit diagonal: zero, and low enough to look into.
 _SINGULAR, _SUSPECT = 1e-7, 1e-4
@@ -71,7 +71,7 @@ class Search:
         top, edges = _best(found)
         if top.log_density == -np.inf:
             raise EngineError(explain_failure(problem, rng))
-        agreeing = sum(abs(other.log_density - top.log_density) < 1e-3 for other, _ in found)
+        agreeing = sum(abs(x[0].log_density - top.log_density) < _SAME_HILL for x in found if x)
         # An older Stan has other coordinates for a simplex.
         if laplace or (chosen.simplex != "ilr" and any(x._parts > 1 for x in layout.slices)):
             chosen = get_engine("embedded")
@@ -109,22 +109,21 @@ class Search:
         return result, likelihood
 
 
-def corrected_maximum(
-    fit: MaximumFit, likelihood: Likelihood, level: float, slopes: Array
-) -> MaximumFit:
-    """The maximum of the likelihood less its measured error."""
-    problem, old = fit.problem, fit.maximum
-    tilted = Tilted.of(likelihood, old.point, old.axes, slopes)
-    surface = Surface(tilted, old.free, bounded_coordinates(old.layout), old.reach)
-    if len(old.outward):
-        top, edges = settle(surface, old.layout, old.point)
-    else:
-        top, edges = surface.ascend(old.point - slopes @ old.axes), Edges(old.outward, old.inward)
-    laplace = likelihood if isinstance(likelihood, LaplaceLikelihood) else None
-    maximum = replace(_with_effects(problem, old.layout, top.point, laplace), tilt=tilted.tilt)
-    maximum = _maximum(problem, maximum, surface, top, edges)[0]
-    loglik = fit.loglik - level + top.log_density - surface.log_density(old.point)
-    return replace(fit, maximum=maximum, loglik=loglik)
+def climbed_again(fit: MaximumFit, likelihood: Corrected, start: Array) -> tuple[MaximumFit, float]:
+    """The fit at the maximum of its corrected likelihood, and the height of that."""
+    problem, old, plain = fit.problem, fit.maximum, likelihood.plain
+    surface = Surface(likelihood, old.free, bounded_coordinates(old.layout), old.reach)
+    top, edges = settle(surface, old.layout, start)
+    laplace = plain if isinstance(plain, LaplaceLikelihood) else None
+    maximum = _with_effects(problem, old.layout, top.point, laplace)
+    maximum = replace(maximum, rulers=likelihood.rulers, bumps=likelihood.bumps)
+    maximum, _, confounded = _maximum(problem, maximum, surface, top, edges)
+    stale = _cautions(fit, confounded)
+    kept = [caution for caution in fit.details.cautions if caution not in stale]
+    details = replace(fit.details, converged=_converged(top), cautions=kept)
+    found = replace(fit, maximum=maximum, details=details)
+    kept[:0] = _cautions(found, confounded)
+    return found, top.log_density
 
 
 def _log_lik(
@@ -144,15 +143,32 @@ def _log_lik(
 
 def _climbed(
     surface: Surface, layout: Layout, points: Array, costly: bool
-) -> list[tuple[Quadratic, Edges]]:
-    """A top for each start. A `costly` search settles each hill once, and stops when it is sure."""
-    found: list[tuple[Quadratic, Edges]] = []
-    for point in points:
-        point = climb(surface.log_densities, point, surface.reach, surface.free)
-        level = surface.log_density(point)
-        same = [one for one in found if costly and abs(one[0].log_density - level) < _SAME_HILL]
-        found.append(same[0] if same else settle(surface, layout, point))
-        if len(same) >= _AGREEING - 1 and same[0] is _best(found):
+) -> list[tuple[Quadratic, Edges] | None]:
+    """A top for each start.
+
+    A `costly` search settles only the highest hill, leaving None for the lower ones, and stops
+    once a second start has come to it.
+    """
+    ascent = partial(climb, surface.log_densities, spread=surface.reach, free=surface.free)
+    if not costly:
+        return [settle(surface, layout, ascent(point)) for point in points]
+    order = np.argsort(-surface.log_densities(points[:2])[0])
+    best, found = None, list[tuple[Quadratic, Edges] | None]()
+
+    def arrived(point: Array) -> bool:
+        return best is not None and best[0].covers(point, surface.free)
+
+    for point in [*points[order], *points[2:]]:
+        point = ascent(point, arrived=arrived)
+        rise = surface.log_density(point) - best[0].log_density if best else np.inf
+        if best and (arrived(point) or abs(rise) < _SAME_HILL):
+            found.append(best)
+        elif best and rise < 0 and _converged(best[0]):
+            found.append(None)
+        else:
+            found.append(settle(surface, layout, point))
+            best = _best(found)
+        if len(found) >= _FEWEST_STARTS and sum(one is best for one in found) > 1:
             break
     return found
 
@@ -250,8 +266,9 @@ def _converged(top: Quadratic) -> bool:
     return bool(top.gain < _CONVERGED and np.linalg.eigvalsh(top.information)[0] > -_SUSPECT)
 
 
-def _best(found: list[tuple[Quadratic, Edges]]) -> tuple[Quadratic, Edges]:
+def _best(tops: list[tuple[Quadratic, Edges] | None]) -> tuple[Quadratic, Edges]:
     """The highest true maximum, since a likelihood may also grow for ever as an error shrinks."""
+    found = list(filter(None, tops))
     found = [one for one in found if _converged(one[0])] or found
     highest = max(top.log_density for top, _ in found)
     tied = [one for one in found if one[0].log_density > highest - LEVEL]

@@ -30,6 +30,11 @@ class Quadratic(NamedTuple):
         roots, axes = np.linalg.eigh(self.information)
         return float(np.sum((self.slope @ axes) ** 2 / np.maximum(np.abs(roots), _FLOOR)) / 2)
 
+    def covers(self, point: Array, free: np.ndarray) -> bool:
+        """Whether a point is so near this top, within half a standard error, that it leads here."""
+        move = (point - self.point)[free] / self.widths
+        return bool(np.abs(move).max() < 1 and abs(move @ self.information @ move) < 0.25)
+
 
 @dataclass(frozen=True, eq=False)
 class Surface:
@@ -86,7 +91,9 @@ class Surface:
             along = here.slope @ axes / np.maximum(np.abs(roots), _FLOOR)
             trials = np.tile(here.point, (len(_LENGTHS), 1))
             trials[:, self.free] += _LENGTHS[:, None] * (moves @ np.clip(along, -longest, longest))
-            gains = self.log_densities(trials)[0] - here.log_density
+            gains = self.log_densities(trials[:1])[0] - here.log_density
+            if not abs(gains[0] - here.gain) < 0.2 * here.gain + _SETTLED:  # not yet quadratic
+                gains = self.log_densities(trials)[0] - here.log_density
             best = 0 if gains[0] > gains.max() - _SETTLED else int(np.argmax(gains))
             if not gains[best] > -_SETTLED:
                 break
