@@ -11,7 +11,7 @@ from popssm.steps.choice import choose_method
 MAX_RHAT = 1.01
 MIN_EFFECTIVE_PER_CHAIN = 100
 _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
-_FEW_DIVERGENCES = 0.001  # a share that is only worth a note
+FEW_DIVERGENCES = 0.001  # a share that is only worth a note
 _MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
 
 
@@ -74,7 +74,7 @@ def divergences(fit: Posterior) -> int:
 
 def diverged(fit: Posterior) -> bool:
     """Whether enough draws diverged to matter."""
-    return divergences(fit) > _FEW_DIVERGENCES * fit.draws and not fit.details.redrawn
+    return divergences(fit) > FEW_DIVERGENCES * fit.draws and not fit.details.redrawn
 
 
 def _diverged(fit: Posterior) -> str:

@@ -78,14 +78,16 @@ def _judged(fit: Posterior, found: Measured | str, named: bool) -> Accuracy:
         if worry is None:
             return Accuracy("unchecked", f"{found} By the usual rules, the method suits the model.")
         return Accuracy("doubtful", f"{found} The result may be off, as {worry}. {remedy}")
-    sizes = f"{found.shift:.2f} posterior SD, and no SD by more than {found.spread:.0%}"
+    sizes = (
+        f"means are off by up to {found.shift:.2f} posterior SD and SDs by up to {found.spread:.0%}"
+    )
     if _severity(found) <= 1:
-        reason = f"Beside the exact model, no mean is off by more than {sizes}."
+        seen = max(found.shift, found.spread) >= 0.005
+        reason = f"Beside the exact model, {sizes if seen else 'no error stands out from chance'}."
         return Accuracy("checked", reason, found.shift, found.spread)
     reason = (
         f"The {fit.method.name!r} approximation is too rough for these data: beside the exact "
-        f"model, means are off by up to {found.shift:.2f} posterior SD and SDs by up to "
-        f"{found.spread:.0%}, most of all in {found.worst}."
+        f"model, {sizes}, most of all in {found.worst}."
     )
     if found.share < _TOO_FEW:
         reason += " The two posteriors hardly overlap, so the error may be much larger."

@@ -50,11 +50,10 @@ class Errors:
 
     @property
     def in_words(self) -> str:
-        return (
-            f"the estimates are off by up to {self.shift:.2f} standard errors, those errors by up "
-            f"to {self.spread:.0%}, and the log-likelihood by {self.level:+.2f} (give or take "
-            f"{self.mcse:.2f})"
-        )
+        parts = [f"the log-likelihood is off by {self.level:+.2f} (give or take {self.mcse:.2f})"]
+        parts += [f"estimates by up to {self.shift:.2f} standard errors"] * (self.shift >= 0.005)
+        parts += [f"standard errors by up to {self.spread:.0%}"] * (self.spread >= 0.005)
+        return ", and ".join(parts)
 
 
 def judged(fit: MaximumFit, errors: Errors | None, named: bool) -> Accuracy:

@@ -1,11 +1,13 @@
 """`Model.maximize`: which approximation to try, and what to try next if it is too rough."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from popssm.errors import EngineError, ModelError, unknown, warn
+from popssm.errors import EngineError, ModelError, PopssmError, unknown, warn
 from popssm.inference.accuracy.rules import why_exact
 from popssm.inference.maximum.accuracy import Gauge, judged
 from popssm.inference.maximum.correction import corrected
@@ -60,14 +62,21 @@ def maximize(
             found, likelihood = _summed(problem, search, pilot, rng)
         else:
             found, likelihood = search.run(problem, method)
-        return _verified(found, likelihood, named, rng) if verify else _with(found, SKIPPED)
+        if not verify:
+            return _with(found, SKIPPED)
+        found, mended = _verified(found, likelihood, named, rng)
+        if found.accuracy._doubtful and not (named or pilot or why_not_summed(problem.cycle)):
+            with suppress(PopssmError):  # there may be too many states
+                if (summed := run(SUMMED, found)).details.converged:
+                    return summed
+        return mended() or found
 
     methods = [MAXIMA.get(name, MAXIMUM)] if named else _candidates(problem)
     best: MaximumFit | None = None
     refusal: Exception | None = None
     for method in methods:
         try:
-            found = run(method, best)
+            found = run(method)
         except (ModelError, EngineError) as error:  # another method may yet serve
             refusal = refusal or error
             continue
@@ -89,21 +98,21 @@ def _with(fit: MaximumFit, accuracy: Accuracy) -> MaximumFit:
 
 def _verified(
     fit: MaximumFit, likelihood: Likelihood, named: bool, rng: np.random.Generator
-) -> MaximumFit:
-    """Unless the method was named, the error is taken off the likelihood."""
+) -> tuple[MaximumFit, Callable[[], MaximumFit | None]]:
+    """The fit with its accuracy, and a call that takes off its error, if that is wanted."""
     assert fit.method.program
     laplace = isinstance(likelihood, LaplaceLikelihood)
     exactly = why_exact(fit.problem.cycle, fit.method.program, fit.details.independent_errors)
     if exactly and not laplace:
-        return _with(fit, exact(exactly, loglik_error=0.0))
+        return _with(fit, exact(exactly, loglik_error=0.0)), lambda: None
     gauge = Gauge(fit, likelihood, rng)
     errors = gauge.around(fit)
     plain = _with(fit, judged(fit, errors, named))
     if named or errors is None or not fit.details.converged:
-        return plain
+        return plain, lambda: None
     # The Kalman filter's likelihood is what papers report, so it stays if it is near enough.
     seen = laplace and max(errors.shift, abs(errors.level) - 2 * errors.mcse) > _WORTH_REMOVING
-    return ((seen or errors.matter) and corrected(fit, gauge, errors)) or plain
+    return plain, lambda: corrected(fit, gauge, errors) if seen or errors.matter else None
 
 
 def _candidates(problem: Problem) -> list[Method]:
@@ -114,10 +123,9 @@ def _candidates(problem: Problem) -> list[Method]:
     noise = sum(isinstance(x.law, Distribution) for x in cycle.flows) * years * cycle.n_sites
     noise *= parameter_layout(problem).size
     laplace = [LAPLACE] * (noise <= _MOST_NOISE or bool(cycle.on_paths))
-    kalman, summed = [MAXIMUM] * (not cycle.on_paths), [SUMMED] * (not why_not_summed(cycle))
+    kalman = [MAXIMUM] * (not cycle.on_paths)
     skewed = far_from_normal(cycle) and noise <= _USUAL_NOISE
-    first, *rest = laplace + kalman if skewed else kalman + laplace
-    return [first, *summed, *rest]
+    return laplace + kalman if skewed else kalman + laplace
 
 
 def _summed(

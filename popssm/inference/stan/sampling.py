@@ -19,11 +19,13 @@ from popssm.numeric.continuous import rare_flows
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.numeric.transforms import Layout
+from popssm.results.diagnostics import FEW_DIVERGENCES
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
 
-# Shares of draws that shorter steps usually cure. Fewer are not worth a second run.
-_FEW_DIVERGENCES = (0.005, 0.05)
+# Shares of draws that shorter steps usually cure. Fewer are worth a second run only if it is quick.
+_CURABLE = (0.005, 0.05)
+_QUICK = 1e7  # gradients, times their length
 
 
 class Sampler:
@@ -94,7 +96,9 @@ class Sampler:
             self._begin(replace(self.problem, rare=rare), None)
             return self.run(engine, raise_delta)
         draws = self._sample(engine, final, points)
-        few = _FEW_DIVERGENCES[0] <= draws.stats["diverging"].mean() <= _FEW_DIVERGENCES[1]
+        quick = draws.stats["n_steps"].sum() * self.layout.size < _QUICK
+        least = FEW_DIVERGENCES if quick else _CURABLE[0]
+        few = least < draws.stats["diverging"].mean() <= _CURABLE[1]
         delta = raised_delta(final.adapt_delta, 2)
         if raise_delta and few and delta > final.adapt_delta:
             final = replace(final, adapt_delta=delta)
