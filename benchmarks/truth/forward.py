@@ -120,6 +120,7 @@ class _Integral:
     def __init__(self, case: Case, chain: Chain) -> None:
         self.case, self.chain, self.rng = case, chain, np.random.default_rng(case.seed)
         self.priors = list(case.priors.values())
+        self.kernels: list[tuple[np.ndarray, np.ndarray]] = []  # further parts of the proposal
 
     def _log_lik(self, x: np.ndarray) -> tuple[float, list[np.ndarray]]:
         self.chain.set(self.case.rates | dict(zip(self.case.priors, x, strict=True)))
@@ -131,9 +132,16 @@ class _Integral:
     def _batch(self, power: int) -> list[np.ndarray]:
         """Log weights, points and the moments of abundance, for 2 ** power points."""
         uniform = stats.qmc.Sobol(len(self.centre), seed=self.rng).random_base2(power)
-        noise = stats.t.ppf(uniform, _TAILS)
-        points = self.centre + noise @ self.root.T
-        levels = self._log_prior(points) - stats.t.logpdf(noise, _TAILS).sum(1)
+        parts = [(self.centre, self.root), *self.kernels]
+        noise = stats.t.ppf(uniform, _TAILS).reshape(len(parts), -1, len(self.centre))
+        points = np.vstack([at + z @ root.T for (at, root), z in zip(parts, noise, strict=True)])
+        proposed = [
+            stats.t.logpdf(np.linalg.solve(root, (points - at).T), _TAILS).sum(0)
+            - np.log(np.diag(root)).sum()
+            for at, root in parts
+        ]
+        levels = self._log_prior(points) - special.logsumexp(proposed, axis=0)
+        levels -= np.log(np.diag(self.root)).sum()  # a constant, which keeps them near `top`
         rows = []
         for level, x in zip(levels, points, strict=True):
             log_lik, yearly = self._log_lik(x) if level > -np.inf else (0, [])
@@ -173,7 +181,19 @@ class _Integral:
             gap = max((abs(first[k] - second[k]) / units[k]).max() for k in whole)
             if gap < _AGREE:
                 break
+        if gap >= _AGREE and not self.kernels:
+            self._spread_out(halves[0] + halves[1])
+            return self.finish()
         return whole | {"disagreement": np.array(gap)}
+
+    def _spread_out(self, batches: list[list[np.ndarray]]) -> None:
+        """One t cannot follow a curved ridge or a long tail, so add small ones along it."""
+        levels, points, _ = (np.concatenate(x) for x in zip(*batches, strict=True))
+        weights = special.softmax(levels)
+        self.centre = weights @ points
+        self.root = 2 * np.linalg.cholesky(np.cov(points.T, aweights=weights))
+        rows = np.searchsorted(weights.cumsum(), (np.arange(31) + 0.5) / 31)
+        self.kernels = [(points[row], self.root / 4) for row in rows]
 
     def _summary(self, batches: list[list[np.ndarray]]) -> dict[str, np.ndarray]:
         levels, points, moments = (np.concatenate(x) for x in zip(*batches, strict=True))

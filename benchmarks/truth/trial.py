@@ -13,6 +13,9 @@ from benchmarks.truth.cases import Case
 from benchmarks.truth.forward import CERTAIN
 
 SHIFT, SPREAD, CLOSE = 0.25, 0.2, 0.1
+# The least SD, in animals, of which SPREAD can be told. Where a number is nearly certain, even
+# 2,000 independent draws of the truth give its SD with a standard error of 1 / (2 √2000) = 0.011.
+RESOLVED = 0.2
 
 
 def as_model(case: Case) -> tuple[ps.Model, ps.Data]:
@@ -90,12 +93,13 @@ def trial(case: Case, truth: dict[str, np.ndarray], **options: Any) -> Outcome:
     exact = np.array([truth[name] for name in case.priors]).T
     rates = fit.summary().loc[list(case.priors), ["mean", "sd"]].to_numpy().T
     states = fit.states()[["mean", "sd"]].to_numpy().T
-    errors = [_errors(rates, exact, 0), _errors(states, truth["N"].reshape(2, -1), CERTAIN)]
+    sizes = truth["N"].reshape(2, -1)
+    errors = [_errors(rates, exact, [0, 0]), _errors(states, sizes, [CERTAIN, RESOLVED])]
     shifts, spreads = zip(*errors, strict=True)
     said, accuracy = [str(x.message) for x in caught], fit.accuracy
     return Outcome(shifts, spreads, said, fit.method, accuracy.status, accuracy.shift, seconds)
 
 
-def _errors(found: np.ndarray, exact: np.ndarray, least: float) -> tuple[float, float]:
-    shift, spread = np.abs(found - exact) / np.maximum(exact[1], least)
+def _errors(found: np.ndarray, exact: np.ndarray, least: list[float]) -> tuple[float, float]:
+    shift, spread = np.abs(found - exact) / np.maximum(exact[1], np.c_[least])
     return float(shift.max()), float(spread.max())

@@ -29,6 +29,9 @@ from popssm.steps.flows import Count, Flow, Scatter, flows_in, terms_of
 from popssm.steps.linear import GaussianForm, Step, gaussian_form
 
 _FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trusted less.
+# An error that grows with abundance leaves a long upper tail, which a tight hint would cut off. So
+# its variance is widened by this many times its squared CV.
+_SKEWED = 6.0
 _FEWEST_ANIMALS = 0.3  # on the path, since no animals would have no variance
 
 
@@ -153,8 +156,12 @@ class Guide:
                 continue
             scope = self.whole.at(label, states)
             values = (np.log(values) if one.logged else values).reshape(layout.blocks, -1)
-            residual = values.T[:, None] - self.blocked(scope(one.mean))
-            variance = np.maximum(self.blocked(scope(one.variance)), (residual / _FURTHEST) ** 2)
+            mean, variance = (self.blocked(scope(x)) for x in (one.mean, one.variance))
+            if (one.variance._stateful or one.damped) and not self._logged.all():
+                relative = variance if one.damped else variance / mean**2
+                variance = variance * (1 + _SKEWED * relative)
+            residual = values.T[:, None] - mean
+            variance = np.maximum(variance, (residual / _FURTHEST) ** 2)
             slopes = self._matrix(scope, [one.slopes], self.form.slots)
             weighted = slopes * _finite(1 / variance)[:, None]
             precision = precision + np.einsum("pidb,pjdb->ijdb", weighted, slopes)
