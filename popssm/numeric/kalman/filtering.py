@@ -15,7 +15,7 @@ import numpy as np
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
 from popssm.numeric.floors import raised_to_floors
-from popssm.numeric.kalman.forward import Census, forward, possible
+from popssm.numeric.kalman.forward import Census, forward, possible, rescored
 from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
 from popssm.numeric.kalman.smoothing import (
     raised_to_zero,
@@ -150,7 +150,7 @@ def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict
                 surprise = update.pull / update.variance - dot(update.gain, later)
                 sharpness = 1 / update.variance + dot(update.gain, shared)
                 residual = surprise / sharpness + update.innovation - update.pull
-                density = (np.log(sharpness / (2 * np.pi)) - sharpness * residual**2) / 2
+                density = rescored(measurements[update.survey], update, residual, 1 / sharpness)
                 census.updates[index] = replace(update, log_lik=density)
                 later = later + slope * surprise[..., None]
                 precision += outer(slope, sharpness[..., None] * slope - shared)
@@ -160,6 +160,7 @@ def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict
         return [_by_survey(problem, layout, record, "log_lik")]
 
     form = gaussian_form(problem.cycle, independent=independent, pruned=True)
+    measurements = {one.survey: one for one in form.measurements}
     (found,) = _run(problem, form, values, summarise)[1]
     for survey in (m.survey for m in form.measurements if m.logged):
         found[survey] -= np.log(problem.observed[survey][:, None])

@@ -31,6 +31,7 @@ class Update:
     year: int
     place: int
     seen: np.ndarray  # by block
+    value: Array
     slope: Array
     gain: Array
     innovation: Array
@@ -119,7 +120,24 @@ def _absorb(
             covariance -= outer(times(covariance, slope) - error[..., None] * gain, gain)
         log_lik = np.where(seen, log_lik - value if measurement.logged else log_lik, 0)
         about = innovation, predicted, pull, variance, error
-        yield Update(survey, year, place, seen, slope, gain, *about, log_lik)
+        yield Update(survey, year, place, seen, value, slope, gain, *about, log_lik)
+
+
+def rescored(measurement: Measurement, update: Update, residual: Array, variance: Array) -> Array:
+    """The log density of an update's value under another prediction, which it misses by `residual`.
+
+    `variance` is that of the prediction, with the update's error.
+    """
+    if not (measurement.counted or measurement.proportional):
+        return -0.5 * (np.log(2 * np.pi * variance) + residual**2 / variance)
+    y, least = np.nan_to_num(update.value), LEAST_MEAN if measurement.counted else TINY
+    old, new = (np.maximum(y - miss, least) for miss in (update.innovation, residual))
+    signal = np.maximum(variance - update.error_variance, 0)
+    error = update.predicted_variance - (update.variance - update.error_variance)
+    if not measurement.counted:
+        return _skewed_log_lik(y, new, signal, error * (new / old) ** 2)
+    excess = np.maximum(error - np.maximum(old, LEAST_COUNT_VARIANCE), 0) * (new / old) ** 2
+    return _count_log_lik(y, new, signal + excess, new)
 
 
 def _count_log_lik(y: Array, mean: Array, signal: Array, error: Array) -> Array:
