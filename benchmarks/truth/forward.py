@@ -32,6 +32,10 @@ def _poisson(k: np.ndarray, mean: np.ndarray | float) -> np.ndarray:
     return np.exp(special.xlogy(k, mean) - mean - special.gammaln(k + 1))
 
 
+def _root(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
+
+
 class Chain:
     """The hidden Markov chain over (young, adults). Sums of numbers are products of transforms."""
 
@@ -166,7 +170,7 @@ class _Integral:
             while 1 / (flat @ flat) < min(10, len(flat) / 2):
                 flat = special.softmax(levels := 0.8 * levels)
             self.centre = flat @ points
-            self.root = 1.1 * np.linalg.cholesky(np.cov(points.T, aweights=flat))
+            self.root = 1.1 * _root(points, flat)
             if 1 / (weights @ weights) > 20:
                 break
         return np.tensordot(weights, moments, 1)[2].max(0)
@@ -191,7 +195,7 @@ class _Integral:
         levels, points, _ = (np.concatenate(x) for x in zip(*batches, strict=True))
         weights = special.softmax(levels)
         self.centre = weights @ points
-        self.root = 2 * np.linalg.cholesky(np.cov(points.T, aweights=weights))
+        self.root = 2 * _root(points, weights)
         rows = np.searchsorted(weights.cumsum(), (np.arange(31) + 0.5) / 31)
         self.kernels = [(points[row], self.root / 4) for row in rows]
 

@@ -80,7 +80,7 @@ def demography(
         _structure=group("structure"),
         _sensitivity=group("sensitivity"),
         _elasticity=group("elasticity"),
-        _effects={key: x for key, x in group("effect").items() if np.nanmax(abs(x)) > 1e-8},
+        _effects={key: x for key, x in group("effect").items() if (abs(x) > 1e-8).any()},
         _crowded=any(term._stateful for term in projection.terms),
     )
 

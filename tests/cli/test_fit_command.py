@@ -42,7 +42,12 @@ def test_the_files_and_the_summary_are_of_one_fit(popssm, folder):
     assert (folder / "out/model.stan").read_text() == fit.model.stan_code("latent")
     assert "<title>Voles" in (folder / "out/report.html").read_text(encoding="utf-8")
     assert (folder / "doc/r.md").read_text(encoding="utf-8").startswith("# Voles")
+    assert f"Accuracy: {fit.accuracy.status}" in done.out
     assert "popssm: note: The model does not use 'notes'." in done.err
+
+
+def test_the_check_can_be_skipped(popssm, out):
+    assert "Accuracy: unchecked" in popssm(f"{FIT} --seed 1 --no-verify").out
 
 
 def test_a_particle_fit_replaces_all_four_files(popssm, out):

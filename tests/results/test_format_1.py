@@ -37,6 +37,12 @@ def test_a_stan_fit_keeps_its_program_and_its_sampler_statistics():
     assert fit.details["seed"] == 1 and "diverging" in fit.to_arviz().sample_stats
 
 
+def test_no_approximation_is_called_checked():
+    found = {name: ps.load(FOLDER / f"{name}.nc").accuracy.status for name in MODELS}
+    assert found.pop("kalman") == found.pop("latent") == "unchecked"
+    assert found == {"corrected": "corrected", "pmmh": "exact", "particle": "exact"}
+
+
 def test_a_corrected_fit_keeps_its_diagnostics():
     correction = (fit := ps.load(FOLDER / "corrected.nc")).correction
     assert f"Pareto k {correction.pareto_k:.2f}" in exact_model(fit._record)._repr_html_()
