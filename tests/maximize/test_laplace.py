@@ -119,3 +119,11 @@ def test_aic_says_when_the_errors_could_change_the_order():
     for fit, said in [(rough, "under the exact model by -"), (unmeasured, "unknown error")]:
         with pytest.warns(ps.PopssmWarning, match=f"order may be wrong: 'worse' leads.*{said}"):
             ps.compare({"true": fit, "worse": worse})
+
+
+def test_more_effects_than_memory_can_hold_are_refused():
+    rate = ps.exp(ps.Param("mean", ps.Normal(0, 1)) + sum(ps.RandomEffect(x, 0.3) for x in "abc"))
+    model = ps.Model(observations=[ps.Observe("count", ps.Poisson(rate))])
+    data = ps.Data(pd.DataFrame({"year": np.arange(1500), "count": 1}))
+    with pytest.raises(ps.ModelError, match=r"integrate out 4,500 effects.*model\.fit"):
+        model.maximize(data, engine="embedded")

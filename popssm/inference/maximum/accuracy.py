@@ -100,7 +100,10 @@ class Gauge:
         spread = _largest(bends @ directions**2, pairs @ directions**4 + variances[0])
         used = slice(1 if spread else None)  # without a bend, every point tells of the same error
         return Errors(
-            *(x[inside] for x in (points, found[0], errors, variances)),
+            points=points[inside],
+            exact=found[0][inside],
+            errors=errors[inside],
+            variances=variances[inside],
             complete=len(axes) == len(maximum.axes),
             level=float(errors[used].mean()),
             mcse=float(np.sqrt(variances[used].mean() / len(errors[used]))),

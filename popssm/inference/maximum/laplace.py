@@ -10,13 +10,14 @@ differences of the gradient along that basis give this sum, and their first diff
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from popssm.engines import Settings, get_engine
+from popssm.errors import ModelError
 from popssm.inference.reach import following
 from popssm.inference.stan.sampling import declared, read_states, read_values
 from popssm.language.operations import Array
@@ -29,6 +30,8 @@ from popssm.stan.program import Program
 # Of the inner coordinates' own widths: for a Hessian, and for third derivatives.
 _SHORT, _LONG = 1e-6, 1e-2
 _SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 150, 60
+_MOST_INNER = 4000  # a basis is dense: it has 128 MB at this size, and a step needs about ten
+_KEPT_NUMBERS = 2e7  # in the bases of earlier modes
 
 
 @dataclass(frozen=True)
@@ -50,12 +53,17 @@ class _Solved(NamedTuple):
 class LaplaceLikelihood:
     def __init__(self, problem: Problem, program: Program, code: str) -> None:
         self.problem, self.program, self.code = problem, program, code
-        self.data = program.data(problem, prior_only=False, generate=False)
-        self.engine = get_engine("embedded")
-        self.density = self.engine.density(code, self.data)
         self.whole = Layout(problem, program.parameters)
         self.layout = parameter_layout(problem)
         self.outer = self.whole.mask(self.layout.slices)
+        if (inner := int((~self.outer).sum())) > _MOST_INNER:
+            raise ModelError(
+                f"The Laplace approximation would integrate out {inner:,} effects and yearly "
+                f"flows, and can take {_MOST_INNER:,}. Use model.fit(data)."
+            )
+        self.data = program.data(problem, prior_only=False, generate=False)
+        self.engine = get_engine("embedded")
+        self.density = self.engine.density(code, self.data)
         self._modes: list[Mode] = []
         self._last: _Solved | None = None
 
@@ -119,6 +127,8 @@ class LaplaceLikelihood:
 
     def _remember(self, mode: Mode) -> None:
         self._modes = [mode, *self._modes[: 2 * _REMEMBERED]]
+        if (kept := 1 + int(_KEPT_NUMBERS / max(mode.inner.size, 1) ** 2)) < len(self._modes):
+            self._modes[kept] = replace(self._modes[kept], basis=None)
 
     def _solve(self, point: Array) -> _Solved | None:
         """From the best of several guesses: those of the nearest points before, and no noise."""
