@@ -65,9 +65,10 @@ def test_the_correction_is_the_same_for_any_threads(kalman):
     assert one.posterior.identical(many.posterior)
 
 
-def test_weights_that_cannot_be_trusted_point_to_pmmh(kalman):
+def test_weights_that_cannot_be_trusted_point_to_pmmh():
+    long = stan_fit(tiny.model(), tiny.data(tiny.COUNTS * 8), draws=200)
     with pytest.warns(ps.PopssmWarning, match=r'cannot be trusted.*correct\(method="pmmh"\)'):
-        assert not kalman.correct(particles=1).correction.reliable
+        assert not long.correct(particles=2).correction.reliable
 
 
 @pytest.mark.filterwarnings("ignore:The chains disagree", "ignore:The effective sample size")
