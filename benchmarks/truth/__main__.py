@@ -12,6 +12,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill t
 import numpy as np
 
 from benchmarks.truth.cases import random_case
+from benchmarks.truth.direct import simulated_posterior
 from benchmarks.truth.forward import posterior
 from benchmarks.truth.trial import CLOSE, SHIFT, SPREAD, Outcome, trial
 
@@ -21,7 +22,7 @@ def run(seed: int, method: str, keep: Path | None) -> Outcome:
     if file and file.exists():
         truth = dict(np.load(file))
     else:
-        truth = posterior(case)
+        truth = simulated_posterior(case) or posterior(case)
         if file:
             np.savez(file, allow_pickle=False, **truth)
     found = trial(case, truth, method=method)

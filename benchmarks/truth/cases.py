@@ -117,13 +117,21 @@ def _design(seed: int, rng: np.random.Generator) -> Case:
     )
 
 
+def stepped(
+    case: Case, rates: dict[str, Any], sizes: np.ndarray, catch: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Next year's numbers, as (stage, ...)."""
+    adults = sizes[-1]
+    born = rng.poisson(adults * rates["fecundity"] / (1 + case.crowding * adults))
+    grown = born if case.stages == 1 else rng.binomial(sizes[0], rates["young"])
+    adults = rng.binomial(adults, rates["survival"]) + grown
+    adults += rng.poisson(rates["immigrants"], np.shape(adults))
+    adults = rng.binomial(np.maximum(adults - int(catch), 0), 1 - case.hunted)
+    return np.array([born, adults][-case.stages :])
+
+
 def _simulated(case: Case, rng: np.random.Generator) -> np.ndarray:
-    rates, sizes = case.rates, [rng.poisson(case.size * np.array(case.shares))]
+    sizes = [rng.poisson(case.size * np.array(case.shares))]
     for catch in case.catch[:-1]:
-        adults = sizes[-1][-1]
-        born = rng.poisson(adults * rates["fecundity"] / (1 + case.crowding * adults))
-        grown = born if case.stages == 1 else rng.binomial(sizes[-1][0], rates["young"])
-        adults = rng.binomial(adults, rates["survival"]) + grown + rng.poisson(rates["immigrants"])
-        adults = rng.binomial(max(adults - int(catch), 0), 1 - case.hunted)
-        sizes.append(np.array([born, adults][-case.stages :]))
+        sizes.append(stepped(case, case.rates, sizes[-1], catch, rng))
     return np.array(sizes)

@@ -11,6 +11,7 @@ from scipy import stats
 
 import popssm as ps
 from benchmarks.truth.cases import random_case
+from benchmarks.truth.direct import simulated_posterior
 from benchmarks.truth.forward import posterior
 from benchmarks.truth.trial import as_model, trial
 from popssm.inference.accuracy import measure
@@ -36,6 +37,7 @@ HARD = {
     ),
     "a vague start": case_of("poisson", size=8, vague=True, immigrants=1.5),
     "a catch near the stock": case_of("poisson", size=14, catch=12, immigrants=16),
+    "chains stuck between the walls of a uniform error": random_case(96),
 }
 
 
@@ -55,6 +57,13 @@ def doubtful():
         fit = fitted(FEW, "kalman")
     assert len(caught) == 1
     return fit
+
+
+def test_the_benchmark_has_two_truths_that_agree():
+    case = random_case(57)
+    summed = posterior(case)
+    for name, simulated in simulated_posterior(case).items():
+        assert (np.abs(simulated - summed[name]) < 0.05 * summed[name][1]).all()
 
 
 @pytest.mark.parametrize(

@@ -74,6 +74,7 @@ def redrawn(
     rounds: list[tuple[Mixture, int]] = []
     points, target, parts = np.empty((0, layout.size)), np.empty(0), list[Paths]()
     count = usual = int(min(_FIRST_ROUND, 2 * wanted))
+    largest = 0.0
     while True:
         new = proposal.sample(rng, count)
         values = layout.constrain(new)
@@ -85,7 +86,8 @@ def redrawn(
         proposed = np.logaddexp.reduce([np.log(n) + q.log_density(points) for q, n in rounds])
         found = Weighted(Paths.joined(parts), target - proposed, plan.particles)
         size, left = found.effective_size, most - len(points)
-        hopeless = len(rounds) >= 4 and size < 0.02 * len(points)
+        largest = max(largest, size)  # a fall means new mass, which the next round will cover
+        hopeless = len(rounds) >= 4 and largest < 0.02 * len(points)
         if size >= wanted or not size or left <= 0 or hopeless or len(rounds) == _MOST_ROUNDS:
             order = rng.permutation(len(points))
             return Weighted(found.paths.take(order), found.log_weights[order], plan.particles, True)
