@@ -78,13 +78,11 @@ def _judged(fit: Posterior, found: Measured | str, named: bool) -> Accuracy:
         if worry is None:
             return Accuracy("unchecked", f"{found} By the usual rules, the method suits the model.")
         return Accuracy("doubtful", f"{found} The result may be off, as {worry}. {remedy}")
-    sizes = (
-        f"means are off by up to {found.shift:.2f} posterior SD and SDs by up to {found.spread:.0%}"
-    )
+    errors = [f"means are off by up to {found.shift:.2f} posterior SD"] * (found.shift >= 0.005)
+    errors += [f"SDs are off by up to {found.spread:.0%}"] * (found.spread >= 0.005)
+    sizes = " and ".join(errors) or "no error stands out from chance"
     if _severity(found) <= 1:
-        seen = max(found.shift, found.spread) >= 0.005
-        reason = f"Beside the exact model, {sizes if seen else 'no error stands out from chance'}."
-        return Accuracy("checked", reason, found.shift, found.spread)
+        return Accuracy("checked", f"Beside the exact model, {sizes}.", found.shift, found.spread)
     reason = (
         f"The {fit.method.name!r} approximation is too rough for these data: beside the exact "
         f"model, {sizes}, most of all in {found.worst}."
