@@ -29,7 +29,7 @@ def choose_method(
         return KALMAN, "the model has no states, so its likelihood is exact under every method"
     if obstacle := far_from_normal(cycle) or _too_large(cycle):
         return LATENT, obstacle
-    return KALMAN, "the noise and the counts are close to normal, so the states integrate out"
+    return KALMAN, "the noise and the counts have nearly normal forms, so the states integrate out"
 
 
 def far_from_normal(cycle: LifeCycle) -> str | None:

@@ -51,7 +51,7 @@ def counted(error, *processes, initial=None):
 @pytest.mark.parametrize(
     ("model", "method", "reason"),
     [
-        (counted(ps.Poisson(ps.N())), "kalman", "close to normal"),
+        (counted(ps.Poisson(ps.N())), "kalman", "nearly normal forms"),
         (counted(ps.LogNormal(ps.log(ps.N()), 1)), "latent", "'count' is LogNormal"),
         (seals, "latent", "28 states"),
         (counted(ps.Poisson(ps.N()), initial=ps.LogNormal(4, 1)), "latent", "initial state"),
