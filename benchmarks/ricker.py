@@ -1,6 +1,6 @@
 """The maximum likelihood of a Ricker model with negative-binomial counts: popssm, TMB and a grid.
 
-    python -m benchmarks.ricker [--series 5] [--rscript PATH]
+    python -m benchmarks.ricker [--series 12] [--rscript PATH]
 
 The counts are simulated. The grid filter shares no code with popssm, and is the truth. TMB needs an
 Rscript that has that package, such as conda-forge's r-tmb. CPU times leave out imports, and the
@@ -12,6 +12,7 @@ import os
 import shutil
 import tempfile
 import time
+import warnings
 from importlib import import_module
 from pathlib import Path
 
@@ -19,7 +20,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # idle threads would count a
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import popssm as ps
 from benchmarks.measure import cold, run_command, table
@@ -95,9 +96,26 @@ def grid_maximum(counts: np.ndarray) -> tuple[float, np.ndarray]:
     return -found.fun, np.exp(found.x)
 
 
+def noiseless_maximum(counts: np.ndarray) -> float:
+    """The highest log-likelihood at s = 0, which no grid resolves. Only the first year varies."""
+    first, width = np.linspace(2, 9, 1000, retstep=True)
+
+    def descent(logs: np.ndarray) -> float:
+        (r, capacity), x = np.exp(logs), first
+        log_lik = stats.norm.logpdf(x, np.log(200), FIRST_SD) + np.log(width)
+        for count in counts:
+            log_lik = log_lik + stats.nbinom.logpmf(count, SIZE, SIZE / (SIZE + np.exp(x)))
+            x = x + r * (1 - np.exp(x) / capacity)
+        return -special.logsumexp(log_lik)
+
+    starts = np.log([[r, counts.mean()] for r in (0.5, 1.2, 2.1)])
+    return -min(optimize.minimize(descent, x, method="Nelder-Mead").fun for x in starts)
+
+
 def with_popssm(seed: int, method: str) -> dict[str, float]:
     import_module("popssm.inference.maximum.fit")
 
+    warnings.filterwarnings("ignore", ".*on a boundary")
     model, data = as_model(simulated(seed))
     start = time.process_time()
     best = model.maximize(data, method, engine="embedded", verify=method == "auto")
@@ -116,17 +134,18 @@ def with_tmb(series: list[np.ndarray], rscript: str) -> list[dict[str, float]]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("--series", type=int, default=5)
+    parser.add_argument("--series", type=int, default=12)
     parser.add_argument("--rscript", default=shutil.which("Rscript"))
     given = parser.parse_args()
     seeds = range(given.series)
-    exact = np.array([grid_maximum(simulated(seed))[0] for seed in seeds])
+    series = [simulated(seed) for seed in seeds]
+    exact = np.array([max(grid_maximum(x)[0], noiseless_maximum(x)) for x in series])
     runs = {
         name: [cold(with_popssm, seed, method) for seed in seeds]
         for name, method in [("popssm", "auto"), ("Laplace", "laplace"), ("Kalman", "kalman")]
     }
     if given.rscript:
-        runs["TMB"] = with_tmb([simulated(seed) for seed in seeds], given.rscript)
+        runs["TMB"] = with_tmb(series, given.rscript)
     rows = []
     for name, found in runs.items():
         errors, cpu = np.array([x["loglik"] for x in found]) - exact, [x["cpu"] for x in found]

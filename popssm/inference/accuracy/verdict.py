@@ -10,6 +10,7 @@ from popssm.inference.accuracy.measure import Measured, filter_cost, measure, qu
 from popssm.inference.accuracy.rules import concern, why_exact
 from popssm.inference.accuracy.weighting import Weighted, redrawn, reweighted
 from popssm.inference.cautions import of_draws
+from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.transforms import Layout
 from popssm.results.accuracy import SKIPPED, Accuracy, corrected, exact
 from popssm.results.details import NutsDetails
@@ -24,6 +25,7 @@ _QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
 _WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
 _FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
+_SMALL = 300  # a `path_cost`. Past it, new draws cost more than running Stan again.
 
 
 def unverified(fit: Posterior) -> Posterior:
@@ -106,7 +108,8 @@ def _corrected(fit: Posterior) -> Posterior:
     found = measure(fit, rng, patient=not few)
     plain = _with(fit, _judged(fit, found, named=False))
     severity = np.inf if isinstance(found, str) else _severity(found)
-    if few and fit.draws >= _FULL_LENGTH and sampling_problems(fit):
+    mendable = few and fit.draws >= _FULL_LENGTH and path_cost(fit.problem) <= _SMALL
+    if mendable and sampling_problems(fit):
         severity = np.inf
     if severity <= (_WORTH_REMOVING if few else 1):
         return plain
