@@ -20,13 +20,14 @@ def simulated_posterior(case: Case) -> dict[str, np.ndarray] | None:
     if not np.isfinite(top := log_weights.max()):
         return None
     first = special.softmax(log_weights)
-    if 1 / (first @ first) < _LEAST_SHARE * _BATCH:
+    if (effective := 1 / (first @ first)) < _LEAST_SHARE * _BATCH:
         return None
-    for _ in range(int(np.ceil(_EFFECTIVE * (first @ first)))):
+    for batch in range(int(np.ceil(_EFFECTIVE / effective))):
+        if batch:
+            log_weights, values = _batch(case, rng)
         weights = np.exp(log_weights - top)
         sums += np.vstack([np.ones(_BATCH), values]) @ weights
         squares += values**2 @ weights
-        log_weights, values = _batch(case, rng)
     total, *rest = np.asarray(sums)
     mean = np.array(rest) / total
     moments = np.array([mean, np.sqrt(np.maximum(squares / total - mean**2, 0))])
