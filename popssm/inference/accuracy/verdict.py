@@ -19,6 +19,7 @@ from popssm.results.posterior import Posterior
 from popssm.results.shifts import shifts
 
 SHIFT, SPREAD = 0.2, 0.15  # errors that matter: of a mean in SDs, and of an SD in proportion
+VISIBLE = 0.005  # a smaller error would be printed as zero
 _WORTH_REMOVING = 0.25  # the share of those past which `auto` corrects, if that is quick
 _QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
 # Shares of the draws that are effective: to aim for, to settle for, and too few to measure by.
@@ -80,8 +81,8 @@ def _judged(fit: Posterior, found: Measured | str, named: bool) -> Accuracy:
         if worry is None:
             return Accuracy("unchecked", f"{found} By the usual rules, the method suits the model.")
         return Accuracy("doubtful", f"{found} The result may be off, as {worry}. {remedy}")
-    errors = [f"means are off by up to {found.shift:.2f} posterior SD"] * (found.shift >= 0.005)
-    errors += [f"SDs are off by up to {found.spread:.0%}"] * (found.spread >= 0.005)
+    errors = [f"means are off by up to {found.shift:.2f} posterior SD"] * (found.shift >= VISIBLE)
+    errors += [f"SDs are off by up to {found.spread:.0%}"] * (found.spread >= VISIBLE)
     sizes = " and ".join(errors) or "no error stands out from chance"
     if _severity(found) <= 1:
         return Accuracy("checked", f"Beside the exact model, {sizes}.", found.shift, found.spread)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popssm.inference.accuracy.rules import concern
-from popssm.inference.accuracy.verdict import SHIFT, SPREAD
+from popssm.inference.accuracy.verdict import SHIFT, SPREAD, VISIBLE
 from popssm.inference.maximum.likelihood import Likelihood
 from popssm.language.operations import Array
 from popssm.numeric.particles.guided import Plan, filtered, tuned
@@ -51,8 +51,8 @@ class Errors:
     @property
     def in_words(self) -> str:
         parts = [f"the log-likelihood is off by {self.level:+.2f} (give or take {self.mcse:.2f})"]
-        parts += [f"estimates by up to {self.shift:.2f} standard errors"] * (self.shift >= 0.005)
-        parts += [f"standard errors by up to {self.spread:.0%}"] * (self.spread >= 0.005)
+        parts += [f"estimates by up to {self.shift:.2f} standard errors"] * (self.shift >= VISIBLE)
+        parts += [f"standard errors by up to {self.spread:.0%}"] * (self.spread >= VISIBLE)
         return ", and ".join(parts)
 
 
