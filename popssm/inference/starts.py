@@ -61,7 +61,7 @@ def find_start(
     density: LogDensity,
     problem: Problem,
     layout: Layout,
-    noise: Mapping[Flow, Param],
+    noise: Mapping[Flow, Param] | None,
     held: np.ndarray,
     chains: int,
     rng: np.random.Generator,
@@ -101,14 +101,16 @@ def start_among(density: LogDensity, layout: Layout, pilot: Values, chains: int)
 def ever_wider(
     problem: Problem,
     layout: Layout,
-    noise: Mapping[Flow, Param],
+    noise: Mapping[Flow, Param] | None,
     centre: Array,
     spread: Array,
     rng: np.random.Generator,
 ) -> Iterator[Array]:
     """Batches of points to try in turn, until the data are possible at one."""
     yield candidates(centre, spread, rng, 40)
-    yield from reaching(problem, layout, noise, candidates(centre, spread, rng, 1000), spread, rng)
+    if noise is not None:  # or else the program moves its noise itself
+        far = candidates(centre, spread, rng, 1000)
+        yield from reaching(problem, layout, noise, far, spread, rng)
 
 
 def _best_first(density: LogDensity, modes: Array) -> Array:

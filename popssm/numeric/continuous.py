@@ -21,8 +21,9 @@ from popssm.language.distributions import (
 from popssm.language.expressions import ONE, ZERO, Expr
 from popssm.language.operations import TINY, Array
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope
+from popssm.numeric.scope import Scope, count_draws
 from popssm.steps.flows import Flow, Scatter
+from popssm.steps.following import followed_surveys, noise_of_step
 
 _FEW = 2.0  # events a year, below which a flow is rare
 _BEND = 0.4  # the width of the corner in the step for rare events, in units of its noise
@@ -163,6 +164,27 @@ def rare_flows(scope: Scope) -> tuple[int, ...]:
             flag = int(np.sign(0.5 - (p := typical(law.p)))) * (min(p, 1 - p) < 0.25)
         flags.append(flag)
     return tuple(flags)
+
+
+def pinning(scope: Scope) -> float:
+    """The share of a count's variance that comes from one year's noise, where it is greatest."""
+    problem, shares = scope.frame, [0.0]
+    assert isinstance(problem, Problem)
+    noise = [x for x in noise_of_step(problem.cycle, False).values() if x.movable]
+    for one in followed_surveys(problem.cycle):
+        size = (count_draws({}, scope.known), len(problem.years), 1, problem.n_sites)
+        lag, signal = 0 if one.survey.mid_year else 1, np.zeros(size)
+        with np.errstate(all="ignore"):
+            for x in noise:
+                moves = {slot: scope(slope * x.sd) for slot, slope in x.slopes.items()}
+                common = (slot for slot in one.slopes if slot in moves)
+                parts = (scope(one.slopes[s]) * np.roll(moves[s], lag, 1) for s in common)
+                signal += np.square(sum(parts))
+            share = (signal / (signal + scope(one.variance)))[:, :, 0]
+        seen = np.isfinite(one.survey.on_sites(problem)) & np.isfinite(share).all(0)
+        by_site = (share * seen).sum(1, where=seen) / np.maximum(seen.sum(0), 1)
+        shares.append(np.quantile(by_site, 0.9, 0).max())
+    return float(max(shares))
 
 
 class RescaledSteps(Scatter):

@@ -12,6 +12,7 @@ from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.likelihood import Likelihood, Use
 from popssm.limits import MAX_YEARS
+from popssm.numeric.coordinates import Coordinates
 from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
@@ -30,6 +31,7 @@ class Problem(Frame):
     spans: Mapping[Likelihood, tuple[int, int]] = field(repr=False)
     needs: Needs = field(repr=False)
     rare: tuple[int, ...] = ()  # for each flow, whether and how the latent program takes it as rare
+    coordinates: Coordinates = field(default_factory=Coordinates, repr=False)  # of the sampler
     # The least and the most of each number of animals, for the forward algorithm.
     bounds: Mapping[Count, tuple[int, int]] = field(default_factory=dict, repr=False)
 

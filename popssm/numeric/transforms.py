@@ -58,6 +58,12 @@ class Layout:
         laid[:, self.years(unknown)] = block.transpose(order)
         return laid
 
+    def flat(self, unknown: Unknown, value: Array, draws: int) -> Array:
+        """A number for each of an unknown's coordinates, from the frame's axes."""
+        years, (_, parts, sites) = self.frame.shape(unknown)[0], self._shape(unknown)
+        laid = np.broadcast_to(value, (draws, years, parts, sites))[:, self.years(unknown)]
+        return laid.transpose(self._order(unknown)).reshape(draws, -1)
+
     def constrain(self, points: Array) -> dict[str, Array]:
         """The values at points (n, size)."""
         return self.constrain_with_jacobian(points)[0]
@@ -90,13 +96,11 @@ class Layout:
                 value = np.broadcast_to(values[unknown.name], (draws, *self.frame.shape(unknown)))
                 if isinstance(unknown, Effect):
                     x = np.divide(*effect_residuals(unknown, scope))
-                    x = np.broadcast_to(x, value.shape)
                 elif unknown._parts > 1:
                     x = _helmert(unknown._parts).T @ np.log(value)
                 else:
                     x = _unbounded(value, *self._bounds(unknown, scope))
-                ordered = x[:, self.years(unknown)].transpose(self._order(unknown))
-                points[:, place] = ordered.reshape(draws, -1)
+                points[:, place] = self.flat(unknown, x, draws)
         return points
 
     def declared(self, point: Array) -> Iterator[tuple[Unknown, Array]]:

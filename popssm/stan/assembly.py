@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from popssm.stan.program import Program
 
 # `priors` and `likelihood` are the two halves of the model block; `generated` holds the
-# statements that fill the generated quantities.
+# statements that fill the generated quantities; `unpacking` comes before the rates.
 BLOCKS = (
-    *("data", "transformed_data", "parameters", "transformed_parameters"),
+    *("data", "transformed_data", "parameters", "unpacking", "transformed_parameters"),
     *("priors", "likelihood", "generated_quantities", "generated"),
 )
 _WIDTH = 100

@@ -13,6 +13,7 @@ from popssm.language.expressions import Expr, apply
 from popssm.language.parameters import Param
 from popssm.stan import code
 from popssm.stan.code import REAL, ROW, SUM, Code
+from popssm.stan.following import Following
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.stan.unknowns import Sampled, sample
@@ -52,8 +53,12 @@ def add_latent(program: Program) -> None:
     opening = program.printer(View(year=program.first), [values[f] for f in cycle.initial_flows])
     starts = {slot: size for slot, size in cycle.start.items() if not isinstance(slot, Carried)}
     year = program.printer(View(year="t"), [values[flow] for flow in cycle.flows])
+    following = Following(program)
     program.add(
         "latent.stan.j2",
+        following=following,
+        first_pull=following.block(opening=True) if program.unpacking else None,
+        pull=following.block(opening=False) if program.unpacking else None,
         slots=slots,
         flags=noise.flags,
         initial=drawn(opening, cycle.initial_flows),

@@ -10,6 +10,7 @@ from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param, RandomWalk, Unknown
 from popssm.stan import assembly, code
 from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
+from popssm.stan.coordinates import Unpacking
 from popssm.stan.names import Names
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
 from popssm.steps.cycle import LifeCycle
@@ -34,9 +35,10 @@ class Program:
 
     `first` and `last` are the Stan indexes of the years over which the population is followed.
     `parameters` lists what Stan samples, in order, and `states` names any states that it saves.
+    A `tuned` program has the same density, in coordinates that its data choose.
     """
 
-    def __init__(self, cycle: LifeCycle, method: str) -> None:
+    def __init__(self, cycle: LifeCycle, method: str, tuned: bool = False) -> None:
         self.cycle, self.method = cycle, method
         self.names = Names([*_OWN.split(), *assembly.function_names()])
         windowed = len(cycle.counts) < len(cycle.evidence)
@@ -44,6 +46,7 @@ class Program:
         self.parameters: list[Unknown] = []
         self.states: dict[Count, str] = {}
         self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
+        self.follows = False  # whether that noise can be sampled around the counts
         self.suppliers: dict[str, Supplier] = {}
         self.parts: list[tuple[str, dict[str, Any]]] = []
         self.columns: list[Declaration] = []  # covariates and site-pair matrices
@@ -54,6 +57,7 @@ class Program:
         # The user's own names come first, so that ours give way to them.
         for node in [*cycle.unknowns, *cycle.named.values()]:
             self.names.of(("user", node.name), node.name)  # type: ignore[attr-defined]
+        self.unpacking = Unpacking(self) if tuned else None
         self.code = ""
 
     def add(self, template: str, **context: object) -> None:
@@ -161,6 +165,8 @@ class Program:
         self.keep(node, name, rows)
 
     def finish(self) -> "Program":
+        if self.unpacking:
+            self.unpacking.finish()
         self.code = assembly.assemble(self)
         return self
 

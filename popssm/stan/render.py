@@ -12,7 +12,9 @@ from popssm.steps.cycle import LifeCycle
 
 
 @lru_cache(maxsize=32)
-def render(cycle: LifeCycle, method: Method, independent: bool = False) -> Program:
+def render(
+    cycle: LifeCycle, method: Method, independent: bool = False, tuned: bool = False
+) -> Program:
     """The program either samples the states, or integrates them out."""
     if not method.stan:
         raise ModelError(f"method={method.name!r} runs in NumPy; it has no Stan program.")
@@ -26,7 +28,7 @@ def render(cycle: LifeCycle, method: Method, independent: bool = False) -> Progr
             'filter integrates out. Use method="latent", or put an observed count in place of ps.N '
             "with ps.Column."
         )
-    program = Program(cycle, method.name)
+    program = Program(cycle, method.name, tuned)
     add_unknowns(program)
     if cycle.stages and method.kalman:
         add_kalman(program, independent)

@@ -39,17 +39,35 @@ class _Bound(Printer):
 
 
 def add_unknowns(program: Program) -> None:
-    sampled = [sample(program, unknown) for unknown in program.cycle.unknowns]
+    unknowns = program.cycle.unknowns
+    program.parameters += unknowns
+    if program.unpacking:  # an effect comes after what it is centred against
+        for param in (x for x in unknowns if isinstance(x, Param)):
+            program.keep(param, program.names["user", param.name], program.rows(param))
+        centred = program.unpacking.centred
+        unknowns = [*centred, *(x for x in unknowns if x not in centred)]
+    sampled = [_sample(program, unknown) for unknown in unknowns]
     program.add("parameters.stan.j2", title=None, sampled=sampled)
 
 
 def sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
     """Declare an unknown. It must come after those that its prior depends on."""
     program.parameters.append(unknown)
+    return _sample(program, unknown, note)
+
+
+def _sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
     name, rows = program.names.of(("user", unknown.name), unknown.name), program.rows(unknown)
     if isinstance(unknown, Effect):
         return _effect(program, unknown, name, rows)
     assert isinstance(unknown, Param)
+    sampled = _param(program, unknown, name, rows, note)
+    if program.unpacking:
+        program.unpacking.define(sampled)
+    return sampled
+
+
+def _param(program: Program, unknown: Param, name: str, rows: str, note: str) -> Sampled:
     whole = program.keep(unknown, name, rows)
     by = f"by {' and '.join(unknown.by)}" if unknown.by else ""
     note = note or ", ".join(filter(None, [repr(unknown.name) * (name != unknown.name), by]))
@@ -81,6 +99,10 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     steps = STEPS if walking else rows
     printer = program.printer(View(steps), inline=True)
     noise = Code(program.names.of(("noise", effect), f"{name}_z"), shape)
+    declared = Declaration(shape, steps, noise.text, "", f"standardised {name}")
+    sampled = Sampled(effect, declared, noise, Normal(0, 1), [code.number(0), code.number(1)])
+    if program.unpacking:
+        program.unpacking.define(sampled)
     unit = noise
     if effect.ar is not None:
         unit = call(
@@ -93,5 +115,4 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     note = f"{what} by {' and '.join(effect.by)}" + f": {effect.name!r}" * (name != effect.name)
     program.rates.append(Declaration(shape, rows, name, value.text, note))
     program.keep(effect, name, rows)
-    declared = Declaration(shape, steps, noise.text, "", f"standardised {name}")
-    return Sampled(effect, declared, noise, Normal(0, 1), [code.number(0), code.number(1)])
+    return sampled

@@ -9,7 +9,7 @@ from scipy import special
 
 from benchmarks.truth.cases import random_case
 from popssm.engines import Settings, get_engine
-from popssm.inference.stan.sampling import read_states, read_values
+from popssm.inference.stan.reading import read_states, read_values
 from popssm.methods import LATENT
 from popssm.numeric.continuous import latent_law
 from popssm.numeric.particles.guided import Plan, filtered

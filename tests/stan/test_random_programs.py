@@ -8,7 +8,7 @@ from scipy import special
 from stan.life_cycles import random_case
 
 from popssm.engines import Settings, get_engine
-from popssm.inference.stan.sampling import declared, read_states, read_values
+from popssm.inference.stan.reading import declared, read_states, read_values
 from popssm.inference.starts import prior_centre
 from popssm.methods import METHODS
 from popssm.numeric.kalman import matrices as kalman_matrices

@@ -19,7 +19,7 @@ from scipy import linalg
 from popssm.engines import Settings, get_engine
 from popssm.errors import ModelError
 from popssm.inference.reach import following
-from popssm.inference.stan.sampling import declared, read_states, read_values
+from popssm.inference.stan.reading import declared, read_states, read_values
 from popssm.language.operations import Array
 from popssm.numeric.priors import log_prior
 from popssm.numeric.problem import Problem

@@ -13,7 +13,8 @@ from popssm.errors import ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
 from popssm.inference.stan.bounds import bounded, widened
-from popssm.inference.stan.sampling import Sampler, read_states, read_values
+from popssm.inference.stan.reading import read_states, read_values
+from popssm.inference.stan.sampling import Sampler
 from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
@@ -48,7 +49,8 @@ def prepare_stan(
     cycle, engine, count = problem.cycle, get_engine(engine_name), settings.chains * settings.draws
     prior_only, independent = bool(options.prior_only), bool(options.independent_errors)
     check_steps(problem)
-    program = render(cycle, method, independent)
+    plain = render(cycle, method, independent)
+    program = render(cycle, method, independent, tuned=True)
     if not program.parameters and (program.states or not cycle.stages):
         raise ModelError(NOTHING_TO_ESTIMATE)
     delta = method.adapt_delta if options.adapt_delta is None else options.adapt_delta
@@ -96,7 +98,7 @@ def prepare_stan(
         else:
             states = draw_states(problem, sized(values, count), rng, independent=independent)
         fit = Posterior(
-            problem, values, states, method, details, settings.chains, stats, program.code
+            problem, values, states, method, details, settings.chains, stats, plain.code
         )
         if not prior_only:
             refute(problem, fit.scope(10), cycle.on_paths)

@@ -1,0 +1,117 @@
+"""How a year's noise moves the counts that end it, to first order.
+
+A precise count pins one sum of that noise. With these slopes, the latent program can sample the
+noise around the count instead of around its prior.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Beta, InvGamma, LogNormal, Normal, StudentT
+from popssm.language.expressions import ZERO, Expr, antilog, apply, is_op, maximum, sqrt
+from popssm.language.node import walk
+from popssm.language.operations import TINY
+from popssm.likelihood import TimeSeries
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.derivatives import JacobianBlock, jacobian
+from popssm.steps.flows import Count, Flow, Scatter, flows_in
+
+_MOST_SURVEYS = 8  # the program grows with the square of their number
+
+
+class Noise(NamedTuple):
+    """A flow near the middle of its law."""
+
+    centre: Expr
+    sd: Expr
+    slopes: dict[Count, Expr]  # of the slots at its own site
+    movable: bool  # whether it comes from one unbounded variate
+
+
+class Followed(NamedTuple):
+    """A survey as a normal measurement, on its own scale or on that of logarithms."""
+
+    survey: TimeSeries
+    centre: Expr
+    variance: Expr  # on its own scale
+    slopes: dict[Count, Expr]
+    logged: bool
+
+
+@lru_cache(maxsize=32)
+def noise_of_step(cycle: LifeCycle, opening: bool) -> dict[Flow, Noise]:
+    """For the flows of a year, or for those of the initial state."""
+    sizes = cycle.start if opening else cycle.step
+    slots = [slot for slot in sizes if slot in cycle.surveyed]
+    flows = flows_in(sizes[slot] for slot in slots)
+    rows = jacobian([sizes[slot] for slot in slots], flows, cycle.sites)
+    return {
+        flow: Noise(
+            *_middle(flow),
+            {slot: _own(row[flow]) for slot, row in zip(slots, rows, strict=True) if flow in row},
+            _is_movable(flow),
+        )
+        for flow in flows
+    }
+
+
+@lru_cache(maxsize=16)
+def followed_surveys(cycle: LifeCycle) -> list[Followed]:
+    lognormal = any(isinstance(flow.law, LogNormal) for flow in cycle.flows)
+    found = []
+    for survey in cycle.counts:
+        law = survey.distribution
+        if cycle.sites and "site" not in law._dims:
+            continue
+        if isinstance(law, LogNormal):
+            centre = antilog(law.mu)
+            variance = (centre * law.sigma) ** 2
+        elif isinstance(law, StudentT):
+            centre, variance = law.mean, law.sd**2
+        elif isinstance(law, InvGamma):  # it may have no moments
+            continue
+        else:
+            centre, variance = law._moments()
+        (row,) = jacobian([centre], cycle.surveyed, cycle.sites)
+        logged = lognormal or law._support[0] == ZERO
+        if slopes := {slot: own for slot, slope in row.items() if (own := _own(slope)) != ZERO}:
+            found.append(Followed(survey, centre, variance, slopes, logged))
+    # A rate that depends on density says little of abundance, beside a count.
+    direct = [one for one in found if cycle.signed or not _through_a_link(one.centre)]
+    return (direct or found)[:_MOST_SURVEYS]
+
+
+def _through_a_link(expr: Expr) -> bool:
+    return any(is_op(node, "exp", "inv_logit") and node._stateful for node in walk([expr]))
+
+
+def _own(slope: JacobianBlock) -> Expr:
+    return slope.own if slope.cross == ZERO else slope.diagonal().own
+
+
+def _middle(flow: Flow) -> tuple[Expr, Expr]:
+    law = flow.law
+    if not isinstance(law, Distribution):
+        return law, ZERO
+    if isinstance(law, LogNormal):
+        return antilog(law.mu), antilog(law.mu) * law.sigma
+    if isinstance(law, Normal | StudentT):
+        return law.mean, law.sd
+    if isinstance(law, InvGamma):
+        mode = law._args[1] / (law._args[0] + 1)
+        return mode, mode / sqrt(law._args[0])
+    variance = flow.variance
+    if isinstance(law, Scatter):  # those that stay, as a binomial
+        staying = apply("row_sums", apply("diagonal", 1) * law.p)
+        variance = flow.mean - law.n * staying**2
+    return flow.mean, sqrt(maximum(variance, TINY))
+
+
+def _is_movable(flow: Flow) -> bool:
+    law = flow.law
+    if not isinstance(law, Distribution) or isinstance(law, Scatter) or flow.positive:
+        return False
+    if (standard := law._standardised()) and not standard[0]._stateful:
+        return isinstance(standard[0], Normal | StudentT)
+    return isinstance(law, Beta) or law._support[0] == ZERO
