@@ -48,7 +48,7 @@ def run(options: Options) -> Study:
     def particles(count: int) -> dict[str, Any]:
         return {"method": "particle", "particles": options.effort(count)}
 
-    stan = fit_both("by Stan", adapt_delta=0.99)  # the default leaves a few divergences
+    stan = fit_both("by Stan")
     papers = fit_both(
         "by the paper's method", **particles(200_000), algorithm="auxiliary", smoothing=0.1
     )

@@ -13,7 +13,7 @@ from ..common import Options
 from .model import model
 
 RUNS = 5  # of each sampler, as in the paper
-_MCMC = {"chains": 1, "draws": 200, "warmup": 150}
+_MCMC = {"chains": 1, "draws": 200}  # short, as SIS is given the same time
 _SIS = {"method": "particle", "algorithm": "auxiliary", "smoothing": 0.02, "threads": 1}
 _LARGEST_BATCH = 30_000  # particles; small batches waste time, and large ones memory
 

@@ -20,7 +20,7 @@ def run(options: Options) -> Study:
     counts = simulated_counts(options.seed) if options.simulated else load_counts()
     data = with_distances(counts)
     fit = options.fit(model, data, about=f"the model in which {MAIN}")
-    other = options.fit(rival.model, data, about=f"the model in which {RIVAL}", adapt_delta=0.95)
+    other = options.fit(rival.model, data, about=f"the model in which {RIVAL}")
     prior = model.simulate(None, data=data, replicates=options.effort(2000), seed=options.seed)
     return Study(
         title="The British grey seal metapopulation",

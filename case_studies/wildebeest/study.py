@@ -27,8 +27,7 @@ CATCHES = range(0, 130, 10)  # thousands
 
 def run(options: Options) -> Study:
     data = simulated_data(options.seed) if options.simulated else load_data()
-    # So few estimates say little about the noise in growth, which therefore mixes slowly.
-    fit = options.fit(model, data, about="the wildebeest model", draws=3000, adapt_delta=0.99)
+    fit = options.fit(model, data, about="the wildebeest model")
     return Study(
         title="Serengeti wildebeest",
         about=(
