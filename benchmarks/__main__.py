@@ -1,21 +1,26 @@
-"""popssm beside JAGS and hand-written Stan, its growth with size, and its start-up time.
+"""popssm beside its peers, its cost on hard models, its growth with size, and its start-up time.
 
-    python -m benchmarks [--shared ../shared] [--only efficiency checking growth startup]
+    python -m benchmarks [--only efficiency hard] [--models shrike] [--peers nimble]
 
-The baselines and the real data are read from the shared folder. Every measurement runs in a
-fresh process, so run this on an idle machine.
+The real data are found as `popssm.datasets` finds them, and downloaded if need be. Every
+measurement runs in a fresh process, so run this on an idle machine.
 """
 
 import argparse
 import os
 import platform
+import shlex
 import sys
+import tempfile
 from pathlib import Path
+from typing import Any
 
-from benchmarks import efficiency, growth
-from benchmarks.measure import run_command, table
+from benchmarks import efficiency, growth, hard
+from benchmarks.hard import cost
+from benchmarks.measure import cold, run_command, table
 
-PARTS = ("efficiency", "checking", "growth", "startup")
+PARTS = ("efficiency", "checking", "hard", "growth", "age-growth", "startup")
+MODELS = list(dict.fromkeys([*efficiency.MAIN, *hard.MODELS]))
 
 
 def startup() -> str:
@@ -32,27 +37,71 @@ def startup() -> str:
     return table(["command", "wall, s"], rows)
 
 
-def main() -> None:
+def gather(names: list[str], folder: str) -> dict[str, Any]:
+    from benchmarks import sources
+
+    return {"credits": sources.gather(names, folder)}
+
+
+def _options() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=(__doc__ or "").splitlines()[0])
-    parser.add_argument("--shared", type=Path, default=Path(__file__).parents[2] / "shared")
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
-    parser.add_argument("--models", nargs="+", choices=efficiency.MAIN, default=efficiency.MAIN)
-    parser.add_argument("--repeats", type=int, default=3, help="seeds for each Stan fit")
+    add = parser.add_argument
+    add("--shared", type=Path, help="a folder whose data/ stands in for POPSSM_DATA")
+    add("--only", nargs="+", choices=PARTS, default=PARTS)
+    add("--models", nargs="+", choices=MODELS, default=MODELS)
+    add("--engines", nargs="+", choices=efficiency.ENGINES, default=efficiency.ENGINES)
+    add("--peers", nargs="*", choices=efficiency.PEERS, default=list(efficiency.PEERS))
+    add("--rscript", type=shlex.split, default="Rscript", help="the command for an R with nimble")
+    add("--ages", nargs="+", type=int, default=growth.AGES, help="the sizes for age-growth")
+    add("--repeats", type=int, default=3, help="seeds for each Stan fit")
+    add("--quick", action="store_true", help="cut every run short, to see that all is in place")
     options = parser.parse_args()
-    os.environ["OMP_NUM_THREADS"] = "1"  # idle BLAS threads spin, and would count as CPU time
-    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
-    os.environ["POPSSM_DATA"] = str(options.shared / "data")
-    if "efficiency" in options.only:
-        if not (options.shared / "baselines").is_dir():
-            parser.error(f"{options.shared} has no baselines folder; give it with --shared.")
-        for model in options.models:
-            print(efficiency.compare(model, options.shared / "baselines", options.repeats))
-    if "checking" in options.only:
-        print(efficiency.cost_of_checking(list(options.models), options.repeats))
-    if "growth" in options.only:
-        print(growth.report())
-    if "startup" in options.only:
+    if options.shared and not (options.shared / "data").is_dir():
+        parser.error(f"{options.shared} has no data folder.")
+    if options.repeats < 1 or min(options.ages) < 2:
+        parser.error("--repeats must be at least 1, and --ages at least 2.")
+    return options
+
+
+def _run(options: argparse.Namespace, data: str) -> None:
+    parts, repeats, quick = set(options.only), options.repeats, options.quick
+    compared = [name for name in efficiency.MAIN if name in options.models]
+    difficult = [name for name in hard.MODELS if name in options.models]
+    needed = compared if parts & {"efficiency", "checking"} else []
+    if "hard" in parts and difficult:
+        needed = [*needed, *difficult, cost.UNIT]
+    # Cold runs have an empty cache, and must not spend their time on downloading.
+    for credit in cold(gather, list(dict.fromkeys(needed)), data)["credits"].values():
+        print(credit, end="\n\n")
+    os.environ["POPSSM_DATA"] = data
+
+    if "efficiency" in parts and compared:
+        who = efficiency.installed([*options.engines, *options.peers], options.rscript)
+        for name in compared:
+            print(efficiency.compare(name, who, options.rscript, repeats, quick), flush=True)
+    if "checking" in parts and compared:
+        print(efficiency.cost_of_checking(compared, repeats, quick), flush=True)
+    if "hard" in parts and difficult:
+        print(cost.report(difficult, repeats, quick), flush=True)
+    if "growth" in parts:
+        print(growth.report(quick), flush=True)
+    if "age-growth" in parts:
+        print(growth.with_ages(sorted(set(options.ages)), quick), flush=True)
+    if "startup" in parts:
         print(startup())
+
+
+def main() -> None:
+    options = _options()
+    os.environ["OMP_NUM_THREADS"] = "1"  # idle BLAS threads spin, and would count as CPU time
+    if options.shared:
+        os.environ["POPSSM_DATA"] = str(options.shared.resolve() / "data")
+    os.environ.setdefault("POPSSM_DATA", str(Path(__file__).parents[2] / "shared" / "data"))
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    if options.quick:
+        print("Every run is cut short, so the figures mean nothing.\n")
+    with tempfile.TemporaryDirectory() as data:
+        _run(options, data)
 
 
 if __name__ == "__main__":

@@ -1,19 +1,25 @@
-"""How the gradient's time and memory grow with ten times the years, sites or marked animals.
+"""How time and memory grow with the years, sites or marked animals, and with the number of ages.
 
-The model is an integrated one on simulated data: two stages at sites that do not interact, with
-density dependence, year effects, counts and recaptures. Memory is the rise in the process's peak
-from preparing the program on the embedded engine and taking gradients.
+The first model is an integrated one on simulated data: two stages at sites that do not interact,
+with density dependence, year effects, counts and recaptures. The second is in `senescence`. A
+gradient's memory is the rise in the process's peak from preparing the program on the embedded
+engine and taking gradients.
 """
 
+import math
 import resource
 import time
 from contextlib import suppress
 from pathlib import Path
+from statistics import linear_regression
 from typing import Any
 
+from benchmarks.hard.cost import default_fit
 from benchmarks.measure import MEGABYTE, cold, table
 
 BASE = {"years": 40, "sites": 8, "animals": 10_000}
+AGES = (10, 30, 100)
+_METHODS = ("kalman", "latent")
 _SECONDS = 8
 
 
@@ -50,14 +56,13 @@ def _case(years: int, sites: int, animals: int) -> tuple[Any, Any]:
     return model, ps.Data(count=counts.assign(year=range(1600, 1600 + years)), rings=rings)
 
 
-def gradient(method: str, years: int, sites: int, animals: int) -> dict[str, float]:
+def _gradient(model: Any, data: Any, method: str, quick: bool) -> dict[str, float]:
     import numpy as np
 
     from popssm.engines import get_engine
     from popssm.inference.starts import prior_centre
     from popssm.numeric.transforms import Layout
 
-    model, data = _case(years, sites, animals)
     problem, program = model._problem(data), model._program(method, False)
     centre, _ = prior_centre(Layout(problem, program.parameters), np.random.default_rng(1))
     engine, points = get_engine("embedded"), np.tile(centre, (10, 1))
@@ -65,7 +70,7 @@ def gradient(method: str, years: int, sites: int, animals: int) -> dict[str, flo
     before = _resident()
     density = engine.density(program.code, values)
     # Other work on the host evicts the shared cache for seconds at a time, so watch for longer.
-    times, end = [], time.monotonic() + _SECONDS
+    times, end = [], time.monotonic() + (0.1 if quick else _SECONDS)
     while time.monotonic() < end:
         start = time.process_time()
         heights, _ = density(points)
@@ -73,6 +78,22 @@ def gradient(method: str, years: int, sites: int, animals: int) -> dict[str, flo
     if not np.isfinite(heights).all():
         raise RuntimeError("The density was rejected, so its time means nothing.")
     return {"seconds": min(times), "memory": _peak() - before}
+
+
+def gradient(method: str, quick: bool, years: int, sites: int, animals: int) -> dict[str, float]:
+    return _gradient(*_case(years, sites, animals), method, quick)
+
+
+def gradient_of_ages(method: str, quick: bool, ages: int) -> dict[str, float]:
+    from benchmarks.senescence import simulated
+
+    return _gradient(*simulated(ages), method, quick)
+
+
+def fit_of_ages(quick: bool, ages: int) -> dict[str, Any]:
+    from benchmarks.senescence import simulated
+
+    return default_fit(*simulated(ages), 1, quick)[1]
 
 
 def _peak() -> float:
@@ -86,13 +107,13 @@ def _resident() -> float:
     return _peak()
 
 
-def report() -> str:
+def report(quick: bool) -> str:
     rows = []
-    for method in ("kalman", "latent"):
-        base = cold(gradient, method, *BASE.values())
+    for method in _METHODS:
+        base = cold(gradient, method, quick, *BASE.values())
         for size in [None, *BASE]:
             sizes = {name: n * (10 if name == size else 1) for name, n in BASE.items()}
-            run = base if size is None else cold(gradient, method, *sizes.values())
+            run = base if size is None else cold(gradient, method, quick, *sizes.values())
             rows.append(
                 [
                     method,
@@ -102,3 +123,26 @@ def report() -> str:
                 ]
             )
     return table(["method", "size", "gradient, µs", "growth", "memory, MB", "growth"], rows)
+
+
+def exponent(sizes: list[int], costs: list[float]) -> float:
+    """The power of the size that fits best, by least squares on the log scale."""
+    return linear_regression([*map(math.log, sizes)], [*map(math.log, costs)]).slope
+
+
+def with_ages(sizes: list[int], quick: bool) -> str:
+    def growing(label: str, costs: list[float], digits: int = 0) -> list[str]:
+        power = f"{exponent(sizes, costs):.2f}" if len(sizes) > 1 else ""
+        return [label, *(f"{cost:,.{digits}f}" for cost in costs), power]
+
+    rows = []
+    for method in _METHODS:
+        times = [cold(gradient_of_ages, method, quick, ages)["seconds"] * 1e6 for ages in sizes]
+        rows.append(growing(f"`{method}` gradient, µs", times))
+    fits = [cold(fit_of_ages, quick, ages) for ages in sizes]
+    rows.append(growing("default fit, CPU s", [fit["cpu"] for fit in fits], 1))
+    rows.append(growing("its peak, MB", [fit["peak"] for fit in fits]))
+    rows.append(["its method", *(fit["method"] for fit in fits), ""])
+    rows.append(["its ESS", *(f"{fit['ess']:,.0f}" for fit in fits), ""])
+    rows.append(["it warned", *("yes" if fit["warned"] else "no" for fit in fits), ""])
+    return table(["", *(f"{ages} ages" for ages in sizes), "exponent"], rows)

@@ -5,10 +5,11 @@ import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from benchmarks.baselines import FOLDER
+from benchmarks.baselines.inputs import Values, r_dump
 from benchmarks.measure import cpu_seconds
 
 CHAINS, KEPT = 4, 2000
@@ -16,43 +17,34 @@ CHAINS, KEPT = 4, 2000
 _THINNING = {"lapwing": 15, "hoopoe": 20, "seals": 4}
 
 
-def _r_dump(values: dict[str, Any]) -> str:
-    lines = []
-    for name, value in values.items():
-        array = np.asarray(value)
-        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})"
-        shaped = f"structure({flat}, .Dim=c{array.shape})" if array.ndim > 1 else flat
-        lines.append(f'"{name}" <- {shaped}\n')
-    return "".join(lines)
-
-
 def sample(
-    model: Path, data: dict[str, Any], inits: dict[str, Any], monitored: list[str]
+    name: str, data: Values, inits: Values, monitored: list[str], quick: bool
 ) -> tuple[np.ndarray, float]:
     """Draws (chain, draw, parameter), and the CPU seconds that JAGS took."""
-    thin = _THINNING[model.stem]
-    warmup = KEPT * thin // 10
+    model = FOLDER / f"{name}.jags"
+    kept, thin = (50, 1) if quick else (KEPT, _THINNING[name])
+    warmup = kept * thin // 10
     script = [
         *('model in "model.jags"', 'data in "data.R"', "compile, nchains(1)"),
         *('parameters in "inits.R"', "initialize", f"adapt {warmup}", f"update {warmup}"),
-        *(f"monitor {name}, thin({thin})" for name in monitored),
-        *(f"update {KEPT * thin}", "coda *", "exit\n"),
+        *(f"monitor {node}, thin({thin})" for node in monitored),
+        *(f"update {kept * thin}", "coda *", "exit\n"),
     ]
     with tempfile.TemporaryDirectory() as scratch:
         folders = [Path(scratch, str(chain)) for chain in range(1, CHAINS + 1)]
         for chain, folder in enumerate(folders, 1):
             folder.mkdir()
-            seeded = _r_dump(inits | {".RNG.seed": chain})
+            seeded = r_dump(inits | {".RNG.seed": chain})
             (folder / "inits.R").write_text(seeded + '".RNG.name" <- "base::Mersenne-Twister"\n')
             (folder / "model.jags").write_text(model.read_text())
-            (folder / "data.R").write_text(_r_dump(data))
+            (folder / "data.R").write_text(r_dump(data))
             (folder / "run.cmd").write_text("\n".join(script))
         start = cpu_seconds()
         with ThreadPoolExecutor(os.cpu_count()) as pool:
             list(pool.map(_run, folders))
         cpu = cpu_seconds() - start
         chains = [np.loadtxt(folder / "CODAchain1.txt", usecols=1) for folder in folders]
-    return np.array([chain.reshape(-1, KEPT).T for chain in chains]), cpu
+    return np.array([chain.reshape(-1, kept).T for chain in chains]), cpu
 
 
 def _run(folder: Path) -> None:

@@ -8,9 +8,11 @@ import time
 from collections.abc import Callable, Sequence
 from importlib import import_module
 from pathlib import Path
+from statistics import mean
 from typing import Any, NamedTuple
 
 MEGABYTE = 1e6 if sys.platform == "darwin" else 1e6 / 1024  # in the units of ru_maxrss
+QUICK: dict[str, Any] = {"draws": 20, "warmup": 20}  # enough to show that a benchmark runs
 
 
 class Finished(NamedTuple):
@@ -30,13 +32,19 @@ def run_command(command: Sequence[str], **environment: str) -> Finished:
     return Finished(output, time.perf_counter() - start, usage.ru_maxrss / MEGABYTE)
 
 
-def cold(function: Callable[..., dict[str, float]], *args: Any, **env: str) -> dict[str, float]:
+def cold(function: Callable[..., dict[str, Any]], *args: Any, **env: str) -> dict[str, Any]:
     """A function's figures from a fresh process, with that process's wall time and peak memory."""
     module = sys.modules[function.__module__].__spec__  # its name, even if it runs as a script
     assert module
     job = json.dumps([module.name, function.__name__, args])
     done = run_command([sys.executable, "-m", __name__, job], **env)
     return json.loads(done.output.splitlines()[-1]) | {"wall": done.wall, "peak": done.peak}
+
+
+def over_seeds(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+    """The mean cost and yield of some runs, with the worst R-hat. The rest is the first run's."""
+    means = {key: mean(run[key] for run in runs) for key in ("ess", "cpu", "divergent")}
+    return runs[0] | means | {"rhat": max(run["rhat"] for run in runs)}
 
 
 def cpu_seconds() -> float:
