@@ -25,6 +25,7 @@ LogDensity = Callable[[Array], tuple[Array, Array]]
 
 LARGEST_DENSE = 200  # parameters; past this a dense metric costs more than it saves
 _CLIMBS, _WIDE_CLIMBS = 3, (6, 18)
+_VAGUE = 10.0  # a spread of logs or logits
 _NEAR_BEST = 8.0  # modes within this log density of the best also get chains
 
 
@@ -36,16 +37,32 @@ class Start:
 
 def prior_centre(layout: Layout, rng: np.random.Generator) -> tuple[Array, Array]:
     """The prior's median and spread on the unconstrained scale."""
-    values = draw_unknowns(layout.frame, rng, 101, unknowns=layout.slices)
-    points = np.clip(np.nan_to_num(layout.unconstrain(values)), -1e30, 1e30)
+    points, vague = _prior_points(layout, rng, 101)
     low, centre, high = np.quantile(points, [0.25, 0.5, 0.75], axis=0)
     spread = np.maximum(high - low, 1e-12) / 1.35
-    centre[np.abs(centre) < 0.4 * spread] = 0  # within the error of the median
+    centre[vague | (np.abs(centre) < 0.4 * spread)] = 0  # within the error of the median
+    return centre, np.where(vague, _VAGUE, spread)
+
+
+def _prior_points(layout: Layout, rng: np.random.Generator, count: int) -> tuple[Array, np.ndarray]:
+    """Draws from the prior, and the coordinates whose own priors were too vague to draw from.
+
+    InvGamma(0.001, 0.001) overflows half the time, which would spoil all that depends on it.
+    """
+    values: dict[str, Array] = {}
+    vague = np.zeros(layout.size, bool)
     for unknown, place in layout.slices.items():
-        if unknown._bounds != (None, None):  # vague priors put their medians at absurd logs
-            centre[place][spread[place] > 10] = 0
-            spread[place] = np.minimum(spread[place], 10)
-    return centre, spread
+        with np.errstate(all="ignore"):
+            values = draw_unknowns(layout.frame, rng, count, values, [unknown])
+        if unknown._bounds == (None, None):
+            continue
+        own = Layout(layout.frame, [unknown])
+        points = np.clip(np.nan_to_num(own.unconstrain(values)), -1e30, 1e30)
+        vague[place] = np.ptp(np.quantile(points, [0.25, 0.75], axis=0), axis=0) > 1.35 * _VAGUE
+        if vague[place].any():
+            points = np.where(vague[place], 2 * rng.standard_normal(points.shape), points)
+            values[unknown.name] = own.constrain(points, values)[unknown.name]
+    return np.clip(np.nan_to_num(layout.unconstrain(values)), -1e30, 1e30), vague
 
 
 def candidates(centre: Array, spread: Array, rng: np.random.Generator, count: int) -> Array:
@@ -136,8 +153,7 @@ def _other_modes(
     wide = layout.mask(x for x in unknowns if isinstance(x, Param) and "year" not in x.by) & ~held
     if not wide.any() or layout.size > LARGEST_DENSE:
         return np.empty((0, layout.size))
-    values = draw_unknowns(layout.frame, rng, 400, unknowns=layout.slices)
-    prior = np.sort(np.nan_to_num(layout.unconstrain(values), posinf=0, neginf=0), axis=0)
+    prior = np.sort(_prior_points(layout, rng, 400)[0], axis=0)
     prior = prior.clip(prior[200] - 2.5 * spread, prior[200] + 2.5 * spread)
     found, widths = [mode], np.sqrt(inv_metric.diagonal())
     for count in _WIDE_CLIMBS:

@@ -64,13 +64,15 @@ class Layout:
         laid = np.broadcast_to(value, (draws, years, parts, sites))[:, self.years(unknown)]
         return laid.transpose(self._order(unknown)).reshape(draws, -1)
 
-    def constrain(self, points: Array) -> dict[str, Array]:
-        """The values at points (n, size)."""
-        return self.constrain_with_jacobian(points)[0]
+    def constrain(self, points: Array, given: Values | None = None) -> dict[str, Array]:
+        """The values at points (n, size), added to those `given` for any other unknowns."""
+        return self.constrain_with_jacobian(points, given)[0]
 
-    def constrain_with_jacobian(self, points: Array) -> tuple[dict[str, Array], Array]:
+    def constrain_with_jacobian(
+        self, points: Array, given: Values | None = None
+    ) -> tuple[dict[str, Array], Array]:
         """The values, and the log of the factor that turns their density into the points'."""
-        values: dict[str, Array] = {}
+        values = dict(given or {})
         scope, total = Scope(self.frame, values), np.zeros(len(points))
         with np.errstate(all="ignore"):
             for unknown in self.slices:

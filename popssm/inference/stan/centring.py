@@ -1,7 +1,7 @@
 """How far each effect is centred, from draws of the warm-up.
 
-Given its sd and its anchor, an effect is taken to have a normal likelihood. The precision that
-fits the draws best says how well the data pin it down, value by value.
+Given its sd and its anchor, an effect is taken to have a normal likelihood. Its slope at the draws
+then lies on a line, whose steepness says how well the data pin it down, value by value.
 """
 
 from typing import NamedTuple
@@ -16,9 +16,9 @@ from popssm.numeric.scope import Scope, count_draws
 from popssm.numeric.transforms import Layout
 from popssm.steps.centring import centred_unknowns
 
-_MOST_DRAWS = 400
-_LEAST_GAIN = 0.02  # in log density for each draw, or the effect is as good as free
-_STRIDES = 4, 2, 1.4
+# The precision that the data give an effect, over that of its prior.
+_FELT, _PINNED = 0.25, 0.5
+_FEW = 0.0  # a share of its values
 
 
 class Standardised(NamedTuple):
@@ -31,9 +31,12 @@ class Standardised(NamedTuple):
 
     def packed(self, guide: Array) -> Array:
         """The inverse of centred_lp.stan."""
-        width = 1 / np.sqrt(1 + self.sd**2 * guide[1])
+        width = self.width(guide)
         slope = guide[0] - guide[1] * self.carried - guide[2] * self.anchor
         return self.z / width - width * self.sd * slope
+
+    def width(self, guide: Array) -> Array:
+        return 1 / np.sqrt(1 + self.sd**2 * guide[1])
 
 
 def standardised(unknown: Unknown, layout: Layout, scope: Scope) -> Standardised:
@@ -51,43 +54,40 @@ def standardised(unknown: Unknown, layout: Layout, scope: Scope) -> Standardised
     return Standardised(*(np.nan_to_num(layout.flat(unknown, x, draws)) for x in parts))
 
 
-def fitted_guide(unknown: Unknown, draws: Standardised) -> Array | None:
-    """The guide of centred_lp.stan, or None for an effect that the data leave to its prior."""
-    rows = np.linspace(0, len(draws.z) - 1, min(len(draws.z), _MOST_DRAWS)).astype(int)
-    draws = Standardised(*(x[rows] for x in draws))
-    # Other terms of the predictor, such as one of abundance, may undo the anchor's moves.
-    doubtful = isinstance(unknown, Effect) and np.ptp(draws.anchor, 0).any()
+def fitted_guide(unknown: Unknown, draws: Standardised, slopes: Array) -> Array | None:
+    """The guide of centred_lp.stan, or None for an effect that the data leave to its prior.
+
+    `slopes` are those of the log density in each z.
+    """
+    variance, hierarchical = draws.sd**2, not isinstance(unknown, Effect)
     with np.errstate(all="ignore"):
-        fits = [_fitted(draws, coupling) for coupling in ([1, 0] if doubtful else [1])]
-    guide, gain = max(fits, key=lambda fit: fit[1].sum())
-    guide[:, ~(gain > _LEAST_GAIN)] = 0
-    pinned = gain.max(initial=0) > 5 * _LEAST_GAIN or gain.mean() > _LEAST_GAIN
-    return guide if pinned or not isinstance(unknown, Effect) else None
+        score, effect = (slopes + draws.z) / draws.sd, draws.carried + draws.sd * draws.z
+        # Other terms of the predictor, such as one of abundance, may undo the anchor's moves.
+        anchored, alone = (_line(x, score, variance) for x in (effect + draws.anchor, effect))
+        usual, large = np.quantile(variance, [0.5, 0.9], 0)
+        # Weak data may let the anchor run off to where the line no longer holds.
+        coupled = usual * anchored.precision > _PINNED
+        coupled &= hierarchical or np.nansum((alone.misfit - anchored.misfit)[coupled]) >= 0
+        if hierarchical:  # its mean moves it whatever the data say
+            alone = anchored._replace(pull=anchored.pull - anchored.precision * draws.anchor.mean(0))
+        guide = np.where(coupled, [*anchored[:2], anchored.precision], [*alone[:2], 0 * usual])
+        kept = np.isfinite(guide).all(0) & (large * guide[1] > _FELT)
+    return np.where(kept, guide, 0) if hierarchical or kept.mean() > _FEW else None
 
 
-def _fitted(draws: Standardised, coupling: float) -> tuple[Array, Array]:
-    """The guide, and how much likelier it makes a draw than the prior alone does."""
-    z, sd, level = draws.z, draws.sd, draws.carried + coupling * draws.anchor
-    variance, mean_level = sd**2, level.mean(0)
-    level = level - mean_level
+class _Line(NamedTuple):
+    pull: Array
+    precision: Array
+    misfit: Array
 
-    def profile(precision: Array) -> tuple[Array, Array]:
-        steep = 1 + variance * precision
-        left = z + sd * precision * level / steep
-        pull = (left * sd).sum(0) / (variance / steep).sum(0)
-        gain = np.log(steep) - steep * (left - sd * pull / steep) ** 2 + z**2
-        return pull, np.nan_to_num(gain.mean(0) / 2, nan=-np.inf)
 
-    # The log-likelihood is concave in the precision, so a shrinking search finds its peak.
-    prior = 1 / np.median(variance, 0)
-    precision = np.maximum(1 / (sd * z + level).var(0) - prior, 0.25 * prior)
-    best = profile(precision)[1]
-    for stride in _STRIDES:
-        for trial in (precision * stride, precision / stride):
-            gain = profile(trial)[1]
-            precision, best = np.where(gain > best, trial, precision), np.maximum(gain, best)
-    precision = np.where(profile(0 * precision)[1] > best, 0, precision)
-    pull, gain = profile(precision)
-    guide = np.array([pull + precision * mean_level, precision, coupling * precision])
-    usable = np.isfinite(guide).all(0) & np.isfinite(gain)
-    return np.where(usable, guide, 0), np.where(usable, gain, 0)
+def _line(level: Array, score: Array, weights: Array) -> _Line:
+    """By weighted least squares, the score as pull - precision * level."""
+    weights = weights / (weights + np.median(weights, 0))  # a large sd counts for no more
+    weights /= weights.sum(0)
+    centre, mean = (weights * level).sum(0), (weights * score).sum(0)
+    level, score = level - centre, score - mean
+    spread = (weights * level**2).sum(0)
+    precision = np.maximum(-(weights * level * score).sum(0) / spread, 0)
+    misfit = (weights * (score + precision * level) ** 2).sum(0)
+    return _Line(mean + precision * centre, precision, np.log(misfit + 1e-300))

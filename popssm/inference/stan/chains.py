@@ -89,10 +89,15 @@ class Chains:
 
     def _centre(self, free: Array, scope: Scope, rough: bool) -> None:
         """Choose what follows the data, and rewrite the points to suit."""
-        layout, guides = self.layout, {}
+        layout, guides, old = self.layout, {}, self.problem.coordinates.guides
+        slopes = self.density()(free)[1] if self.centred else free
         for unknown in self.centred:
             found, place = standardised(unknown, layout, scope), layout.slices[unknown]
-            if (guide := fitted_guide(unknown, found)) is None:
+            if unknown in old:
+                slopes[:, place] /= found.width(old[unknown])
+            elif isinstance(unknown, Param):
+                slopes[:, place] *= found.sd
+            if (guide := fitted_guide(unknown, found, slopes[:, place])) is None:
                 free[:, place] = found.z
             else:
                 guides[unknown], free[:, place] = guide, found.packed(guide)

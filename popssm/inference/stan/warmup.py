@@ -79,7 +79,7 @@ def warm_up(
         step_size = float(np.median(draws.stats["step_size"]))
         t1 = time.process_time()  # DEBUG
         visited = chains.learn(draws, stage.rough)
-        if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage, f"d{short.adapt_delta} eps {step_size:.3f} steps {draws.stats['n_steps'].mean():.0f} div {draws.stats['diverging'].mean():.3f} {t1-t0:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", len(c.tailed), "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", has_settled(before, chains.metric), _agree(visited), flush=True)  # DEBUG
+        if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {t1-t0:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", len(c.tailed), "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", has_settled(before, chains.metric), _agree(visited), flush=True)  # DEBUG
         watch(stage, draws)
         if stage.rough:
             continue
