@@ -12,11 +12,12 @@ from popssm.language.expressions import Expr
 from popssm.language.processes import Process
 from popssm.likelihood import Observation
 from popssm.methods import OFFERED
-from popssm.numeric.problem import Problem, align
+from popssm.numeric.problem import Problem, align, on_cycle
 from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
+from popssm.steps.merge import as_fitted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -109,7 +110,7 @@ class Model:
             from popssm.inference.stan.fit import piloted
 
             problem = piloted(problem, seed=0)[0]
-        return program.data(problem, prior_only=prior_only, generate=True)
+        return program.data(on_cycle(problem, program.cycle), prior_only=prior_only, generate=True)
 
     def fit(
         self,
@@ -213,7 +214,8 @@ class Model:
         from popssm.stan.render import render
 
         independent = bool(independent_errors)
-        return render(self._cycle, choose_method(self._cycle, method, independent)[0], independent)
+        chosen = choose_method(self._cycle, method, independent)[0]
+        return render(as_fitted(self._cycle, chosen, independent), chosen, independent)
 
     def simulate(
         self,

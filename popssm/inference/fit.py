@@ -7,10 +7,12 @@ from popssm.engines import Settings
 from popssm.inference.accuracy.verdict import made_right, unverified, verified
 from popssm.inference.refusals import check_draws, check_years
 from popssm.inference.stan.fit import prepare_stan
-from popssm.methods import LATENT
-from popssm.numeric.problem import Problem
+from popssm.methods import LATENT, Method
+from popssm.numeric.problem import Problem, on_cycle
+from popssm.results.merging import unmerged
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import choose_method
+from popssm.steps.merge import as_fitted
 
 
 def prepare(
@@ -33,15 +35,20 @@ def prepare(
         from popssm.inference.particle.fit import prepare_particles  # slow to load
 
         return prepare_particles(problem, settings, options)
-    run = prepare_stan(problem, method, reason, engine, settings, options)
+
+    def stan(method: Method, reason: str) -> Callable[[], Posterior]:
+        fitted = on_cycle(problem, as_fitted(problem.cycle, method, independent))
+        return prepare_stan(fitted, method, reason, engine, settings, options)
+
+    run = stan(method, reason)
 
     def others() -> Iterator[Callable[[], Posterior]]:
         why = f"the {method.name!r} approximation was too rough for these data"
         if method.kalman:
-            yield lambda: prepare_stan(problem, LATENT, why, engine, settings, options)()
+            yield lambda: stan(LATENT, why)()
 
     if not verify:
-        return lambda: unverified(run())
+        return lambda: unmerged(unverified(run()))
     if name != "auto" or independent:
-        return lambda: verified(run())
-    return lambda: made_right(run(), others())
+        return lambda: unmerged(verified(run()))
+    return lambda: unmerged(made_right(run(), others()))

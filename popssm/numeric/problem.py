@@ -16,6 +16,7 @@ from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate
+from popssm.steps.merge import Merged
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -66,6 +67,40 @@ class Problem(Frame):
 
     def __reduce__(self) -> tuple[object, ...]:
         return _realigned, (self.cycle, self.data, self.bounds)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MergedProblem(Problem):
+    """A problem with some of its stages taken as one."""
+
+    cycle: Merged
+    original: Problem
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return on_cycle, (self.original, self.cycle)
+
+
+def on_cycle(problem: Problem, cycle: LifeCycle) -> Problem:
+    """The same data, for the problem's own life cycle or for its merged form."""
+    if not isinstance(cycle, Merged):
+        return problem
+    renewed = dict(zip(problem.cycle.likelihoods, cycle.likelihoods, strict=True))
+    observed = {renewed[x]: found for x, found in problem.observed.items()}
+    years, first, last = problem.years, problem.first, problem.last
+    uses = [*population_uses(cycle, len(years), first, last), *problem.needs.items()]
+    uses += [use for x, found in observed.items() for use in x.uses(found, years)]
+    return MergedProblem(
+        cycle=cycle,
+        original=problem,
+        years=years,
+        first=first,
+        last=last,
+        inputs=problem.inputs,
+        data=problem.data,
+        observed=observed,
+        spans={renewed[x]: span for x, span in problem.spans.items()},
+        needs=spread_needs(uses, years, first, cycle.n_sites),
+    )
 
 
 def _realigned(cycle: LifeCycle, data: "Data", bounds: Mapping[Count, tuple[int, int]]) -> Problem:

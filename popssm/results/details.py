@@ -51,6 +51,7 @@ class NutsDetails(EngineDetails):
     warmup_allowed: int | None = None
     max_treedepth: int | None = None
     rare: list[int] | None = None  # as in `Problem`
+    merged: list[list[str]] | None = None  # the stages that were fitted as one
     redrawn: bool = False  # Stan's draws only guided new ones, so its divergences do not matter
 
 

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from popssm.results.merging import unmerged
 from popssm.results.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
 def shifts(before: Posterior, after: Posterior, **notes: float) -> "xr.Dataset":
     import xarray as xr
 
-    old, new = before.table(), after.table()
+    old, new = unmerged(before).table(), unmerged(after).table()
     approximate, exact, sd = old.mean().reindex(new.columns), new.mean(), new.std()
     shift = (exact - approximate) / sd.where(sd > 1e-9 * exact.abs())
     columns = {"approximate": approximate, "exact": exact, "shift": shift}

@@ -12,6 +12,7 @@ from popssm.methods import KALMAN, LATENT, OFFERED, Method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.flows import Scatter
+from popssm.steps.merge import as_fitted
 
 _LARGEST_FILTER = 24  # states filtered together; its cost grows with their cube
 _WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
@@ -27,7 +28,7 @@ def choose_method(
         return OFFERED.get(name, KALMAN), "it was asked for"
     if not cycle.stages:
         return KALMAN, "the model has no states, so its likelihood is exact under every method"
-    if obstacle := far_from_normal(cycle) or _too_large(cycle):
+    if obstacle := far_from_normal(cycle) or _too_large(as_fitted(cycle, KALMAN)):
         return LATENT, obstacle
     return KALMAN, "the noise and the counts have nearly normal forms, so the states integrate out"
 
@@ -65,7 +66,7 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
 
 def _too_large(cycle: LifeCycle) -> str | None:
     joint = any(slope.cross != ZERO for slope in _slopes(cycle))
-    size = len(cycle.step) * (cycle.n_sites if joint else 1)
+    size = len(cycle.surveyed) * (cycle.n_sites if joint else 1)
     return f"{size} states would have to be filtered together" if size > _LARGEST_FILTER else None
 
 

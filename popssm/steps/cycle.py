@@ -1,9 +1,10 @@
 """`LifeCycle`: a model lowered to one step from census to census, and checked."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import permutations
-from typing import Any
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 from popssm.errors import ModelError, listed, unknown
 from popssm.language.distribution import Distribution, Requirement
@@ -32,6 +33,15 @@ from popssm.steps.ranges import unguarded
 from popssm.steps.resolve import shaped_all
 
 
+class Year(NamedTuple):
+    """All that reads the flows of a year."""
+
+    closing: Mapping[State, Expr]  # each stage at the next census
+    observed: Sequence[Observation]
+    named: Mapping[str, Expr]
+    rates: Sequence[Expr]
+
+
 class LifeCycle:
     """Everything that a back end needs to know of a model.
 
@@ -40,6 +50,8 @@ class LifeCycle:
     their next ones in terms of the current `State`s and the year's `flows`. A `Carried` number
     that comes out of the step from t to t + 1 is labelled t.
     """
+
+    members: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # of each stage that is merged
 
     def __init__(self, description: Description) -> None:
         _check_names(description)
@@ -62,16 +74,18 @@ class LifeCycle:
         )
         closing = {ledger.state(stage): ledger.now[stage] for stage in self.stages}
         rates = among(ledger.rates, closing.values())
-        roots = closing, observed, ledger.resolver.named, [rate.expr for rate in rates]
-        closing, observed, named, exprs = fused(roots)
-        self.rates = [rate._replace(expr=x) for rate, x in zip(rates, exprs, strict=True)]
+        self.unfused = Year(closing, observed, ledger.resolver.named, [x.expr for x in rates])
+        self._assemble(ledger.start, Year(*fused(self.unfused)), rates)
 
+    def _assemble(self, start: Mapping[str, Expr], year: Year, rates: list[Requirement]) -> None:
+        self.year = closing, observed, named, exprs = year
+        self.rates = [rate._replace(expr=x) for rate, x in zip(rates, exprs, strict=True)]
         self.states: tuple[State, ...] = tuple(closing)
-        self.start: dict[Count, Expr] = {state: ledger.start[state.stage] for state in closing}
+        self.start: dict[Count, Expr] = {state: start[state.stage] for state in closing}
         self.step: dict[Count, Expr] = dict(closing)
-        self._add_lags(find(State, nodes_in((closing, observed, named))), ledger)
+        self._add_lags(find(State, nodes_in((closing, observed, named))))
         self._carried: dict[Expr, Carried] = {}
-        pairs = zip(description.observations, observed, strict=True)
+        pairs = zip(self.description.observations, observed, strict=True)
         self.likelihoods = sorted(
             (x for pair in pairs for x in self._lowered(*pair)), key=lambda x: x.rank
         )
@@ -167,12 +181,16 @@ class LifeCycle:
         message = unknown("process", name, filter(None, names))
         raise ModelError(f"{of}: {message} Give the process name={name!r}.")
 
-    def _add_lags(self, used: list[State], ledger: Ledger) -> None:
+    def _add_lags(self, used: list[State]) -> None:
         for state in used:
             for lag in range(1, state.lag + 1):
-                lagged = ledger.state(state.stage, lag)
-                self.start[lagged] = ledger.start[state.stage]
-                self.step[lagged] = tally([ledger.state(state.stage, lag - 1)])
+                lagged = self._lagged(state, lag)
+                self.start[lagged] = self.start[self._lagged(state, 0)]
+                self.step[lagged] = tally([self._lagged(state, lag - 1)])
+
+    def _lagged(self, state: State, lag: int) -> State:
+        serial = state.serial - len(self.description.stages) * (lag - state.lag)
+        return state._replace(lag=lag, serial=serial)
 
     def _lowered(self, given: Observation, item: Observation) -> Iterable[Likelihood]:
         mid_year = given.after is not None or bool(find(Take, [given]))

@@ -17,6 +17,7 @@ from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.particles.weights import effective_size, normalised
 from popssm.numeric.scope import States, Values, some_draws
 from popssm.results.labels import Labels, flat_label
+from popssm.results.merging import as_reported
 from popssm.results.posterior import Posterior
 
 _DRAWS, _FEWEST_DRAWS, _TWICE = 288, 64, 32  # the last are filtered again, to find the noise
@@ -109,6 +110,7 @@ def _difference(weights: Array, exact: Array, approximate: Array) -> Array:
 
 def quantities(labels: Labels, values: Values, states: States) -> tuple[list[str], Array]:
     """All that a fit reports, (draw, label): its summary, each stage, and the whole population."""
+    labels, states = as_reported(labels, values, states)
     arrays, coords = labels.arrays(values, states), labels.abundance_coords
     names = [label for name in arrays for label in labels.quantities[name].labels]
     abundance, columns = labels.abundance(states), list(arrays.values())
