@@ -9,7 +9,7 @@ import numpy as np
 
 from popssm.language.operations import Array
 
-_MOST_PIECES = 1e6  # in a group. NumPy's hypergeometric draws take up to 1e9 in all.
+_MOST_PIECES = 9e8  # that NumPy's hypergeometric draws can take
 
 
 def binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
@@ -20,7 +20,7 @@ def binomial(n: Array, p: Array, rng: np.random.Generator) -> Array:
 
 def poisson(mean: Array, rng: np.random.Generator) -> Array:
     drawn = np.clip(np.nan_to_num(mean), 0, 1e15)
-    return rng.poisson(drawn) + np.where(mean > drawn, mean - drawn, 0)
+    return np.where(mean > drawn, mean, rng.poisson(drawn))
 
 
 def multinomial(means: Array, total: Array, rng: np.random.Generator) -> Array:
@@ -38,10 +38,10 @@ def multinomial(means: Array, total: Array, rng: np.random.Generator) -> Array:
 def survivors(sizes: Array, total: Array, rng: np.random.Generator) -> Array:
     """Binomial numbers with one p, given their sum: a multivariate hypergeometric draw."""
     everyone = sizes.sum(0)
-    # Past the sampler's limit, a piece is several animals.
-    pieces = _pieces(sizes / np.maximum(np.nan_to_num(everyone, posinf=0) / _MOST_PIECES, 1))
+    herd = np.maximum(everyone / _MOST_PIECES, 1)  # past the limit, a piece is several animals
+    pieces, share = _pieces(sizes / herd), _ratio(total, everyone)
     rest = pieces.sum(0)
-    wanted = np.minimum(_ratio(total, everyone), 1) * rest
+    wanted = np.clip(share, 0, 1) * rest
     left = np.minimum(np.floor(wanted + rng.uniform(1e-6, 1 - 1e-6, rest.shape)), rest).astype(int)
     drawn = np.empty(sizes.shape)
     for index, own in enumerate(pieces[:-1]):
@@ -50,6 +50,8 @@ def survivors(sizes: Array, total: Array, rng: np.random.Generator) -> Array:
         left = left - taken
     drawn[-1] = left
     drawn *= sizes / np.maximum(pieces, 1)
+    if (herd > 1).any():
+        drawn += (sizes * share - drawn) * (1 - herd**-0.5)
     # Unequal pieces miss the total a little. Scaling down the living or the dead keeps the range.
     got = drawn.sum(0)
     fewer_dead = sizes - (sizes - drawn) * _ratio(np.maximum(everyone - total, 0), everyone - got)

@@ -82,7 +82,7 @@ class LifeCycle:
         self.rates = [rate._replace(expr=x) for rate, x in zip(rates, exprs, strict=True)]
         self.states: tuple[State, ...] = tuple(closing)
         self.start: dict[Count, Expr] = {state: start[state.stage] for state in closing}
-        self.step: dict[Count, Expr] = dict(closing)
+        self.step: dict[Count, Expr] = {state: closing[state] for state in closing}
         self._add_lags(find(State, nodes_in((closing, observed, named))))
         self._carried: dict[Expr, Carried] = {}
         pairs = zip(self.description.observations, observed, strict=True)

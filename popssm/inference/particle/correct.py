@@ -37,6 +37,7 @@ from popssm.numeric.particles.weights import choose, effective_size, normalised
 from popssm.options import shows_progress
 from popssm.results.arviz import psis
 from popssm.results.details import CorrectionDetails
+from popssm.results.merging import as_run, unmerged
 from popssm.results.posterior import Posterior
 from popssm.results.shifts import shifts, shifts_table
 
@@ -128,7 +129,8 @@ def correct(
     lengths = pmmh.Lengths.checked(fit.problem, options) if chosen.chains else None
     # A seeded fit gives a reproducible correction, from a stream of its own.
     seed = chosen_seed(fit.details.seed if seed is None else seed)
-    rng, problem, draws = np.random.default_rng([seed, 2]), fit.problem, fit.draws
+    run = as_run(fit)
+    rng, problem, draws = np.random.default_rng([seed, 2]), run.problem, fit.draws
     values = {name: np.broadcast_to(x, (draws, *x.shape[1:])) for name, x in fit.values.items()}
     particles = particle_count(particles)
     if not lengths and (fit.method.sums or "shifts" in fit.extras):
@@ -144,12 +146,13 @@ def correct(
     check_particles(problem, particles)
     details = CorrectionDetails(seed=seed, particles=particles, started_from=fit.method.name)
     if lengths:
-        result = pmmh.sample(fit, values, details, lengths, rng, threads, progress)
+        result = pmmh.sample(run, values, details, lengths, rng, threads, progress)
     else:
-        result = _reweighted(fit, details, rng, threads, progress)
+        result = _reweighted(run, details, rng, threads, progress)
     if result is None:
         why = explain_loss(run_at(problem, taken(values, [0]), (1, particles), rng))
         raise DataError(f"The exact model gives the data no chance at the draws of this fit. {why}")
+    result = unmerged(result)
     return replace(result, extras={"shifts": shifts(fit, result)})
 
 

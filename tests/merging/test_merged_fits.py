@@ -1,0 +1,61 @@
+"""A merged fit is, to its user, a fit of the model as it was written."""
+
+import numpy as np
+import pytest
+from kalman.populations import simulated
+from merging.mergeable import AGES, GROWN, aged
+
+import popssm as ps
+from popssm.inference import fit as fitting
+
+MODEL = aged(derived=[(ps.N("a6") / ps.N()).named("old")])
+DATA = simulated(MODEL, years=6, blanks=0).data
+SHORT = {"engine": "embedded", "chains": 2, "draws": 500, "warmup": 300, "seed": 1}
+pytestmark = pytest.mark.filterwarnings("ignore:The (chains disagree|effective sample)")
+
+
+@pytest.fixture(scope="module")
+def written():
+    """Stan's fit of all six stages."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fitting, "as_fitted", lambda cycle, *_: cycle)
+        return MODEL.fit(DATA, "kalman", verify=False, **SHORT)
+
+
+@pytest.fixture(scope="module", params=["kalman", "latent"])
+def fit(request):
+    return MODEL.fit(DATA, request.param, **SHORT)
+
+
+def assert_same(fit, written):
+    for ours, theirs in [(fit.states(), written.states()), (fit.summary(), written.summary())]:
+        assert list(ours.index) == list(theirs.index)
+        # About 4.5 standard errors of a difference, with 400 effective draws in each.
+        assert (np.abs(ours["mean"] - theirs["mean"]) < 0.32 * theirs["sd"]).all()
+        np.testing.assert_allclose(ours["sd"], theirs["sd"], rtol=0.22)
+
+
+def test_it_has_every_stage_and_named_quantity(fit, written):
+    assert fit.details["merged"] == [list(GROWN)]
+    assert "merged" not in written.details
+    assert fit.stan_code == MODEL.stan_code(fit.method)
+    assert fit.accuracy.status == "checked"
+    assert list(fit.posterior.stage) == AGES
+    assert_same(fit, written)
+
+
+def test_it_is_saved_corrected_and_carried_on(fit, written, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = ps.load(tmp_path / "fit.nc")
+    assert loaded.posterior.equals(fit.posterior)
+    exact = loaded.correct("importance", particles=20)
+    assert not (exact.posterior.N % 1).any()
+    assert list(exact.correction.shifts.index) == list(written.summary().index)
+    assert_same(exact, written)
+    assert exact.forecast(2, draws=50, seed=1) is not None
+
+
+def test_the_data_for_stan_are_those_of_the_merged_program():
+    for method in ("kalman", "latent"):
+        block = MODEL.stan_code(method).split("\ndata {")[1].split("\n}")[0]
+        assert all(f" {name};" in block for name in MODEL.stan_data(DATA, method))
