@@ -29,7 +29,9 @@ from popssm.steps.partition import Partition, parted, refined
 from popssm.steps.ranges import unguarded, value_range
 from popssm.steps.unfuse import Dropped, Fusion, fused_fully, needed
 
-_LEAST_SAVED = 3  # numbers a year, over all the sites. Less is not worth another program.
+# Of the states that are filtered, or the flows that are sampled: how many must go, over all the
+# sites, and what share. For less, the program is better left as the user wrote it.
+_LEAST_SAVED, _LEAST_SHARE = 3, 0.2
 _WIDEST_LOG_SD = 1.0  # of an initial state whose share of a total a short chain can draw
 
 
@@ -147,7 +149,9 @@ def as_fitted(cycle: LifeCycle, method: Method, independent: bool = False) -> Li
     if independent or not method.continuous or (found := merged(cycle)) is None:
         return cycle
     before, after = (len(x.surveyed) if method.kalman else _noises(x) for x in (cycle, found))
-    return found if (before - after) * cycle.n_sites >= _LEAST_SAVED else cycle
+    saved = before - after
+    pays = saved * cycle.n_sites >= _LEAST_SAVED and saved >= _LEAST_SHARE * before
+    return found if pays else cycle
 
 
 @lru_cache(maxsize=32)
