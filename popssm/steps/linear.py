@@ -7,8 +7,9 @@ no rate depends on abundance, and are those of the extended Kalman filter otherw
 """
 
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from popssm.language.distribution import AMOUNT, Distribution, Requirement
@@ -18,7 +19,7 @@ from popssm.language.node import Node, rewrite, walk
 from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle, among
 from popssm.steps.derivatives import JacobianBlock, jacobian
-from popssm.steps.flows import Count, Flow, Scatter, Tally, flows_in
+from popssm.steps.flows import Count, Flow, Scatter, Tally, flows_in, terms_of
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
@@ -53,6 +54,29 @@ class Step:
                         total = total.plus(left.dot(variance).dot(right.transposed()))
         return total.diagonal() if self.independent else total
 
+    def with_lighter_movement(self) -> "Step":
+        """The same Q, from fewer products of matrices. A flow's noise may then be negative.
+
+        The arrivals of n movers have the covariance diag(n p) - p' diag(n) p. The second term has
+        the shape of the noise that n brings with it, so joins that. A Poisson n cancels it.
+        """
+        nodes, noise = walk(self.mean.values()), dict(self.noise)
+        readers = Counter([*self.mean.values(), *(x for node in nodes for x in node._children)])
+        for flow in self.noise:
+            law = flow.law
+            if not isinstance(law, Scatter) or law.pooled or readers[law] + readers[law.n] > 2:
+                continue
+            terms = terms_of(law.n)
+            own = [x for x in noise if terms.get(x) == readers[x] == 1 and noise[x].cross == ZERO]
+            if not own:
+                continue
+            movers = maximum(law.n, 0)
+            variance = sum((noise.pop(x).own for x in own), ZERO)
+            if len(terms) > 1 or not isinstance(own[0].law, Poisson):
+                noise[own[0]] = JacobianBlock(variance - movers)
+            noise[flow] = JacobianBlock(Scatter(movers, law.p, False)._moments()[0])
+        return replace(self, noise=noise)
+
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
@@ -69,6 +93,17 @@ class Measurement:
     def counted(self) -> bool:
         """Whether its prediction is negative binomial, as it is if the mean has a gamma law."""
         return isinstance(self.survey.distribution, Poisson | NegBinomial)
+
+    @property
+    def overdispersed(self) -> bool:
+        return isinstance(self.survey.distribution, NegBinomial)
+
+    @property
+    def together(self) -> bool:
+        """Whether the values of all the sites can make one update, as each is linear in its own."""
+        own = all(slope.cross == ZERO for slope in self.slopes.values())
+        by_site = "site" in self.survey.distribution._dims
+        return by_site and own and bool(self.slopes) and _constant(self.slopes)
 
     @property
     def proportional(self) -> bool:

@@ -45,6 +45,8 @@ def value_range(
             return ranges[node.expr]
         if isinstance(node, Pick | Collapse):
             return _widest([ranges[node.expr]])
+        if isinstance(node, Apply) and _is_share(node) and np.all(ranges[node.args[0]][0] >= 0):
+            return 0.0, 1.0
         if isinstance(node, Apply):
             return _applied(node.op, [ranges[arg] for arg in node.args])
         return _ANY
@@ -65,6 +67,11 @@ def unguarded(requirement: Requirement) -> tuple[bool, bool]:
 def is_data(expr: Expr) -> bool:
     """Whether the data alone fix an expression."""
     return not expr._stateful and not find(Unknown, [expr])
+
+
+def _is_share(node: Apply) -> bool:
+    """Whether it is a matrix over its own row sums, as the chances that come from odds are."""
+    return node.op == "divide" and node.args[1] == Apply("origin", Apply("row_sums", node.args[0]))
 
 
 def _applied(op: str, args: list[Range]) -> Range:

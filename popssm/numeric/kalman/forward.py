@@ -91,25 +91,44 @@ def _absorb(
     """Update the `mean` and `covariance` in place, with one year of one survey."""
     year, survey = before.year or 0, measurement.survey
     values = survey.on_sites(problem)[year].reshape(layout.blocks, layout.width)
-    for place, value in enumerate(np.log(values.T) if measurement.logged else values.T):
-        if not (seen := ~np.isnan(value)).any():
-            continue
+    values = np.log(values) if measurement.logged else values
+    if np.isnan(values).all():
+        return
+    errors, counted = layout.blocked(before(measurement.variance)), measurement.counted
+    least = LEAST_MEAN if counted else TINY
+
+    def linearised() -> tuple[Array, Array, Array, Array]:
+        """The state; and for each place the slopes, the expected value and its error's growth."""
         now = before.at(year, layout.states(mean))
         slopes = layout.matrix(now, [measurement.slopes], layout.slots)
+        expected = layout.blocked(now(measurement.mean)).copy()
+        if not (counted or measurement.proportional):
+            return mean.copy(), slopes, expected, np.ones_like(expected)
+        # The error is that of the state as a value leaves it, not as it was predicted.
+        signal = np.maximum(dot(slopes @ covariance, slopes), 0)
+        rise = signal / (signal + errors) * (values - expected) / np.maximum(expected, least)
+        return mean.copy(), slopes, expected, np.maximum(1 + rise, LEAST_MEAN)
+
+    tangent = linearised() if measurement.together else None
+    for place, value in enumerate(values.T):
+        if not (seen := ~np.isnan(value)).any():
+            continue
+        point, slopes, means, growths = tangent or linearised()
         slope = np.where(seen[:, None], slopes[..., place, :], 0)
-        error = np.where(seen, layout.blocked(before(measurement.variance))[..., place], 1)
-        innovation = np.where(seen, value - layout.blocked(now(measurement.mean))[..., place], 0)
+        error = np.where(seen, errors[..., place], 1)
+        innovation = np.where(seen, value - means[..., place] - dot(slope, mean - point), 0)
         shared = times(covariance, slope)
         signal = np.maximum(dot(slope, shared), 0)
         predicted = variance = signal + error
         pull = _damped(innovation, 1 - error / variance) if measurement.damped else innovation
         log_lik = -0.5 * (np.log(2 * np.pi * variance) + innovation**2 / variance)
         if measurement.counted or measurement.proportional:
-            counted, y = measurement.counted, np.nan_to_num(value)
-            expected = np.maximum(y - innovation, LEAST_MEAN if counted else TINY)
-            log_lik = (_count_log_lik if counted else _skewed_log_lik)(y, expected, signal, error)
-            # The error is that of the state as this value leaves it, not as it was predicted.
-            growth = np.maximum(1 + signal / predicted * innovation / expected, LEAST_MEAN)
+            y, growth = np.nan_to_num(value), np.where(seen, growths[..., place], 1)
+            expected = np.maximum(y - innovation, least)
+            if counted:
+                log_lik = _count_log_lik(y, expected, signal + _excess(measurement, expected, error))
+            else:
+                log_lik = _skewed_log_lik(y, expected, signal, error)
             error = error * (growth if counted else growth**2)
             variance = signal + error
             pull = innovation * variance / predicted if counted else innovation
@@ -136,13 +155,18 @@ def rescored(measurement: Measurement, update: Update, residual: Array, variance
     error = update.predicted_variance - (update.variance - update.error_variance)
     if not measurement.counted:
         return _skewed_log_lik(y, new, signal, error * (new / old) ** 2)
-    excess = np.maximum(error - np.maximum(old, LEAST_COUNT_VARIANCE), 0) * (new / old) ** 2
-    return _count_log_lik(y, new, signal + excess, new)
+    return _count_log_lik(y, new, signal + _excess(measurement, old, error) * (new / old) ** 2)
 
 
-def _count_log_lik(y: Array, mean: Array, signal: Array, error: Array) -> Array:
+def _excess(measurement: Measurement, mean: Array, error: Array) -> Array | float:
+    """How far the error variance of a count exceeds that of a Poisson."""
+    if not measurement.overdispersed:
+        return 0.0
+    return np.maximum(error - np.maximum(mean, LEAST_COUNT_VARIANCE), 0)
+
+
+def _count_log_lik(y: Array, mean: Array, excess: Array) -> Array:
     """As stan_templates/functions/count_log_lik.stan."""
-    excess = signal + np.maximum(error - np.maximum(mean, LEAST_COUNT_VARIANCE), 0)
     return NegBinomial(1, 1)._log_density(y, mean, mean**2 / (excess + 1e-7 * mean))
 
 

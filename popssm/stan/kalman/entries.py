@@ -11,6 +11,7 @@ from popssm.language.expressions import ZERO, Expr, is_op, sqrt
 from popssm.language.node import walk
 from popssm.stan.code import ROW, Code
 from popssm.stan.kalman.variables import (
+    BLANK,
     FilterPrinter,
     Held,
     SeriesData,
@@ -22,9 +23,6 @@ from popssm.stan.printer import Declaration, View
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, Local
 from popssm.steps.linear import GaussianForm, Row, Step
-
-# The error variance of a blank cell: so large that its value carries no weight.
-_BLANK = 1e30
 
 
 class Entries(Variables):
@@ -61,7 +59,7 @@ class Entries(Variables):
         reading = self.reading(series, "t", safe)
         value, mean, error, slopes, _ = reading
         if self.by_site:
-            error = Local(error + _BLANK * blank, f"{name}_noise")
+            error = Local(error + BLANK * blank, f"{name}_noise")
         shared = {
             a: Local(_combined(slopes, {b: self.cov[a, b] for b in slots}), f"cov_{name}_{a.label}")
             for a in slots
@@ -82,13 +80,12 @@ class Entries(Variables):
                     changes.append((self.cov[a, b], ".*=" if self.by_site else "*=", kept))
                 else:
                     changes.append((self.cov[a, b], "-=", gain[a] * shared[b]))
-        terms = [update.log_lik] if update.log_lik else [mean, variance]
+        terms = update.prediction or [mean, variance]
         printer = self.printer([*terms, *(change[2] for change in changes)])
-        density: dict[str, Code | None]
-        if update.log_lik:
-            density = {"log_lik": printer(update.log_lik, name)}
-        else:
-            density = {"log_lik": None, "value": printer(value), "mean": printer(mean, name)}
+        values = [printer(part, name, self.shape) for part in update.prediction]
+        density: dict[str, Any] = {"kept": self.kept(series, "t", values)}
+        if not values:
+            density |= {"value": printer(value), "mean": printer(mean, name)}
             density["sd"] = printer(sqrt(variance), name)
         assignments = self.assign(printer, changes)
         return {**density, "lines": printer.take(), "assignments": assignments}

@@ -42,6 +42,8 @@ def add_kalman(program: Program, independent: bool) -> None:
     start = moments.start()
     census = _updates(moments, [series[m] for m in form.at_census])
     step = _prediction(moments)
+    yearly = [limit for limit in form.step.limits if "year" in limit.expr._dims]
+    fixed = [limit for limit in form.step.limits if "year" not in limit.expr._dims]
     program.add(
         "kalman/filter.stan.j2",
         form=form,
@@ -53,7 +55,8 @@ def add_kalman(program: Program, independent: bool) -> None:
         ),
         census=census,
         step=step,
-        step_checks=range_checks(moments.printer(inline=True), form.step.limits),
+        fixed_checks=range_checks(moments.printer(inline=True), fixed),
+        yearly_checks=range_checks(moments.printer(inline=True), yearly),
         mid_year=_updates(moments, [series[m] for m in form.mid_year]),
     )
 
@@ -70,7 +73,11 @@ def _moments(program: Program, form: GaussianForm) -> Variables:
 
 
 def _series(program: Program, measurement: Measurement) -> SeriesData:
-    return SeriesData(measurement, *series_data(program, measurement.survey, measurement.logged))
+    data = series_data(program, measurement.survey, measurement.logged)
+    moments = ["means", "excesses"] if measurement.counted else []
+    moments += ["means", "signals", "errors"] if measurement.proportional else []
+    tables = (program.names.new(f"{measurement.survey.name}_{x}") for x in moments)
+    return SeriesData(measurement, *data, tuple(tables))
 
 
 def series_data(program: Program, survey: TimeSeries, filler: float) -> tuple[str, str, bool]:
@@ -106,7 +113,7 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
 
 def _prediction(moments: Variables) -> dict[str, Any]:
     """The mean and variance of each flow, by process, and then the moments of the next state."""
-    step = moments.form.step
+    step = moments.form.step.with_lighter_movement()
     slopes = {
         to: {of: moments.slope(slope, f"{to.label}_per_{of.label}") for of, slope in row.items()}
         for to, row in step.slopes.items()

@@ -8,15 +8,18 @@ from dataclasses import replace
 from functools import reduce
 from typing import Any, NamedTuple
 
-from popssm.language.expressions import ONE, ZERO, Apply, Expr, apply
+from popssm.language.expressions import ZERO, Apply, Expr, apply
 from popssm.language.node import Node
 from popssm.stan import code
 from popssm.stan.code import PAIR, REAL, ROW, Code, call, product
 from popssm.stan.kalman.variables import (
+    BLANK,
     FilterPrinter,
     SeriesData,
     Variables,
+    above_zero,
     by_slope,
+    prediction,
     weighing,
 )
 from popssm.stan.printer import Printer, View
@@ -44,8 +47,13 @@ class Matrices(Variables):
         self.index = {slot: program.names.new(slot.label) for slot in form.slots}
         self.names = {wish: program.names.new(wish) for wish in _VARIABLES}
         self.cov = Code(self.names["cov"], PAIR)
-        for slot, index in self.index.items():
-            self.bound[slot] = Code(self.names["state"]).index(index, self.shape)
+        self.single = self.by_site and len(form.slots) == 1  # so its block is the whole matrix
+        self.picked = False  # whether a survey picks out sites by their positions
+        for slot in form.slots:
+            self.bound[slot] = self._block(Code(self.names["state"], ROW), "", slot, self.shape)
+
+    def _block(self, whole: Code, before: str, slot: Count, shape: frozenset[str] = PAIR) -> Code:
+        return whole if self.single else whole.index(before + self.index[slot], shape)
 
     def start(self) -> dict[str, Any]:
         printer, means = self.initial_means()
@@ -55,10 +63,12 @@ class Matrices(Variables):
         }
 
     def site_by_site(self, series: SeriesData) -> bool:
-        return self.by_site and series.by_site
+        return self.by_site and series.by_site and not series.measurement.together
 
     def update(self, series: SeriesData) -> dict[str, Any]:
-        name, in_turn = series.name, self.site_by_site(series)
+        if self.by_site and series.measurement.together:
+            return self._update_together(series)
+        name, in_turn, self.picked = series.name, self.site_by_site(series), True
         cell = "t, j" if in_turn or self.view.site else "t"
         reading = self.reading(series, cell, {})
         value, mean, error, slopes, _ = reading
@@ -101,8 +111,43 @@ class Matrices(Variables):
         }
         update = weighing(series, reading, signal, variance)
         context["pull"], context["divisor"] = printer(update.pull), printer(update.variance)
-        context["log_lik"] = update.log_lik and printer(update.log_lik)
+        context["kept"] = self.kept(series, cell, map(printer, update.prediction))
         return {**context, "pull_lines": printer.take()}
+
+    def _update_together(self, series: SeriesData) -> dict[str, Any]:
+        """A Cholesky factor makes the same updates as taking the sites in turn."""
+        name, counted = series.name, series.measurement.counted
+        reading = self.reading(series, "t", {})
+        blank = 1 - self.hold(Code(series.seen).index("t", ROW).text, True)
+        error: Expr = Local(reading.error + BLANK * blank, f"{name}_noise")
+        after = error
+        wishes = "cov", "signal", "root", "sd", "gain", "standardised"
+        own = {x: self.program.names.new(f"{name}_{x}") for x in wishes}
+        sd, standardised = (self.hold(own[x], True) for x in ("sd", "standardised"))
+        alone = Local(self.hold(f"diagonal({own['signal']})'", True), f"{name}_own_signal")
+        groups = by_slope(reading.slopes)
+        printer = self.printer([reading.innovation, error, *(slope.own for slope in groups)])
+        rows, columns = [], []
+        for slope, slots in groups.items():
+            factor = printer(slope.own, name)
+            summed = _sum([self._block(self.cov, "", slot) for slot in slots])
+            rows.append(_scaled(summed, factor.transposed() if factor.shape else factor, self.names["n_states"]))
+            summed = _sum([self._block(Code(own["cov"], PAIR), ":, ", slot) for slot in slots])
+            columns.append(_scaled(summed, factor, "n_sites"))
+        context: dict[str, Any] = {**own, "rows": _sum(rows), "from_state": _sum(columns)}
+        context["symmetric"] = len(reading.slopes) == 1 and not factor.shape
+        context |= {"innovation": printer(reading.innovation), "lines": printer.take()}
+        if series.predictions:
+            after = weighing(series, reading._replace(error=error), alone, alone + error).error
+        context |= {"error": printer(after), "error_lines": printer.take()}
+        signal = Local(sd**2 - after, f"{name}_signal_in_turn")
+        # A count moves the mean by its first error variance, so its innovation has another scale.
+        scale = Local((signal + error) / sd, f"{name}_scale") if counted else sd
+        context |= {"rescaling": counted and printer(scale - sd), "scale_lines": printer.take()}
+        mean = above_zero(series, reading.value - standardised * scale, f"{name}_mean_in_turn")
+        parts = prediction(series, mean, signal, error) if series.predictions else []
+        context["kept"] = self.kept(series, "t", map(printer, parts))
+        return {**context, "kept_lines": printer.take()}
 
     def _at_site(self, node: Node, held: Code) -> Code:
         if node in self.index:
@@ -119,7 +164,7 @@ class Matrices(Variables):
 
     def predict(self, step: Step, printer: FilterPrinter) -> dict[str, Any]:
         whole, (step, shared) = step, self._split(step)
-        context: dict[str, Any] = {"fixed": [], "yearly": [], "columns": []}
+        context: dict[str, Any] = {"fixed": [], "yearly": [], "columns": [], "whole": None}
         outside = self.printer(year=self.program.first, inline=True)
 
         def enter(
@@ -131,7 +176,10 @@ class Matrices(Variables):
             context["yearly" if yearly else "fixed"].append(entry)
 
         for to, row in step.slopes.items():
-            if self.by_site:
+            if self.single and row.get(to, JacobianBlock()).cross != ZERO:
+                context["whole"] = printer(row[to].cross, shape=PAIR)
+            elif self.by_site:
+                self.picked = True
                 context["columns"].append((self.index[to], self._moved(row, printer)))
             for of, slope in {} if self.by_site else row.items():
                 enter("slopes", to, self.index[of], slope)
@@ -185,12 +233,9 @@ class Matrices(Variables):
             part = _sum([self.cov.index(f":, {self.index[slot]}", PAIR) for slot in slots])
             if slope.cross != ZERO:
                 terms.append(product(part, printer(slope.cross, shape=PAIR).transposed(), PAIR))
-            elif (factor := printer(slope.own)).shape:
-                # Quicker on the embedded engine than diag_post_multiply, a full product there.
-                factors = call("rep_matrix", PAIR, factor, self.names["n_states"])
-                terms.append(code.elementwise("multiply", [part, factors], ""))
             else:
-                terms.append(part if slope.own == ONE else product(factor, part, PAIR))
+                factor = printer(slope.own)
+                terms.append(_scaled(part, factor, self.names["n_states"]))
         return _sum(terms) if terms else None
 
 
@@ -204,6 +249,14 @@ def _applied(slopes: list[tuple[Code, list[str]]], matrix: Code, columns: bool) 
         else:
             terms.append(part if factor.text == "1" else product(factor, part, PAIR))
     return _sum(terms)
+
+
+def _scaled(matrix: Code, factor: Code, times: str) -> Code:
+    """A matrix times a number, or times a row or a column that is repeated some `times`."""
+    if not factor.shape:
+        return matrix if factor.text == "1" else product(factor, matrix, PAIR)
+    # Quicker on the embedded engine than diag_post_multiply, a full product there.
+    return code.elementwise("multiply", [matrix, call("rep_matrix", PAIR, factor, times)], "")
 
 
 def _sum(terms: list[Code]) -> Code:

@@ -21,11 +21,14 @@ from popssm.language.expressions import (
 from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import TINY
 from popssm.stan.code import REAL, ROW, Code
-from popssm.stan.printer import Call, Printer, View
+from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
 from popssm.steps.flows import Count, Local, flows_in
-from popssm.steps.linear import LEAST_MEAN, GaussianForm, Measurement, Row, Step
+from popssm.steps.linear import LEAST_COUNT_VARIANCE, LEAST_MEAN, GaussianForm, Measurement, Row, Step
+
+# The error variance of a blank cell: so large that its value carries no weight.
+BLANK = 1e30
 
 
 class Held(Count):
@@ -54,6 +57,7 @@ class SeriesData:
     values: str
     seen: str
     by_site: bool
+    predictions: tuple[str, ...]  # tables of the moments that its values are scored by, if any
 
     @property
     def name(self) -> str:
@@ -134,6 +138,11 @@ class Variables:
 
     def update(self, series: SeriesData) -> dict[str, Any]:
         raise NotImplementedError
+
+    def kept(self, series: SeriesData, cell: str, values: Iterable[Code]) -> list[Assignment]:
+        """A prediction, as it is entered in the tables of a series."""
+        pairs = zip(series.predictions, values, strict=True)
+        return [Assignment(Code(table).index(cell, x.shape), "=", x) for table, x in pairs]
 
     def site_by_site(self, series: SeriesData) -> bool:
         """Whether a survey makes an update for each site in turn."""
@@ -239,7 +248,7 @@ class Weighing(NamedTuple):
     error: Expr
     variance: Expr
     pull: Expr
-    log_lik: Expr | None  # unless it is normal
+    prediction: list[Expr]  # for the series' tables
 
 
 def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr) -> Weighing:
@@ -249,20 +258,29 @@ def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr)
         weight = Local(apply("maximum", 1 - error / variance, TINY), f"{name}_weight")
         fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
         damped = Local(apply("maximum", innovation, 0) + fall, f"{name}_damped")
-        return Weighing(error, variance, damped, None)
+        return Weighing(error, variance, damped, [])
     if not (one.counted or one.proportional):
-        return Weighing(error, variance, innovation, None)
-    mean = Local(apply("maximum", mean, LEAST_MEAN if one.counted else TINY), f"{name}_mean")
-    function = ("count_log_lik" if one.counted else "skewed_log_lik") + "s" * (
-        "site" in value._dims
-    )
-    log_lik = Call(function, value, mean, signal, error)
+        return Weighing(error, variance, innovation, [])
+    mean = above_zero(series, mean, f"{name}_mean")
     growth = apply("maximum", 1 + signal / variance * innovation / mean, LEAST_MEAN)
     after = Local(error * (growth if one.counted else growth**2), f"{name}_error_after")
     total = Local(signal + after, f"{name}_variance_after")
     # For a count, the mean's move was right already, and only its variance was not.
     pull = Local(innovation * total / variance, f"{name}_pull") if one.counted else innovation
-    return Weighing(after, total, pull, log_lik)
+    return Weighing(after, total, pull, prediction(series, mean, signal, error))
+
+
+def above_zero(series: SeriesData, mean: Expr, label: str) -> Expr:
+    return Local(apply("maximum", mean, LEAST_MEAN if series.measurement.counted else TINY), label)
+
+
+def prediction(series: SeriesData, mean: Expr, signal: Expr, error: Expr) -> list[Expr]:
+    """The arguments of count_log_lik or skewed_log_lik."""
+    if not series.measurement.counted:
+        return [mean, signal, error]
+    if series.measurement.overdispersed:
+        signal += apply("maximum", error - apply("maximum", mean, LEAST_COUNT_VARIANCE), 0)
+    return [mean, signal]
 
 
 def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:

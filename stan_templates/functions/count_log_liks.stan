@@ -1,7 +1,0 @@
-// The log chance of a count y, whose mean has the expectation m and the variance `signal`. It is
-// negative binomial, which is exact if that mean has a gamma distribution.
-row_vector count_log_liks(row_vector y, row_vector m, row_vector signal, row_vector error) {
-  row_vector[cols(y)] excess = fmax(signal, 0) + fmax(error - fmax(m, 0.5 / pi()), 0);
-  row_vector[cols(y)] shape = square(m) ./ (excess + 1e-7 * m);
-  return y .* log(m ./ (m + shape)) - shape .* log1p(m ./ shape) - lbeta(shape, y + 1) - log(shape + y);
-}
