@@ -6,8 +6,8 @@ with each flow at its mean.
 """
 
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from popssm.language.expressions import (
@@ -23,6 +23,7 @@ from popssm.language.expressions import (
     is_op,
     log,
 )
+from popssm.language.node import walk
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally, flows_in
 
 
@@ -65,6 +66,12 @@ class JacobianBlock(NamedTuple):
         return JacobianBlock(self.own + apply("row_sums", apply("diagonal", 1) * self.cross))
 
 
+Slopes = dict[Any, JacobianBlock]
+Link = tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]
+
+WIDE = 5  # a sum of this many terms is long
+_FLAT = JacobianBlock()
+
 # Each gives the partial derivatives of y = op(a, b).
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "add": lambda y, a, b: (1, 1),
@@ -98,29 +105,85 @@ def jacobian(
 
     With `hold_rates`, rates per animal keep their values, as in a projection matrix.
     """
-    slopes = _Slopes(frozenset(inputs), sites or (), hold_rates)
+    return expanded(*factored(outputs, inputs, sites, hold_rates))
+
+
+def factored(
+    outputs: Sequence[Expr],
+    inputs: Iterable[Count],
+    sites: Sequence[str] | None,
+    hold_rates: bool = False,
+) -> tuple[list[Slopes], dict[Expr, Slopes]]:
+    """The outputs' slopes with each long sum as one more input, and the slopes of those sums.
+
+    Where n stages each depend on their total, that takes 2 n derivatives in place of n².
+    """
+    sums = _long_sums(outputs)
+    slopes = _Slopes(frozenset(inputs), frozenset(sums), sites or (), hold_rates)
     for flow in flows_in(outputs):  # in order, which keeps the recursion shallow
         slopes.of(flow)
-    return [slopes.of(output) for output in outputs]
+    totals: dict[Expr, Slopes] = {}
+    for total in sums:
+        (totals[total],) = expanded([slopes.inside(total)], totals)
+    return [slopes.of(output) for output in outputs], totals
+
+
+def expanded(rows: Iterable[Slopes], totals: Mapping[Expr, Slopes]) -> list[Slopes]:
+    """By the chain rule, slopes in some sums become slopes in their terms."""
+    product, plus, found = cache(JacobianBlock.dot), cache(JacobianBlock.plus), []
+    for row in rows:
+        own = {key: slope for key, slope in row.items() if key not in totals}
+        for key, outer in row.items():
+            for source, inner in totals.get(key, {}).items():
+                own[source] = plus(own.get(source, _FLAT), product(outer, inner))
+        found.append({key: slope for key, slope in own.items() if slope != _FLAT})
+    return found
+
+
+def summands(expr: Expr) -> list[tuple[Expr, int]]:
+    """The terms of a sum, with their weights."""
+    if isinstance(expr, Tally):
+        return list(zip(expr.terms, expr.weights, strict=True))
+    terms, pending = [], [expr]
+    while pending:
+        if isinstance(term := pending.pop(), Apply) and term.op == "add":
+            pending += reversed(term.args)
+        else:
+            terms.append((term, 1))
+    return terms
+
+
+def _long_sums(outputs: Sequence[Expr]) -> list[Expr]:
+    """Each comes after those within it."""
+    nodes = walk(outputs)
+    ends = {*outputs, *(x for node in nodes if not is_op(node, "add") for x in node._children)}
+    sums = [x for x in nodes if isinstance(x, Tally) or (is_op(x, "add") and x in ends)]
+    return [x for x in sums if x._stateful and "pair" not in x._dims and len(summands(x)) >= WIDE]
 
 
 class _Slopes:
-    def __init__(self, inputs: frozenset[Count], sites: Sequence[str], hold_rates: bool) -> None:
+    def __init__(
+        self, inputs: Set[Count], sums: Set[Expr], sites: Sequence[str], hold_rates: bool
+    ) -> None:
         self.inputs, self.sites, self.hold_rates = inputs, list(sites), hold_rates
-        self.known: dict[Expr, dict[Count, JacobianBlock]] = {}
+        self.known: dict[Expr, Slopes] = {total: {total: JacobianBlock(ONE)} for total in sums}
 
-    def of(self, node: Expr) -> dict[Count, JacobianBlock]:
+    def of(self, node: Expr) -> Slopes:
         if node not in self.known:
-            total: dict[Count, JacobianBlock] = {}
-            if isinstance(node, Count) and node in self.inputs:
-                total[node] = JacobianBlock(ONE)
-            for part, chain in self._links(node):
-                for source, slope in self.of(part).items():
-                    total[source] = total.get(source, JacobianBlock()).plus(chain(slope))
-            self.known[node] = {key: x for key, x in total.items() if x != JacobianBlock()}
+            self.known[node] = self._chained(node, self._links(node))
         return self.known[node]
 
-    def _links(self, node: Expr) -> list[tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]]:
+    def inside(self, total: Expr) -> Slopes:
+        return self._chained(total, [(x, _scaled(as_expr(n))) for x, n in summands(total)])
+
+    def _chained(self, node: Expr, links: list[Link]) -> Slopes:
+        total: Slopes = {node: JacobianBlock(ONE)} if node in self.inputs else {}
+        for part, chain in links:
+            for source, slope in self.of(part).items():
+                total[source] = total.get(source, _FLAT).plus(chain(slope))
+        return {key: x for key, x in total.items() if x != _FLAT}
+
+    def _links(self, node: Expr) -> list[Link]:
         """The parts of a node, each with the way that its slope carries over."""
         if isinstance(node, Pick | Collapse) and node._stateful:
             site = self.sites.index(str(node.key)) if isinstance(node, Pick) else 0
@@ -147,7 +210,7 @@ class _Slopes:
             return [pair for pair in zip(node.args, partials, strict=True) if pair[0]._stateful]
         return []
 
-    def _sums(self, node: Apply) -> list[tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]]:
+    def _sums(self, node: Apply) -> list[Link]:
         """A row or column sum of a matrix whose entries depend on their origin and destination."""
         kept = "origin" if node.op == "row_sums" else "destination"
         links = []

@@ -7,10 +7,11 @@ no rate depends on abundance, and are those of the extended Kalman filter otherw
 """
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import combinations_with_replacement
 
 from popssm.language.distribution import AMOUNT, Distribution, Requirement
 from popssm.language.distributions import LogNormal, NegBinomial, Normal, Poisson
@@ -45,14 +46,26 @@ class Step:
         """The block of Q for two slots."""
         total = JacobianBlock()
         if a == b or not self.independent:
-            for flow, variance in self.noise.items():
-                if flow in self.spread[a] and flow in self.spread[b]:
-                    left, right = self.spread[a][flow], self.spread[b][flow]
-                    if a == b and left.cross == variance.cross == ZERO:
-                        total = total.plus(variance.times(left.own**2))
-                    else:
-                        total = total.plus(left.dot(variance).dot(right.transposed()))
+            shared = self.spread[a].keys() & self.spread[b].keys()
+            for flow in sorted(shared & self.noise.keys(), key=lambda flow: flow.serial):
+                left, right, variance = self.spread[a][flow], self.spread[b][flow], self.noise[flow]
+                if a == b and left.cross == variance.cross == ZERO:
+                    total = total.plus(variance.times(left.own**2))
+                else:
+                    total = total.plus(left.dot(variance).dot(right.transposed()))
         return total.diagonal() if self.independent else total
+
+    def covariances(self) -> dict[tuple[Count, Count], JacobianBlock]:
+        """The blocks of Q that are not zero, each pair of slots in the order of the state."""
+        reached: dict[Count, list[Count]] = defaultdict(list)
+        for slot, row in self.spread.items():
+            for flow in row.keys() & self.noise.keys():
+                reached[flow].append(slot)
+        pairs = {x for slots in reached.values() for x in combinations_with_replacement(slots, 2)}
+        order = {slot: place for place, slot in enumerate(self.spread)}
+        ordered = sorted(pairs, key=lambda pair: (order[pair[0]], order[pair[1]]))
+        blocks = {pair: self.covariance(*pair) for pair in ordered}
+        return {pair: block for pair, block in blocks.items() if block != JacobianBlock()}
 
     def with_lighter_movement(self) -> "Step":
         """The same Q, from fewer products of matrices. A flow's noise may then be negative.

@@ -28,6 +28,7 @@ from popssm.numeric.scope import Scope, Values, count_draws, some_draws
 from popssm.numeric.simulate import paths
 from popssm.steps.flows import Count
 from popssm.steps.linear import GaussianForm, gaussian_form
+from popssm.steps.sparse import sparse_step
 
 _CHUNK_BYTES = 2**27  # for the matrices that are kept of all years
 
@@ -155,8 +156,8 @@ def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict
                 later = later + slope * surprise[..., None]
                 precision += outer(slope, sharpness[..., None] * slope - shared)
                 precision -= outer(shared, slope)
-            later = times(transposed(census.transition), later)
-            precision = transposed(census.transition) @ precision @ census.transition
+            later, slopes = census.transition.back(later), census.transition.slopes
+            precision = transposed(slopes) @ precision @ slopes
         return [_by_survey(problem, layout, record, "log_lik")]
 
     form = gaussian_form(problem.cycle, independent=independent, pruned=True)
@@ -204,7 +205,8 @@ def _run(
 
 
 def _chunks(problem: Problem, form: GaussianForm, draws: int, keep: bool) -> Iterator[slice]:
-    entries = len(form.slots) * (2 * len(form.slots) + len(form.step.noise))
+    slots, sparse = len(form.slots), sparse_step(form)
+    entries = slots * (slots + 30 if sparse else 2 * slots + len(form.step.noise))
     entries *= problem.n_sites ** (1 + form.joint)
     years = problem.last - problem.first + 1 if keep else 0
     size = max(1, _CHUNK_BYTES // (8 * entries * (years + 8)))

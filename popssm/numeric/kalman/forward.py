@@ -14,10 +14,13 @@ from popssm.language.distribution import Requirement
 from popssm.language.distributions import NegBinomial
 from popssm.language.operations import TINY, Array
 from popssm.likelihood import TimeSeries
-from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times, transposed
+from popssm.numeric.kalman.matrices import StateLayout, dot, outer, times
+from popssm.numeric.kalman.sparse import SparseTangents
+from popssm.numeric.kalman.tangents import Tangents, Transition
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.steps.linear import LEAST_COUNT_VARIANCE, LEAST_MEAN, GaussianForm, Measurement
+from popssm.steps.sparse import sparse_step
 
 # An update that shrinks a variance by more than this factor is made in Joseph's form.
 _SHARP = 1e5
@@ -46,8 +49,7 @@ class Update:
 class Census:
     """The step that led to a census, and the state before and after its updates."""
 
-    transition: Array
-    noise_root: Array
+    transition: Transition
     predicted_mean: Array
     predicted_variance: Array
     updates: list[Update]
@@ -59,55 +61,54 @@ def forward(
     problem: Problem, form: GaussianForm, layout: StateLayout, whole: Scope
 ) -> Iterator[Census]:
     """Each census in turn."""
-    size = len(form.slots) * layout.width
-    covariance = np.zeros((layout.draws, layout.blocks, size, size))
-    step, scope = form.start, whole.at(problem.first)
+    sparse = sparse_step(form)
+    tangents = (
+        SparseTangents(form, layout, whole, sparse) if sparse else Tangents(form, layout, whole)
+    )
+    predicted, transition = tangents.start(problem.first)
+    covariance = np.zeros((*predicted.shape, predicted.shape[-1]))
     for year in range(problem.first, problem.last + 1):
-        predicted = layout.vector([scope(mean) for mean in step.mean.values()])
-        transition = layout.matrix(scope, list(step.slopes.values()), form.slots)
-        root = layout.noise_root(scope, step)
-        covariance = transition @ covariance @ transposed(transition) + root @ transposed(root)
-        covariance = (covariance + covariance.swapaxes(-1, -2)) / 2
+        covariance = transition.predicted(covariance)
         variance = np.einsum("...ii->...i", covariance).copy()
-
         mean = predicted.copy()
         updates: list[Update] = []
         for label, group in [(year - 1, form.mid_year), (year, form.at_census)]:
-            before = whole.at(label, layout.states(mean.copy()))
+            before = mean.copy()
             for measurement in group if label >= problem.first else ():
-                updates += _absorb(problem, measurement, layout, before, mean, covariance)
-        yield Census(transition, root, predicted, variance, updates, mean, covariance)
-        step, scope = form.step, whole.at(year, layout.states(mean))
+                updates += _absorb(problem, measurement, tangents, label, before, mean, covariance)
+        yield Census(transition, predicted, variance, updates, mean, covariance)
+        if year < problem.last:
+            predicted, transition = tangents.step(year, mean)
 
 
 def _absorb(
     problem: Problem,
     measurement: Measurement,
-    layout: StateLayout,
-    before: Scope,
+    tangents: Tangents,
+    year: int,
+    before: Array,
     mean: Array,
     covariance: Array,
 ) -> Iterator[Update]:
     """Update the `mean` and `covariance` in place, with one year of one survey."""
-    year, survey = before.year or 0, measurement.survey
+    layout, survey = tangents.layout, measurement.survey
     values = survey.on_sites(problem)[year].reshape(layout.blocks, layout.width)
     values = np.log(values) if measurement.logged else values
     if np.isnan(values).all():
         return
-    errors, counted = layout.blocked(before(measurement.variance)), measurement.counted
+    errors, counted = tangents.error(measurement, year, before), measurement.counted
     least = LEAST_MEAN if counted else TINY
 
     def linearised() -> tuple[Array, Array, Array, Array]:
         """The state; and for each place the slopes, the expected value and its error's growth."""
-        now = before.at(year, layout.states(mean))
-        slopes = layout.matrix(now, [measurement.slopes], layout.slots)
-        expected = layout.blocked(now(measurement.mean)).copy()
+        point = mean.copy()
+        expected, slopes = tangents.survey(measurement, year, point)
         if not (counted or measurement.proportional):
-            return mean.copy(), slopes, expected, np.ones_like(expected)
+            return point, slopes, expected, np.ones_like(expected)
         # The error is that of the state as a value leaves it, not as it was predicted.
         signal = np.maximum(dot(slopes @ covariance, slopes), 0)
         rise = signal / (signal + errors) * (values - expected) / np.maximum(expected, least)
-        return mean.copy(), slopes, expected, np.maximum(1 + rise, LEAST_MEAN)
+        return point, slopes, expected, np.maximum(1 + rise, LEAST_MEAN)
 
     tangent = linearised() if measurement.together else None
     for place, value in enumerate(values.T):
@@ -126,7 +127,9 @@ def _absorb(
             y, growth = np.nan_to_num(value), np.where(seen, growths[..., place], 1)
             expected = np.maximum(y - innovation, least)
             if counted:
-                log_lik = _count_log_lik(y, expected, signal + _excess(measurement, expected, error))
+                log_lik = _count_log_lik(
+                    y, expected, signal + _excess(measurement, expected, error)
+                )
             else:
                 log_lik = _skewed_log_lik(y, expected, signal, error)
             error = error * (growth if counted else growth**2)

@@ -5,6 +5,7 @@ there is one block, in which each slot takes one place for every site.
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,12 @@ class StateLayout:
 def _root(covariance: Array) -> Array:
     """A square root that allows for a singular covariance, as that of a multinomial is."""
     finite = np.isfinite(covariance).all((-1, -2), keepdims=True)
-    values, vectors = np.linalg.eigh(np.where(finite, covariance, 0))
+    covariance = np.where(finite, covariance, 0)
+    with suppress(np.linalg.LinAlgError):  # many times quicker, unless rounding defeats it
+        nudge = 1e-13 * covariance.max((-1, -2), keepdims=True) + 1e-100
+        root = np.linalg.cholesky(covariance + nudge * np.eye(covariance.shape[-1]))
+        return np.where(finite, root, np.nan)
+    values, vectors = np.linalg.eigh(covariance)
     return np.where(finite, vectors * np.sqrt(np.maximum(values, 0))[..., None, :], np.nan)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from popssm.language.operations import Array
 from popssm.numeric.kalman.forward import Census
-from popssm.numeric.kalman.matrices import dot, outer, times, transposed
+from popssm.numeric.kalman.matrices import dot, times, transposed
 
 # Directions in which the correlation matrix is flatter than this are taken to be known exactly.
 _SINGULAR = 1e-13
@@ -26,8 +26,7 @@ def smoothed_draws(record: Sequence[Census], rng: np.random.Generator) -> list[A
     error = np.zeros_like(record[0].mean)  # the simulated state less its own filtered mean
     means, innovations = [], []
     for census in record:
-        noise = rng.standard_normal((*error.shape[:-1], census.noise_root.shape[-1]))
-        error = times(census.transition, error) + times(census.noise_root, noise)
+        error = census.transition.simulated(error, rng)
         differences = []
         for update in census.updates:
             noise = np.sqrt(update.error_variance) * rng.standard_normal(error.shape[:-1])
@@ -45,21 +44,21 @@ def raised_to_zero(state: Array, covariance: Array, animals: np.ndarray) -> Arra
     Each one in turn is conditioned to be zero. The stages that it trades off against give way, so
     a well-counted total stays as it was, which cutting off at zero would inflate.
     """
-    wrong = ((state < 0) & animals).any(-1)
-    x, covariance = state[wrong], covariance[wrong]
-    rows = np.arange(len(x))
+    size = state.shape[-1]
+    x, covariance = state.reshape(-1, size).copy(), covariance.reshape(-1, size, size)
+    rows = np.flatnonzero(((x < 0) & animals).any(-1))
+    held = np.zeros((len(rows), 0, size))  # a root of what the conditions take from the covariance
     for _ in range(animals.sum()):
-        worst = np.where(animals, x, np.inf).argmin(-1)
-        column, variance = covariance[rows, :, worst], covariance[rows, worst, worst]
-        free = (x[rows, worst] < -1e-9) & (variance > 1e-9)
-        if not free.any():
+        worst, each = np.where(animals, x[rows], np.inf).argmin(-1), np.arange(len(rows))
+        column = covariance[rows, worst] - np.einsum("rk,rki->ri", held[each, :, worst], held)
+        lowest, variance = x[rows, worst], column[each, worst]
+        if not (free := (lowest < -1e-9) & (variance > 1e-9)).any():
             break
-        gain = column * (free / np.where(free, variance, 1))[:, None]
-        x = x - gain * x[rows, worst, None]
-        covariance = covariance - outer(gain, column)
-    state = state.copy()
-    state[wrong] = np.where(animals, np.maximum(x, 0), x)
-    return state
+        rows, held, sd = rows[free], held[free], np.sqrt(variance[free, None])
+        root = column[free] / sd
+        x[rows] -= root * lowest[free, None] / sd
+        held = np.concatenate([held, root[:, None]], 1)
+    return np.where(animals, np.maximum(x, 0), x).reshape(state.shape)
 
 
 def _backward(
@@ -72,7 +71,7 @@ def _backward(
         for update, innovation in zip(census.updates[::-1], own[::-1], strict=True):
             weight = innovation / update.variance - dot(update.gain, later)
             later = later + update.slope * weight[..., None]
-        later = times(census.transition.swapaxes(-1, -2), later)
+        later = census.transition.back(later)
     return smoothed[::-1]
 
 
@@ -80,8 +79,9 @@ def smoothed_covariances(record: Sequence[Census]) -> list[Array]:
     """Rauch, Tung and Striebel's recursion, as a sum of squares that a vague start cannot upset."""
     smoothed = [record[-1].covariance]
     for census, following in zip(record[-2::-1], record[:0:-1], strict=True):
-        transition, filtered = following.transition, census.covariance
-        noise = following.noise_root @ transposed(following.noise_root)
+        transition, filtered = following.transition.slopes, census.covariance
+        root = following.transition.noise_root
+        noise = root @ transposed(root)
         shared = filtered @ transposed(transition)
         gain = shared @ _pseudo_inverse(transition @ shared + noise)
         rest = np.eye(gain.shape[-1]) - gain @ transition

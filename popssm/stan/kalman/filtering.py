@@ -1,32 +1,30 @@
 """The population of the `kalman` program: a filter that adds the counts' marginal likelihood.
 
 The filter is written in the way that is quickest and clearest for its size: a variable for each
-moment of a small state (entries.py), and otherwise matrices (matrices.py).
+moment of a small state (entries.py), vectors of stages for a long life cycle (sparse.py), and
+otherwise full matrices (matrices.py).
 """
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from popssm.language.distribution import Requirement
-from popssm.language.expressions import Apply
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
 from popssm.numeric.problem import Problem
-from popssm.stan import code
 from popssm.stan.code import Code
 from popssm.stan.kalman.entries import Entries
 from popssm.stan.kalman.matrices import Matrices
+from popssm.stan.kalman.sparse import Sparse
 from popssm.stan.kalman.variables import SeriesData, Variables
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
-from popssm.steps.derivatives import JacobianBlock
-from popssm.steps.flows import flows_in, reads_other_sites
+from popssm.steps.flows import reads_other_sites
 from popssm.steps.linear import GaussianForm, Measurement, gaussian_form
 from popssm.steps.ranges import is_data, unguarded
-from popssm.steps.summary import process_titles
+from popssm.steps.sparse import sparse_step
 
 # A larger state has too many covariances to name. With sites the limit is higher, as each name
 # then serves all the sites at once, which is several times quicker than a matrix for each.
@@ -41,7 +39,7 @@ def add_kalman(program: Program, independent: bool) -> None:
     moments = _moments(program, form)
     start = moments.start()
     census = _updates(moments, [series[m] for m in form.at_census])
-    step = _prediction(moments)
+    step = moments.prediction()
     yearly = [limit for limit in form.step.limits if "year" in limit.expr._dims]
     fixed = [limit for limit in form.step.limits if "year" not in limit.expr._dims]
     program.add(
@@ -69,7 +67,10 @@ def _moments(program: Program, form: GaussianForm) -> Variables:
         return Entries(program, form, View(year="t"))
     # Even without a slope across sites, a variance may depend on the abundance elsewhere.
     apart = sites is not None and not reads_other_sites([*form.step.mean.values(), *laws])
-    return Matrices(program, form, View(year="t", site="j" if apart else None))
+    view = View(year="t", site="j" if apart else None)
+    if (apart or sites is None) and (step := sparse_step(form)):
+        return Sparse(program, form, view, step)
+    return Matrices(program, form, view)
 
 
 def _series(program: Program, measurement: Measurement) -> SeriesData:
@@ -98,7 +99,7 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
     for one in group:
         variance = one.measurement.variance
         if variance._stateful and (one is not group[0] or moments.site_by_site(one)):
-            value = before(variance, one.name)
+            value = before(moments.lowered(variance), one.name)
             moments.bound[one.error] = before.declare(one.error, value, one.error.label)
     updates = [
         moments.update(one)
@@ -109,37 +110,6 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
         for one in group
     ]
     return {"errors": before.take(), "updates": updates}
-
-
-def _prediction(moments: Variables) -> dict[str, Any]:
-    """The mean and variance of each flow, by process, and then the moments of the next state."""
-    step = moments.form.step.with_lighter_movement()
-    slopes = {
-        to: {of: moments.slope(slope, f"{to.label}_per_{of.label}") for of, slope in row.items()}
-        for to, row in step.slopes.items()
-    }
-    noise = {
-        flow: moments.slope(variance, f"{flow.title}_var", shared=False)
-        for flow, variance in step.noise.items()
-        if any(flow in row for row in step.spread.values())
-    }
-    step = replace(step, slopes=slopes, noise=noise)
-    flows = flows_in(step.mean.values())
-    means = {flow: moments.regrouped(flow.mean) for flow in flows}
-    printer = moments.printer([*means.values(), *moments.roots(step)])
-    processes = []
-    for index, title in enumerate(process_titles(moments.program.cycle)):
-        for flow in (flow for flow in flows if flow.process == index):
-            mean = means[flow]
-            own = isinstance(mean, Apply) and mean._stateful and mean not in printer.bound
-            value = printer.definition(mean, flow.title) if own else printer(mean, flow.title)
-            held = printer.declare(flow, code.spread(value, moments.shape, ""), flow.title)
-            if own and value.shape == held.shape:
-                printer.bound[mean] = printer.bound[flow.mean] = held
-            for variance in noise.get(flow, JacobianBlock()):
-                printer(variance, f"{flow.title}_var")
-        processes.append((title, printer.take()))
-    return {"processes": processes, **moments.predict(step, printer)}
 
 
 def range_checks(printer: Printer, limits: Iterable[Requirement]) -> list[tuple[Code, bool, bool]]:

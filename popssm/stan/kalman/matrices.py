@@ -131,7 +131,11 @@ class Matrices(Variables):
         for slope, slots in groups.items():
             factor = printer(slope.own, name)
             summed = _sum([self._block(self.cov, "", slot) for slot in slots])
-            rows.append(_scaled(summed, factor.transposed() if factor.shape else factor, self.names["n_states"]))
+            rows.append(
+                _scaled(
+                    summed, factor.transposed() if factor.shape else factor, self.names["n_states"]
+                )
+            )
             summed = _sum([self._block(Code(own["cov"], PAIR), ":, ", slot) for slot in slots])
             columns.append(_scaled(summed, factor, "n_sites"))
         context: dict[str, Any] = {**own, "rows": _sum(rows), "from_state": _sum(columns)}
@@ -159,7 +163,7 @@ class Matrices(Variables):
         slopes = {
             slope for row in [*step.slopes.values(), *shared.values()] for slope in row.values()
         }
-        noise = [part for a, b in self.pairs for part in step.covariance(a, b)]
+        noise = [part for block in step.covariances().values() for part in block]
         return [*(part for slope in slopes for part in slope), *noise, *step.mean.values()]
 
     def predict(self, step: Step, printer: FilterPrinter) -> dict[str, Any]:
@@ -210,8 +214,7 @@ class Matrices(Variables):
     def _noise(self, step: Step, printer: Printer, with_variances: bool = True) -> list[Entry]:
         """The entries, or the blocks, of Q that are not zero."""
         entries = []
-        for a, b in self.pairs:
-            block = step.covariance(a, b)
+        for (a, b), block in step.covariances().items():
             block = block if with_variances or a != b else JacobianBlock(cross=block.cross)
             if block == JacobianBlock():
                 continue

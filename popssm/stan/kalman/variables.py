@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,12 +20,21 @@ from popssm.language.expressions import (
 )
 from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import TINY
+from popssm.stan import code
 from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
 from popssm.steps.flows import Count, Local, flows_in
-from popssm.steps.linear import LEAST_COUNT_VARIANCE, LEAST_MEAN, GaussianForm, Measurement, Row, Step
+from popssm.steps.linear import (
+    LEAST_COUNT_VARIANCE,
+    LEAST_MEAN,
+    GaussianForm,
+    Measurement,
+    Row,
+    Step,
+)
+from popssm.steps.summary import process_titles
 
 # The error variance of a blank cell: so large that its value carries no weight.
 BLANK = 1e30
@@ -148,6 +157,41 @@ class Variables:
         """Whether a survey makes an update for each site in turn."""
         return False
 
+    def prediction(self) -> dict[str, Any]:
+        """The mean and variance of each flow, by process, and then the next state's moments."""
+        step = self.form.step.with_lighter_movement()
+        slopes = {
+            to: {of: self.slope(slope, f"{to.label}_per_{of.label}") for of, slope in row.items()}
+            for to, row in step.slopes.items()
+        }
+        noise = {
+            flow: self.slope(variance, f"{flow.title}_var", shared=False)
+            for flow, variance in step.noise.items()
+            if any(flow in row for row in step.spread.values())
+        }
+        step = replace(step, slopes=slopes, noise=noise)
+        flows = flows_in(step.mean.values())
+        means = {flow: self.regrouped(flow.mean) for flow in flows}
+        printer = self.printer([*means.values(), *self.roots(step)])
+        processes = []
+        for index, title in enumerate(process_titles(self.program.cycle)):
+            for flow in (flow for flow in flows if flow.process == index):
+                mean = means[flow]
+                own = isinstance(mean, Apply) and mean._stateful and mean not in printer.bound
+                value = printer.definition(mean, flow.title) if own else printer(mean, flow.title)
+                held = printer.declare(flow, code.spread(value, self.shape, ""), flow.title)
+                if own and value.shape == held.shape:
+                    printer.bound[mean] = printer.bound[flow.mean] = held
+                for variance in noise.get(flow, JacobianBlock()):
+                    if all(x in printer.bound for x in flows_in([variance])):
+                        printer(variance, f"{flow.title}_var")
+            processes.append((title, printer.take()))
+        return {"processes": processes, **self.predict(step, printer)}
+
+    def lowered(self, expr: Expr) -> Expr:
+        """An expression in the terms that this filter's printer knows."""
+        return expr
+
     def roots(self, step: Step) -> list[Expr]:
         """The expressions that `predict` will print."""
         raise NotImplementedError
@@ -253,7 +297,7 @@ class Weighing(NamedTuple):
 
 def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr) -> Weighing:
     """As `_absorb`, in numeric/kalman/forward.py. `variance` is that of the innovation."""
-    one, name, (value, mean, error, _, innovation) = series.measurement, series.name, reading
+    one, name, (_, mean, error, _, innovation) = series.measurement, series.name, reading
     if one.damped:
         weight = Local(apply("maximum", 1 - error / variance, TINY), f"{name}_weight")
         fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
