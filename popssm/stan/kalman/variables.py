@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any, ClassVar, NamedTuple
 
@@ -20,12 +20,24 @@ from popssm.language.expressions import (
 )
 from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import TINY
+from popssm.stan import code
 from popssm.stan.code import REAL, ROW, Code
-from popssm.stan.printer import Call, Printer, View
+from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
 from popssm.steps.flows import Count, Local, flows_in
-from popssm.steps.linear import LEAST_MEAN, GaussianForm, Measurement, Row, Step
+from popssm.steps.linear import (
+    LEAST_COUNT_VARIANCE,
+    LEAST_MEAN,
+    GaussianForm,
+    Measurement,
+    Row,
+    Step,
+)
+from popssm.steps.summary import process_titles
+
+# The error variance of a blank cell: so large that its value carries no weight.
+BLANK = 1e30
 
 
 class Held(Count):
@@ -54,6 +66,7 @@ class SeriesData:
     values: str
     seen: str
     by_site: bool
+    predictions: tuple[str, ...]  # tables of the moments that its values are scored by, if any
 
     @property
     def name(self) -> str:
@@ -135,9 +148,49 @@ class Variables:
     def update(self, series: SeriesData) -> dict[str, Any]:
         raise NotImplementedError
 
+    def kept(self, series: SeriesData, cell: str, values: Iterable[Code]) -> list[Assignment]:
+        """A prediction, as it is entered in the tables of a series."""
+        pairs = zip(series.predictions, values, strict=True)
+        return [Assignment(Code(table).index(cell, x.shape), "=", x) for table, x in pairs]
+
     def site_by_site(self, series: SeriesData) -> bool:
         """Whether a survey makes an update for each site in turn."""
         return False
+
+    def prediction(self) -> dict[str, Any]:
+        """The mean and variance of each flow, by process, and then the next state's moments."""
+        step = self.form.step.with_lighter_movement()
+        slopes = {
+            to: {of: self.slope(slope, f"{to.label}_per_{of.label}") for of, slope in row.items()}
+            for to, row in step.slopes.items()
+        }
+        noise = {
+            flow: self.slope(variance, f"{flow.title}_var", shared=False)
+            for flow, variance in step.noise.items()
+            if any(flow in row for row in step.spread.values())
+        }
+        step = replace(step, slopes=slopes, noise=noise)
+        flows = flows_in(step.mean.values())
+        means = {flow: self.regrouped(flow.mean) for flow in flows}
+        printer = self.printer([*means.values(), *self.roots(step)])
+        processes = []
+        for index, title in enumerate(process_titles(self.program.cycle)):
+            for flow in (flow for flow in flows if flow.process == index):
+                mean = means[flow]
+                own = isinstance(mean, Apply) and mean._stateful and mean not in printer.bound
+                value = printer.definition(mean, flow.title) if own else printer(mean, flow.title)
+                held = printer.declare(flow, code.spread(value, self.shape, ""), flow.title)
+                if own and value.shape == held.shape:
+                    printer.bound[mean] = printer.bound[flow.mean] = held
+                for variance in noise.get(flow, JacobianBlock()):
+                    if all(x in printer.bound for x in flows_in([variance])):
+                        printer(variance, f"{flow.title}_var")
+            processes.append((title, printer.take()))
+        return {"processes": processes, **self.predict(step, printer)}
+
+    def lowered(self, expr: Expr) -> Expr:
+        """An expression in the terms that this filter's printer knows."""
+        return expr
 
     def roots(self, step: Step) -> list[Expr]:
         """The expressions that `predict` will print."""
@@ -239,30 +292,39 @@ class Weighing(NamedTuple):
     error: Expr
     variance: Expr
     pull: Expr
-    log_lik: Expr | None  # unless it is normal
+    prediction: list[Expr]  # for the series' tables
 
 
 def weighing(series: SeriesData, reading: Reading, signal: Expr, variance: Expr) -> Weighing:
     """As `_absorb`, in numeric/kalman/forward.py. `variance` is that of the innovation."""
-    one, name, (value, mean, error, _, innovation) = series.measurement, series.name, reading
+    one, name, (_, mean, error, _, innovation) = series.measurement, series.name, reading
     if one.damped:
         weight = Local(apply("maximum", 1 - error / variance, TINY), f"{name}_weight")
         fall = apply("expm1", weight * apply("minimum", innovation, 0)) / weight
         damped = Local(apply("maximum", innovation, 0) + fall, f"{name}_damped")
-        return Weighing(error, variance, damped, None)
+        return Weighing(error, variance, damped, [])
     if not (one.counted or one.proportional):
-        return Weighing(error, variance, innovation, None)
-    mean = Local(apply("maximum", mean, LEAST_MEAN if one.counted else TINY), f"{name}_mean")
-    function = ("count_log_lik" if one.counted else "skewed_log_lik") + "s" * (
-        "site" in value._dims
-    )
-    log_lik = Call(function, value, mean, signal, error)
+        return Weighing(error, variance, innovation, [])
+    mean = above_zero(series, mean, f"{name}_mean")
     growth = apply("maximum", 1 + signal / variance * innovation / mean, LEAST_MEAN)
     after = Local(error * (growth if one.counted else growth**2), f"{name}_error_after")
     total = Local(signal + after, f"{name}_variance_after")
     # For a count, the mean's move was right already, and only its variance was not.
     pull = Local(innovation * total / variance, f"{name}_pull") if one.counted else innovation
-    return Weighing(after, total, pull, log_lik)
+    return Weighing(after, total, pull, prediction(series, mean, signal, error))
+
+
+def above_zero(series: SeriesData, mean: Expr, label: str) -> Expr:
+    return Local(apply("maximum", mean, LEAST_MEAN if series.measurement.counted else TINY), label)
+
+
+def prediction(series: SeriesData, mean: Expr, signal: Expr, error: Expr) -> list[Expr]:
+    """The arguments of count_log_lik or skewed_log_lik."""
+    if not series.measurement.counted:
+        return [mean, signal, error]
+    if series.measurement.overdispersed:
+        signal += apply("maximum", error - apply("maximum", mean, LEAST_COUNT_VARIANCE), 0)
+    return [mean, signal]
 
 
 def by_slope(row: Row) -> dict[JacobianBlock, list[Count]]:
