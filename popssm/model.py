@@ -145,7 +145,8 @@ class Model:
         from popssm.results.diagnostics import warn_if_unreliable
 
         seed = secrets.randbits(31) if seed is None else seed
-        settings = Settings(chains, draws, warmup, seed, progress=shows_progress(progress))
+        shown, silent = shows_progress(progress), progress is not None and not progress
+        settings = Settings(chains, draws, warmup, seed, progress=shown, silent=silent)
         run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
         return Fit._of(self, warn_if_unreliable(run()))
 

@@ -38,7 +38,7 @@ class CmdStanEngine:
         program = executable(code, self._installation)
         with scratch() as folder, closing(Progress(settings)) as progress:
             # CmdStan takes a refresh of 0, but CmdStanPy does not.
-            refresh = progress.refresh or settings.warmup + settings.draws
+            refresh = progress.refresh or settings.iterations
             job = {
                 "model": {"exe_file": str(program)},
                 "sample": _options(data, settings, folder) | {"refresh": refresh},
@@ -83,7 +83,8 @@ def _options(data: Mapping[str, Any], settings: Settings, folder: Path) -> dict[
         "seed": settings.seed,
         "inits": inits[0] if len(inits) == 1 else inits or None,
         "iter_warmup": settings.warmup,
-        "iter_sampling": settings.draws,
+        "iter_sampling": settings.draws * settings.thin,
+        "thin": settings.thin,
         "adapt_engaged": adapting,
         "adapt_delta": float(settings.adapt_delta) if adapting else None,
         **(_NO_WINDOW if adapting and not settings.adapt_metric else {}),

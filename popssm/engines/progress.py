@@ -15,7 +15,7 @@ class Progress:
     """A bar on standard error that counts iterations over all chains."""
 
     def __init__(self, settings: Settings) -> None:
-        iterations = settings.warmup + settings.draws
+        iterations = settings.iterations
         self.refresh = max(1, min(20, iterations // 50)) if settings.progress else 0
         self._done: dict[str, int] = {}
         self._lock = threading.Lock()

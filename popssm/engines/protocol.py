@@ -52,7 +52,9 @@ class Settings:
     inv_metric: np.ndarray | None = None
     step_size: float | None = None
     adapt_metric: bool = True
+    thin: int = 1  # iterations for each draw
     progress: bool = False
+    silent: bool = True  # even about a very long run
 
     def __post_init__(self) -> None:
         for name, least, most in [
@@ -83,6 +85,10 @@ class Settings:
             )
 
     @property
+    def iterations(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+    @property
     def parallel_chains(self) -> int:
         """As many chains as there are cores that this process may use."""
         affinity = getattr(os, "sched_getaffinity", None)
@@ -109,6 +115,12 @@ class Draws:
     variables: dict[str, np.ndarray]  # (chain, draw, *dims)
     stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
     inv_metric: np.ndarray  # (chain, k), or (chain, k, k) if dense
+
+    def thinned(self, every: int) -> "Draws":
+        """The last draw of each chain is always kept."""
+        kept = slice((self.stats["lp"].shape[1] - 1) % every, None, every)
+        variables, stats = ({k: x[:, kept] for k, x in d.items()} for d in (self.variables, self.stats))
+        return Draws(variables, stats, self.inv_metric)
 
 
 class Density(Protocol):

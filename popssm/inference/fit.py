@@ -1,13 +1,14 @@
 """`Model.fit`: from a model and its data to a posterior."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from popssm.engines import Settings
-from popssm.inference.accuracy.verdict import made_right, unverified, verified
+from popssm.inference.accuracy.verdict import unverified, verified
+from popssm.inference.auto import best_fit, mixed
 from popssm.inference.refusals import check_draws, check_years
-from popssm.inference.stan.fit import prepare_stan
-from popssm.methods import LATENT, Method
+from popssm.inference.stan.fit import StanRun
+from popssm.methods import Method
 from popssm.numeric.problem import Problem, on_cycle
 from popssm.results.merging import unmerged
 from popssm.results.posterior import Posterior
@@ -36,19 +37,11 @@ def prepare(
 
         return prepare_particles(problem, settings, options)
 
-    def stan(method: Method, reason: str) -> Callable[[], Posterior]:
+    def stan(method: Method, reason: str) -> StanRun:
         fitted = on_cycle(problem, as_fitted(problem.cycle, method, independent))
-        return prepare_stan(fitted, method, reason, engine, settings, options)
+        return StanRun(fitted, method, reason, engine, settings, options)
 
     run = stan(method, reason)
-
-    def others() -> Iterator[Callable[[], Posterior]]:
-        why = f"the {method.name!r} approximation was too rough for these data"
-        if method.kalman:
-            yield lambda: stan(LATENT, why)()
-
-    if not verify:
-        return lambda: unmerged(unverified(run()))
     if name != "auto" or independent:
-        return lambda: unmerged(verified(run()))
-    return lambda: unmerged(made_right(run(), others()))
+        return lambda: unmerged((verified if verify else unverified)(mixed(run, run())))
+    return lambda: unmerged(best_fit(problem, run, stan, verify))

@@ -50,6 +50,7 @@ class NutsDetails(EngineDetails):
     adapt_delta: float | None = None
     warmup_allowed: int | None = None
     max_treedepth: int | None = None
+    thin: int | None = None  # iterations for each draw, if the run was lengthened
     rare: list[int] | None = None  # as in `Problem`
     merged: list[list[str]] | None = None  # the stages that were fitted as one
     redrawn: bool = False  # Stan's draws only guided new ones, so its divergences do not matter

@@ -10,6 +10,7 @@ from popssm.steps.choice import choose_method
 
 MAX_RHAT = 1.01
 MIN_EFFECTIVE_PER_CHAIN = 100
+FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
 _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
 FEW_DIVERGENCES = 0.001  # a share that is only worth a note
 _MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
@@ -66,6 +67,14 @@ def sampling_problems(fit: Posterior) -> list[str]:
     if remedies:
         found.append(f"Try {', or '.join(remedies)}.")
     return found
+
+
+def shortfall(fit: Posterior) -> float:
+    """About how many times as long the chains must be to pass; at most one if they do."""
+    summary, least = fit.summary, MIN_EFFECTIVE_PER_CHAIN * fit.chains
+    size = summary[["ess_bulk", "ess_tail"]].min(axis=None)
+    needs = least / size, (summary["rhat"].max() - 1) / (MAX_RHAT - 1)
+    return float(max((need for need in needs if need == need), default=0))
 
 
 def divergences(fit: Posterior) -> int:

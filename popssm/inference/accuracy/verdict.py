@@ -1,11 +1,9 @@
 """A Stan fit's `Accuracy`: it is measured, and under `auto` an error that matters is removed."""
 
-from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
-from popssm.errors import PopssmError
 from popssm.inference.accuracy.measure import Measured, filter_cost, measure, quantities
 from popssm.inference.accuracy.rules import concern, why_exact
 from popssm.inference.accuracy.weighting import Weighted, redrawn, reweighted
@@ -14,7 +12,7 @@ from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.transforms import Layout
 from popssm.results.accuracy import SKIPPED, Accuracy, corrected, exact
 from popssm.results.details import NutsDetails
-from popssm.results.diagnostics import sampling_problems
+from popssm.results.diagnostics import FULL_LENGTH, sampling_problems
 from popssm.results.posterior import Posterior
 from popssm.results.shifts import shifts
 
@@ -25,7 +23,6 @@ _QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
 # Shares of the draws that are effective: to aim for, to settle for, and too few to measure by.
 _WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
-_FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
 _SMALL = 300  # a `path_cost`. Past it, new draws cost more than running Stan again.
 
 
@@ -40,18 +37,10 @@ def verified(fit: Posterior) -> Posterior:
     )
 
 
-def made_right(first: Posterior, others: Iterable[Callable[[], Posterior]]) -> Posterior:
-    """The fit, corrected if need be; or failing that, the first of the `others` that is sound."""
-    best = _corrected(first)
-    for run in others:
-        if not best.accuracy._doubtful:
-            break
-        try:
-            other = _corrected(run())
-        except PopssmError:
-            continue
-        best = best if other.accuracy._doubtful or sampling_problems(other) else other
-    return best
+def mendable(fit: Posterior) -> bool:
+    """Whether new draws would cure poor mixing for less than a longer run of Stan."""
+    few = 0 < Layout(fit.problem).size <= _FEW_UNKNOWNS and not _by_form(fit)
+    return few and fit.draws >= FULL_LENGTH and path_cost(fit.problem) <= _SMALL
 
 
 def _stream(fit: Posterior) -> np.random.Generator:
@@ -100,7 +89,8 @@ def _severity(found: Measured) -> float:
     return max(found.shift / SHIFT, found.spread / SPREAD, _TOO_FEW / max(found.share, 1e-9))
 
 
-def _corrected(fit: Posterior) -> Posterior:
+def made_right(fit: Posterior) -> Posterior:
+    """The fit, corrected if need be and if that can be done."""
     if known := _by_form(fit):
         return _with(fit, known)
     rng, unknowns = _stream(fit), Layout(fit.problem).size
@@ -109,8 +99,7 @@ def _corrected(fit: Posterior) -> Posterior:
     found = measure(fit, rng, patient=not few)
     plain = _with(fit, _judged(fit, found, named=False))
     severity = np.inf if isinstance(found, str) else _severity(found)
-    mendable = few and fit.draws >= _FULL_LENGTH and path_cost(fit.problem) <= _SMALL
-    if mendable and sampling_problems(fit):
+    if mendable(fit) and sampling_problems(fit):
         severity = np.inf
     if severity <= (_WORTH_REMOVING if few else 1):
         return plain

@@ -9,10 +9,10 @@ from popssm.engines import Density, Draws, Engine, Settings, get_engine
 from popssm.inference.stan.centring import fitted_guide, standardised
 from popssm.inference.stan.metric import Metric, learn_metric
 from popssm.inference.stan.reading import read_states, read_values
-from popssm.inference.stan.tails import drawn_in, fitted_tails
+from popssm.inference.stan.tails import drawn_in, fitted_tails, hidden_plateaus
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
-from popssm.numeric.continuous import pinning
+from popssm.numeric.continuous import pinning, rare_flows
 from popssm.numeric.coordinates import Coordinates
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
@@ -20,6 +20,7 @@ from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.centring import centred_unknowns
 
+_MOST_DRAWS = 1000
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
 
@@ -34,6 +35,7 @@ class Chains:
         self.layout = Layout(problem, program.parameters)
         self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
         self.centred = centred_unknowns(problem.cycle)
+        self._plateaus: dict[int, Array] | None = None
 
     def use(self, **changes: Any) -> None:
         coordinates = replace(self.problem.coordinates, **changes)
@@ -65,27 +67,55 @@ class Chains:
         values = read_values(self.program, self.problem, draws, self.program.parameters)
         return Scope(self.problem, values, read_states(self.program, self.problem, draws))
 
-    def learn(self, draws: Draws, rough: bool) -> Array:
-        """Choose coordinates and a metric from some draws. It gives them in the new coordinates."""
-        layout, shape = self.layout, (*draws.stats["lp"].shape, self.layout.size)
+    def learn(self, draws: Draws, rough: bool = False, final: bool = False) -> Array:
+        """Choose coordinates and a metric from some draws, and give those in the new coordinates.
+
+        `rough` draws may not yet be of the posterior. After `final` ones, the model must not change.
+        """
+        layout, old = self.layout, self.problem.coordinates
+        every = max(1, draws.stats["lp"].size // _MOST_DRAWS)
+        draws = draws.thinned(every)
+        shape = *draws.stats["lp"].shape, layout.size
         free = np.array(draws.variables[self.program.names["free"]]).reshape(-1, layout.size)
-        before, old = free.copy(), self.problem.coordinates
+        before = free.copy()
         before[:, old.tailed] = drawn_in(free[:, old.tailed], np.zeros(1), old.tails)[0]
         if len(np.unique(free[:, 0])) < 10:
             self.points = before.reshape(shape)[:, -1]
             return before.reshape(shape)
-        self._centre(free, self.scope(draws), rough)
+        scope = self.scope(draws)
+        self._centre(free, scope, rough)
+        if self.program.states and not (rough or final):
+            self._find_rare_flows(free.reshape(shape)[:, -1], scope)
         slopes = self.density()(free)[1]
         usable = np.isfinite(slopes).all(1)
-        own = (x for x in self.problem.cycle.unknowns if isinstance(x, Param))
-        plain = layout.mask(x for x in own if x not in self.centred)
-        tailed, tails = fitted_tails(free[usable], slopes[usable], plain)
-        self.use(tailed=tailed, tails=tails)
+        tailed, tails = self._find_tails(free[usable], slopes[usable], rough)
         free[:, tailed], slopes[:, tailed] = drawn_in(free[:, tailed], slopes[:, tailed], tails)
         ratios = (free.std(0) + 1e-300) / (before.std(0) + 1e-300)
         self.metric = learn_metric(free[usable], slopes[usable], self.metric.stretched(ratios))
         self.points = free.reshape(shape)[:, -1]
         return free.reshape(shape)
+
+    def _find_rare_flows(self, points: Array, scope: Scope) -> None:
+        """A flow that has once been found rare stays so. `points` are moved if they must be."""
+        before, found = self.problem, rare_flows(scope)
+        rare = tuple(old or new for old, new in zip(before.rare or found, found, strict=True))
+        if any(rare) and rare != before.rare:
+            self.problem = replace(before, rare=rare)
+            possible = np.isfinite(self.density()(points)[1]).all(1)
+            if possible.any():
+                points[~possible] = points[possible][0]
+            else:
+                self.problem = before
+
+    def _find_tails(self, points: Array, slopes: Array, rough: bool) -> tuple[np.ndarray, Array]:
+        own = [x for x in self.problem.cycle.unknowns if x not in self.centred and x._parts == 1]
+        if not rough and self._plateaus is None:
+            unbounded = self.layout.mask(x for x in own if not any(x._bounds))
+            self._plateaus = hidden_plateaus(self.density(), points, unbounded)
+        found = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
+        tailed, tails = np.array(list(found), int), np.reshape(list(found.values()), (-1, 2))
+        self.use(tailed=tailed, tails=tails)
+        return tailed, tails
 
     def _centre(self, free: Array, scope: Scope, rough: bool) -> None:
         """Choose what follows the data, and rewrite the points to suit."""

@@ -1,32 +1,38 @@
 """A fit by NUTS, of a program that integrates the states out or samples them."""
 
+import math
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from popssm.engines import Settings, get_engine
+from popssm.engines import Draws, Settings, get_engine
 from popssm.errors import ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
 from popssm.inference.stan.bounds import bounded, widened
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.sampling import Sampler
+from popssm.inference.stan.warmup import Report
 from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
 from popssm.numeric.problem import Problem
-from popssm.numeric.scope import Scope, Values, sized
+from popssm.numeric.scope import Scope, States, Values, sized
 from popssm.numeric.simulate import trajectories
 from popssm.numeric.sums.forward import summed_states
 from popssm.options import known_options
 from popssm.results.details import NutsDetails
+from popssm.results.diagnostics import FULL_LENGTH, shortfall
 from popssm.results.posterior import Posterior
 from popssm.stan.render import render
 from popssm.steps.choice import choose_method
+
+# How many times as long as it was asked to be a run may become, and the need past which that is idle.
+_LONGEST, _BEYOND_REACH = 8, 12
+_MARGIN = 1.4
 
 
 @dataclass(frozen=True)
@@ -37,75 +43,121 @@ class StanOptions:
     independent_errors: bool = False
 
 
-def prepare_stan(
-    problem: Problem,
-    method: Method,
-    reason: str,
-    engine_name: str,
-    settings: Settings,
-    given: Mapping[str, Any],
-) -> Callable[[], Posterior]:
-    options = known_options(StanOptions, given, f"method={method.name!r}")
-    cycle, engine, count = problem.cycle, get_engine(engine_name), settings.chains * settings.draws
-    prior_only, independent = bool(options.prior_only), bool(options.independent_errors)
-    check_steps(problem)
-    plain = render(cycle, method, independent)
-    program = render(cycle, method, independent, tuned=True)
-    if not program.parameters and (program.states or not cycle.stages):
-        raise ModelError(NOTHING_TO_ESTIMATE)
-    delta = method.adapt_delta if options.adapt_delta is None else options.adapt_delta
-    settings = replace(settings, adapt_delta=delta, max_treedepth=options.max_treedepth)
-    if settings.progress:
-        print(f"Fitting by {method.name!r}, as {reason}. Engine: {engine.name}.", file=sys.stderr)
-    summing, pilot = method.sums and bool(cycle.surveyed), None
-    if summing:
-        problem, pilot = piloted(problem, settings.seed)
+class StanRun:
+    """Making one refuses all that can be refused without sampling."""
 
-    def sampler(problem: Problem, pilot: Values | None) -> Sampler | None:
-        near = None if prior_only else pilot
-        return Sampler(program, problem, settings, prior_only, near) if program.parameters else None
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        reason: str,
+        engine: str,
+        settings: Settings,
+        given: Mapping[str, Any],
+    ) -> None:
+        self.options = options = known_options(StanOptions, given, f"method={method.name!r}")
+        self.method, self.reason, self.engine = method, reason, get_engine(engine)
+        cycle, independent = problem.cycle, bool(options.independent_errors)
+        check_steps(problem)
+        self.code = render(cycle, method, independent).code
+        self.program = program = render(cycle, method, independent, tuned=True)
+        if not program.parameters and (program.states or not cycle.stages):
+            raise ModelError(NOTHING_TO_ESTIMATE)
+        delta = method.adapt_delta if options.adapt_delta is None else options.adapt_delta
+        self.settings = replace(settings, adapt_delta=delta, max_treedepth=options.max_treedepth)
+        if settings.progress:
+            words = f"Fitting by {method.name!r}, as {reason}. Engine: {self.engine.name}."
+            print(words, file=sys.stderr)
+        self.summing = method.sums and bool(cycle.surveyed)
+        self._begin(*piloted(problem, settings.seed) if self.summing else (problem, None))
 
-    def run(problem: Problem, chains: Sampler | None) -> Posterior:
-        details = NutsDetails(
-            reason=reason,
-            engine=engine.name,
-            versions=engine.versions(),
-            seed=settings.seed,
-            prior_only=prior_only,
-            independent_errors=independent,
-        )
-        values, states, stats = {}, {}, {}
-        if chains:
-            draws, spent, delta = chains.run(engine, raise_delta=options.adapt_delta is None)
-            values, stats = read_values(program, problem, draws, cycle.unknowns), draws.stats
-            states = read_states(program, problem, draws)
-            details = replace(details, warmup=spent, warmup_allowed=settings.warmup)
-            details = replace(details, rare=list(chains.problem.rare) or None)
-            details = replace(details, adapt_delta=delta, max_treedepth=settings.max_treedepth)
-        if summing and not prior_only and (wider := widened(problem, values)) is not problem:
-            return run(wider, sampler(wider, values))
-        if summing:
-            bounds = {slot.label: list(problem.bounds[slot]) for slot in cycle.surveyed}
-            details = replace(details, bounds=bounds)
-        rng = np.random.default_rng([settings.seed, 1])
-        if program.states:
-            if not prior_only:  # a binomial count allows up to one animal less than itself
-                states = raised_to_floors(problem, values, states, catches=False)
-        elif prior_only or not cycle.stages or not (method.kalman or summing):
-            states = trajectories(Scope(problem, values), rng, count)
-        elif summing:
-            states = summed_states(problem, sized(values, count), rng)
-        else:
-            states = draw_states(problem, sized(values, count), rng, independent=independent)
-        fit = Posterior(
-            problem, values, states, method, details, settings.chains, stats, plain.code
-        )
-        if not prior_only:
-            refute(problem, fit.scope(10), cycle.on_paths)
+    def _begin(self, problem: Problem, pilot: Values | None) -> None:
+        self.problem, prior_only = problem, bool(self.options.prior_only)
+        self._draws: Draws | None = None
+        self.sampler: Sampler | None = None
+        if self.program.parameters:
+            free, near = self.options.adapt_delta is None, None if prior_only else pilot
+            self.sampler = Sampler(self.program, problem, self.settings, prior_only, free, near)
+
+    def warming(self) -> Iterator[Report]:
+        return self.sampler.warming() if self.sampler else iter(())
+
+    def __call__(self) -> Posterior:
+        self._draws = self.sampler and self.sampler.run(self.engine)
+        if self.summing and not self.options.prior_only:
+            values = self._values()
+            if (wider := widened(self.problem, values)) is not self.problem:
+                self._begin(wider, values)
+                return self()
+        return self._posterior()
+
+    def longer(self, fit: Posterior) -> Posterior | None:
+        """A fit from a longer run, thinned, if that should cure the slow mixing of this one."""
+        sampler, draws = self.sampler, self._draws
+        if not (sampler and draws and fit.draws >= FULL_LENGTH):
+            return None
+        need, room = shortfall(fit), _LONGEST // sampler.settings.thin
+        times = min(math.ceil(_MARGIN * min(need, _LONGEST)), room)
+        if not (1 < need < _BEYOND_REACH / sampler.settings.thin and times > 1):
+            return None
+        if not sampler.affords(draws, times - 1):
+            return None
+        self._draws = sampler.again(self.engine, draws, times)
+        return self._posterior()
+
+    def _values(self) -> Values:
+        unknowns = self.problem.cycle.unknowns
+        return read_values(self.program, self.problem, self._draws, unknowns) if self._draws else {}
+
+    def _posterior(self) -> Posterior:
+        problem, values, details = self.problem, self._values(), self._details()
+        stats = self._draws.stats if self._draws else {}
+        states, chains = self._states(values), self.settings.chains
+        fit = Posterior(problem, values, states, self.method, details, chains, stats, self.code)
+        if not details.prior_only:
+            refute(problem, fit.scope(10), problem.cycle.on_paths)
             details.cautions.extend(of_draws(fit))
         return fit
 
-    return partial(run, problem, sampler(problem, pilot))
+    def _details(self) -> NutsDetails:
+        details = NutsDetails(
+            reason=self.reason,
+            engine=self.engine.name,
+            versions=self.engine.versions(),
+            seed=self.settings.seed,
+            prior_only=bool(self.options.prior_only),
+            independent_errors=bool(self.options.independent_errors),
+        )
+        if self.summing:
+            slots = self.problem.cycle.surveyed
+            details = replace(details, bounds={x.label: list(self.problem.bounds[x]) for x in slots})
+        if not (sampler := self.sampler):
+            return details
+        return replace(
+            details,
+            warmup=sampler.warmup.spent,
+            warmup_allowed=self.settings.warmup,
+            rare=list(sampler.chains.problem.rare) or None,
+            adapt_delta=sampler.settings.adapt_delta,
+            max_treedepth=self.settings.max_treedepth,
+            thin=sampler.settings.thin if sampler.settings.thin > 1 else None,
+        )
+
+    def _states(self, values: Values) -> States:
+        problem, settings, prior_only = self.problem, self.settings, self.options.prior_only
+        rng, count = np.random.default_rng([settings.seed, 1]), settings.chains * settings.draws
+        if self.program.states and self._draws:
+            states = read_states(self.program, problem, self._draws)
+            if prior_only:
+                return states
+            # A binomial count allows up to one animal less than itself.
+            return raised_to_floors(problem, values, states, catches=False)
+        if prior_only or not problem.cycle.stages or not (self.method.kalman or self.summing):
+            return trajectories(Scope(problem, values), rng, count)
+        if self.summing:
+            return summed_states(problem, sized(values, count), rng)
+        independent = bool(self.options.independent_errors)
+        return draw_states(problem, sized(values, count), rng, independent=independent)
 
 
 def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
@@ -115,9 +167,7 @@ def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
     pilot: Values = {}
     if problem.cycle.unknowns:
         short = Settings(chains=4, draws=150, warmup=300, seed=seed, adapt_delta=0.8)
-        pilot = prepare_stan(
-            problem, method, reason, "embedded", short, {"adapt_delta": 0.85}
-        )().values
+        pilot = StanRun(problem, method, reason, "embedded", short, {"adapt_delta": 0.85})().values
     return bounded(problem, pilot, np.random.default_rng([seed, 4])), pilot
 
 

@@ -6,26 +6,44 @@ one step size suits both, unless the plateau is crossed in strides that grow wit
 
 import numpy as np
 
+from popssm.engines import Density
 from popssm.language.operations import Array
 
 _WIDE = 2.0  # an sd. On the scale of logs and logits, a narrower posterior has no plateau.
 _WORTH = 2.0  # the least gain in `_stiffness`
+_PROBES, _FAR, _DEEPEST = 8, 10.0, 7.0  # draws; a distance on that scale; a fall in log density
 
 
-def fitted_tails(points: Array, slopes: Array, chosen: np.ndarray) -> tuple[np.ndarray, Array]:
-    """Among the `chosen` coordinates, those that gain; and the a and b of a + b sinh(u)."""
-    tailed, tails = [], []
+def fitted_tails(points: Array, slopes: Array, chosen: np.ndarray) -> dict[int, Array]:
+    """Among the `chosen` coordinates, those that gain, with the a and b of a + b sinh(u)."""
+    tails = {}
     for i in np.flatnonzero(chosen & (points.std(0) > _WIDE)):
         x, slope = points[:, i], slopes[:, i]
-        a, b = np.meshgrid(
-            np.quantile(x, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98]), x.std() * 0.5 ** np.arange(1, 7)
-        )
+        centres = np.quantile(x, [0.02, 0.1, 0.3, 0.5, 0.7, 0.9, 0.98])
+        a, b = np.meshgrid(centres, x.std() * 0.5 ** np.arange(1, 8))
         trials = np.column_stack([a.ravel(), b.ravel()])
         stiffness = _stiffness(*drawn_in(x[:, None], slope[:, None], trials))
         if _WORTH * stiffness.min() < _stiffness(x, slope):
-            tailed.append(i)
-            tails.append(trials[stiffness.argmin()])
-    return np.array(tailed, int), np.reshape(tails, (-1, 2))
+            tails[int(i)] = trials[stiffness.argmin()]
+    return tails
+
+
+def hidden_plateaus(density: Density, points: Array, chosen: np.ndarray) -> dict[int, Array]:
+    """Tails for the plateaus that lie beyond a peak, where the chains have not yet been.
+
+    One that is far lower than the peak can still hold much of the posterior, by its width.
+    """
+    tails, narrow = {}, chosen & (points.std(0) < _WIDE)
+    for i, side in ((i, side) for i in np.flatnonzero(narrow) for side in (-1, 1)):
+        nearest = points[np.argsort(-side * points[:, i])[: _PROBES]]
+        moved = nearest.copy()
+        moved[:, i] += side * _FAR
+        if not density(moved[:1])[0] > density(nearest[:1])[0] - 10 * _DEEPEST:
+            continue
+        if (density(moved)[0] - density(nearest)[0]).max() > -_DEEPEST:
+            low, high = np.quantile(points[:, i], [0.25, 0.75])
+            tails[int(i)] = np.array([low if side > 0 else high, (high - low) / 3 + 1e-9])
+    return tails
 
 
 def drawn_in(points: Array, slopes: Array, tails: Array) -> tuple[Array, Array]:

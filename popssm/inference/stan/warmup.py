@@ -4,22 +4,23 @@ Stan learns each chain's metric from that chain's draws alone. Pooling the chain
 gradients as well as the draws, gives a better one in a fraction of the iterations.
 """
 
-import os
+import os  # DEBUG
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, count
 from typing import NamedTuple
 
 import numpy as np
 
-from popssm.engines import Draws, Settings
+from popssm.engines import Settings
 from popssm.engines.protocol import raised_delta
 from popssm.inference.stan.chains import Chains
 from popssm.inference.stan.metric import has_settled, widen_tails
 from popssm.language.operations import Array
 
 _FINAL_ITERATIONS = 80
+_SLOWEST = 30.0  # iterations to an effective draw; a short stage cannot measure more
 
 
 class Stage(NamedTuple):
@@ -27,6 +28,17 @@ class Stage(NamedTuple):
     kept: int  # draws that the metric is learnt from
     depth: int  # the deepest tree
     rough: bool  # the chains may still be on their way in, so its draws prove nothing
+
+
+class Report(NamedTuple):
+    """How a stage went."""
+
+    stage: Stage
+    steps: float  # gradients for each iteration
+    seconds: float  # for each iteration of all the chains
+    cut_short: bool  # most trees reached their limit
+    diverging: float  # a share of the draws
+    lag: float  # iterations to an effective draw, for the slowest coordinates
 
 
 # Gradients teach a dense metric quickly, so short trajectories are enough to begin with.
@@ -53,44 +65,56 @@ def final_iterations(warmup: int) -> int:
     return min(warmup, max(min(_FINAL_ITERATIONS, warmup // 3), 30))
 
 
-def warm_up(
-    chains: Chains, settings: Settings, raise_delta: bool, watch: Callable[[Stage, Draws], object]
-) -> tuple[Settings, int]:
-    """The settings of the main run, and the iterations spent in all.
+class WarmUp:
+    """It runs as it is iterated, so it can be left and taken up again.
 
-    Warm-up ends early once the chains agree and the metric has stopped changing.
+    It ends early once the chains agree and the metric has stopped changing. `final` then has the
+    settings of the main run.
     """
-    spent, step_size = 0, 0.5 * chains.layout.size**-0.25
-    seeds = np.random.SeedSequence(settings.seed).generate_state(64)
-    for stage, seed in zip(stages(settings.warmup, chains.metric.dense), seeds, strict=False):
-        short = replace(
-            settings,
-            warmup=stage.tuning,
-            draws=stage.kept,
-            seed=int(seed >> 1),
-            max_treedepth=min(settings.max_treedepth, stage.depth),
-            adapt_delta=min(settings.adapt_delta, 0.8) if stage.rough else settings.adapt_delta,
-            step_size=step_size,
-            progress=False,
-        )
-        t0 = time.process_time()  # DEBUG
-        draws, before = chains.sample(short), chains.metric
-        spent += stage.tuning + stage.kept
-        step_size = float(np.median(draws.stats["step_size"]))
-        t1 = time.process_time()  # DEBUG
-        visited = chains.learn(draws, stage.rough)
-        if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {t1-t0:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", len(c.tailed), "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", has_settled(before, chains.metric), _agree(visited), flush=True)  # DEBUG
-        watch(stage, draws)
-        if stage.rough:
-            continue
-        if raise_delta and draws.stats["diverging"].mean() > 0.001:
-            settings = replace(settings, adapt_delta=raised_delta(settings.adapt_delta, 1))
-        elif has_settled(before, chains.metric) and _agree(visited):
-            break
-    final = final_iterations(settings.warmup)
-    if spent:
-        chains.metric = widen_tails(chains.metric, visited.reshape(-1, chains.layout.size))
-    return replace(settings, warmup=final, step_size=step_size), spent + final
+
+    def __init__(self, chains: Chains, settings: Settings, raise_delta: bool) -> None:
+        self.chains, self.raise_delta = chains, raise_delta
+        step_size, last = 0.5 * chains.layout.size**-0.25, final_iterations(settings.warmup)
+        self.final, self.spent = replace(settings, warmup=last, step_size=step_size), last
+        self._reports = self._run(stages(settings.warmup, chains.metric.dense))
+
+    def __iter__(self) -> Iterator[Report]:
+        return self._reports
+
+    def _run(self, plan: Iterator[Stage]) -> Iterator[Report]:
+        chains, visited = self.chains, None
+        seeds = np.random.SeedSequence(self.final.seed).generate_state(64)
+        for stage, seed in zip(plan, seeds, strict=False):
+            delta, depth = self.final.adapt_delta, min(self.final.max_treedepth, stage.depth)
+            short = replace(
+                self.final,
+                warmup=stage.tuning,
+                draws=stage.kept,
+                seed=int(seed >> 1),
+                max_treedepth=depth,
+                adapt_delta=min(delta, 0.8) if stage.rough else delta,
+                progress=False,
+            )
+            begun, iterations = time.perf_counter(), stage.tuning + stage.kept
+            draws, before, rare = chains.sample(short), chains.metric, chains.problem.rare
+            seconds, stats = (time.perf_counter() - begun) / iterations, draws.stats
+            self.spent += iterations
+            t1 = time.process_time()  # DEBUG
+            visited = chains.learn(draws, rough=stage.rough)
+            if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {seconds*iterations:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", len(c.tailed), "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", has_settled(before, chains.metric), _agree(visited), f"lag {_lag(visited):.1f}", chains.problem.rare, flush=True)  # DEBUG
+            self.final = replace(self.final, step_size=float(np.median(stats["step_size"])))
+            diverging, ready = float(stats["diverging"].mean()), False
+            if self.raise_delta and diverging > 0.001 and not stage.rough:
+                self.final = replace(self.final, adapt_delta=raised_delta(delta, 1))
+            elif not stage.rough and chains.problem.rare == rare:
+                ready = has_settled(before, chains.metric) and _agree(visited)
+            cut_short = bool((stats["tree_depth"] >= depth).mean() > 0.5)
+            steps = float(stats["n_steps"].mean())
+            yield Report(stage, steps, seconds, cut_short, diverging, _lag(visited))
+            if ready:
+                break
+        if visited is not None:
+            chains.metric = widen_tails(chains.metric, visited.reshape(-1, chains.layout.size))
 
 
 def _agree(visited: Array) -> bool:
@@ -100,3 +124,11 @@ def _agree(visited: Array) -> bool:
     with np.errstate(all="ignore"):
         between = halves.mean(1).var(0, ddof=1) / halves.var(1, ddof=1).mean(0)
     return bool((between < 0.5).all())
+
+
+def _lag(visited: Array) -> float:
+    """As for an autoregression with the jumps of the three slowest coordinates."""
+    with np.errstate(all="ignore"):
+        jumps = np.square(np.diff(visited, axis=1)).mean((0, 1)) / visited.var((0, 1))
+    jump = np.sort(np.nan_to_num(jumps))[:3].mean()
+    return float(np.clip(4 / max(jump, 1e-9) - 1, 1, _SLOWEST))

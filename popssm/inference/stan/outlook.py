@@ -1,0 +1,58 @@
+"""What a fit says while it runs: a bar for its warm-up, and how long it expects to take."""
+
+import sys
+from typing import Any
+
+from tqdm.auto import tqdm
+
+from popssm.engines import Settings
+from popssm.inference.stan.warmup import Report
+
+# Seconds that are worth a word: to someone who is watching, and in a log.
+_LONG, _VERY_LONG = 10, 120
+_USUAL_WARMUP = 500
+
+
+class Outlook:
+    def __init__(self, settings: Settings) -> None:
+        self.settings, self.done, self.said, self.pace = settings, 0, 0.0, 0.0
+        self._bar: Any = None
+
+    def update(self, report: Report) -> None:
+        settings, iterations = self.settings, report.stage.tuning + report.stage.kept
+        first, self.done, self.pace = not self.done, self.done + iterations, report.seconds
+        if settings.progress and self._bar is None:
+            self._bar = tqdm(total=settings.warmup, desc="warm-up", leave=False)
+        if self._bar is not None:
+            self._bar.update(self.done - self._bar.n)
+        warmup = min(settings.warmup, max(_USUAL_WARMUP, 2 * self.done)) - self.done
+        left = report.seconds * (warmup + settings.draws)
+        if left > 2 * self.said and not first:  # the first stage also prepares the program
+            least = report.cut_short and report.stage.depth < settings.max_treedepth
+            self._say(left, f"Sampling should take {'at least' if least else 'about'} {{}} more.")
+
+    def repeat(self, times: int, diverged: bool) -> None:
+        why = "Some draws diverged" if diverged else "The chains mix slowly"
+        left = self.pace * self.settings.draws * (2 * times if diverged else times - 1)
+        self._say(left, f"{why}, so sampling goes on for about {{}}.")
+        self.pace *= times
+
+    def _say(self, seconds: float, sentence: str) -> None:
+        settings = self.settings
+        if not settings.silent and seconds > (_LONG if settings.progress else _VERY_LONG):
+            self.said = seconds
+            tqdm.write(sentence.format(duration(seconds)), file=sys.stderr)
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.close()
+        self._bar = None
+
+
+def duration(seconds: float) -> str:
+    """To no more digits than a guess deserves."""
+    if seconds < 90:
+        return f"{round(seconds, -1):.0f} seconds"
+    if seconds < 5400:
+        return f"{round(seconds / 60, -1 if seconds > 1200 else 0):.0f} minutes"
+    return f"{seconds / 3600:.0f} hours"
