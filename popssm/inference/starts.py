@@ -209,8 +209,9 @@ def climb(
     free: np.ndarray,
     rounds: int = 3,
     arrived: Callable[[Array], bool] = lambda point: False,
+    widths: Array | None = None,
 ) -> Array:
-    """L-BFGS on the free coordinates, rescaled by the curvature each time that it restarts."""
+    """L-BFGS on the free coordinates, in units of `widths` or of the curvature at each restart."""
     from scipy.optimize import minimize
 
     point = point.copy()
@@ -235,7 +236,7 @@ def climb(
     for _ in range(rounds if free.any() else 0):
         log_density = density(point[None])[0][0]
         level, width = (0.0 if log_density < -1e6 else log_density), 1e3
-        scale = _widths(density, point, spread)[free]
+        scale = (_widths(density, point, spread) if widths is None else widths)[free]
         if log_density < -1e6:
             scale = np.minimum(scale * np.sqrt(-log_density / width), spread[free])
         options = {"maxiter": 150, "ftol": 1e-7}

@@ -10,6 +10,8 @@ from popssm.inference.stan.centring import fitted_guide, standardised
 from popssm.inference.stan.metric import Metric, learn_metric
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.tails import drawn_in, fitted_tails, hidden_plateaus
+from popssm.inference.starts import scale_parameters
+from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
 from popssm.numeric.continuous import pinning, rare_flows
@@ -35,6 +37,9 @@ class Chains:
         self.layout = Layout(problem, program.parameters)
         self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
         self.centred = centred_unknowns(problem.cycle)
+        noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
+        noisy += [survey.distribution for survey in problem.cycle.counts]
+        self.held = scale_parameters(self.layout, noisy if program.states else [])
         self._plateaus: dict[int, Array] | None = None
 
     def use(self, **changes: Any) -> None:
@@ -111,7 +116,7 @@ class Chains:
         own = [x for x in self.problem.cycle.unknowns if x not in self.centred and x._parts == 1]
         if not rough and self._plateaus is None:
             unbounded = self.layout.mask(x for x in own if not any(x._bounds))
-            self._plateaus = hidden_plateaus(self.density(), points, unbounded)
+            self._plateaus = hidden_plateaus(self.density(), points, unbounded, self.held)
         found = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
         tailed, tails = np.array(list(found), int), np.reshape(list(found.values()), (-1, 2))
         self.use(tailed=tailed, tails=tails)

@@ -14,8 +14,7 @@ from popssm.inference.stan.chains import Chains
 from popssm.inference.stan.metric import Metric
 from popssm.inference.stan.outlook import Outlook
 from popssm.inference.stan.warmup import Report, WarmUp
-from popssm.inference.starts import find_start, scale_parameters, start_among
-from popssm.language.distribution import Distribution
+from popssm.inference.starts import find_start, start_among
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.results.diagnostics import FEW_DIVERGENCES
@@ -88,10 +87,7 @@ class Sampler:
 
 def _started(chains: Chains, settings: Settings, pilot: Values | None) -> Chains:
     program, problem, layout, count = chains.program, chains.problem, chains.layout, settings.chains
-    rng = np.random.default_rng(settings.seed)
-    noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
-    noisy += [survey.distribution for survey in problem.cycle.counts]
-    held = scale_parameters(layout, noisy if program.states else [])
+    held, rng = chains.held, np.random.default_rng(settings.seed)
     start = start_among(chains.density(), layout, pilot, count) if pilot else None
     if program.follows and not chains.prior_only:
         chains.use(follow=True)

@@ -4,14 +4,19 @@ A vague prior leaves a rate that may be zero with a wide plateau, which ends at 
 one step size suits both, unless the plateau is crossed in strides that grow with the distance.
 """
 
+from itertools import product
+
 import numpy as np
 
 from popssm.engines import Density
+from popssm.inference.starts import climb
 from popssm.language.operations import Array
 
 _WIDE = 2.0  # an sd. On the scale of logs and logits, a narrower posterior has no plateau.
 _WORTH = 2.0  # the least gain in `_stiffness`
-_PROBES, _FAR, _DEEPEST = 8, 10.0, 7.0  # draws; a distance on that scale; a fall in log density
+_FAR = 10.0  # a distance on that scale
+# Falls in the log density: along a plateau, down to one that matters, and before any climb.
+_FLAT, _DEEPEST, _UNTHINKABLE = 4.0, 9.0, 300.0
 
 
 def fitted_tails(points: Array, slopes: Array, chosen: np.ndarray) -> dict[int, Array]:
@@ -28,19 +33,27 @@ def fitted_tails(points: Array, slopes: Array, chosen: np.ndarray) -> dict[int, 
     return tails
 
 
-def hidden_plateaus(density: Density, points: Array, chosen: np.ndarray) -> dict[int, Array]:
+def hidden_plateaus(
+    density: Density, points: Array, chosen: np.ndarray, held: np.ndarray
+) -> dict[int, Array]:
     """Tails for the plateaus that lie beyond a peak, where the chains have not yet been.
 
-    One that is far lower than the peak can still hold much of the posterior, by its width.
+    One that is far lower than the peak can still hold much of the posterior, by its width. The
+    other coordinates may have to make up for the move, so all that are not `held` climb.
     """
-    tails, narrow = {}, chosen & (points.std(0) < _WIDE)
-    for i, side in ((i, side) for i in np.flatnonzero(narrow) for side in (-1, 1)):
-        nearest = points[np.argsort(-side * points[:, i])[: _PROBES]]
-        moved = nearest.copy()
-        moved[:, i] += side * _FAR
-        if not density(moved[:1])[0] > density(nearest[:1])[0] - 10 * _DEEPEST:
+    tails, widths, last = {}, points.std(0) + 1e-12, points[-1]
+    level = density(last[None])[0][0]
+    peak = None
+    for i, side in product(np.flatnonzero(chosen & (widths < _WIDE)), (-1, 1)):
+        stride = side * _FAR * (np.arange(len(last)) == i)
+        near, far = density(np.array([last + stride, last + 2 * stride]))[0]
+        if not (near > level - _UNTHINKABLE and far > near - _FLAT):
             continue
-        if (density(moved)[0] - density(nearest)[0]).max() > -_DEEPEST:
+        if peak is None:
+            peak = climb(density, last, widths, ~held, 1, widths=widths)
+        free = ~held & (stride == 0)
+        plateau = climb(density, peak + stride, widths, free, 1, widths=widths)
+        if np.subtract(*density(np.array([peak, plateau]))[0]) < _DEEPEST:
             low, high = np.quantile(points[:, i], [0.25, 0.75])
             tails[int(i)] = np.array([low if side > 0 else high, (high - low) / 3 + 1e-9])
     return tails
