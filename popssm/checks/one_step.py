@@ -6,18 +6,20 @@ import numpy as np
 from scipy import special
 
 from popssm.likelihood import Predicted
+from popssm.methods import KALMAN
 from popssm.numeric import densities
 from popssm.numeric.kalman.filtering import kalman_filter
 from popssm.numeric.particles.filtering import Filter, counts_in
 from popssm.numeric.particles.schedule import schedule
 from popssm.numeric.particles.swarm import Swarm
 from popssm.numeric.particles.weights import normalised
-from popssm.numeric.problem import Problem
+from popssm.numeric.problem import Problem, as_run_by
 from popssm.numeric.scope import Values
 
 
 def by_kalman(problem: Problem, values: Values, independent: bool) -> Iterator[Predicted]:
     """The counts, from the Kalman filter's innovations."""
+    problem = as_run_by(problem, KALMAN, independent)
     run = kalman_filter(problem, values, independent=independent)
     for survey in problem.cycle.counts:
         error = run.innovations[survey][:, :, 0]

@@ -8,11 +8,10 @@ from popssm.inference.accuracy.verdict import made_right, unverified, verified
 from popssm.inference.refusals import check_draws, check_years
 from popssm.inference.stan.fit import prepare_stan
 from popssm.methods import LATENT, Method
-from popssm.numeric.problem import Problem, on_cycle
+from popssm.numeric.problem import Problem, as_run_by
 from popssm.results.merging import unmerged
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import choose_method
-from popssm.steps.merge import as_fitted
 
 
 def prepare(
@@ -37,7 +36,7 @@ def prepare(
         return prepare_particles(problem, settings, options)
 
     def stan(method: Method, reason: str) -> Callable[[], Posterior]:
-        fitted = on_cycle(problem, as_fitted(problem.cycle, method, independent))
+        fitted = as_run_by(problem, method, independent)
         return prepare_stan(fitted, method, reason, engine, settings, options)
 
     run = stan(method, reason)

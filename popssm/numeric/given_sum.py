@@ -8,7 +8,7 @@ import numpy as np
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Poisson
-from popssm.language.operations import Array
+from popssm.language.operations import TINY, Array
 from popssm.numeric import densities, shares
 from popssm.numeric.scope import Scope
 from popssm.steps.flows import Flow
@@ -49,14 +49,19 @@ class _Chain:
     def run(self) -> Array:
         x = self._start()
         heights = np.array([self._height(index, own) for index, own in enumerate(x)])
+        # A vague stage is the best partner, as it can give or take the most.
+        vagueness = np.median(np.nan_to_num(self.variances), axis=(1, 2, 3, 4)) + TINY
         for _ in range(_SWEEPS):
-            order = self.rng.permutation(len(x))
-            for i, j in zip(order, np.roll(order, 1), strict=True):
+            for i in range(len(x)):
+                scores = self.rng.gumbel(np.log(vagueness))
+                scores[i] = -np.inf
+                j = int(scores.argmax())
                 move = self._move(i, j, x[i], x[j])
                 a, b = self._height(i, x[i] + move), self._height(j, x[j] - move)
                 taken = a + b - heights[i] - heights[j] > -self.rng.standard_exponential(a.shape)
-                x[i], heights[i] = x[i] + taken * move, np.where(taken, a, heights[i])
-                x[j], heights[j] = x[j] - taken * move, np.where(taken, b, heights[j])
+                move = np.where(taken, move, 0)
+                x[i], heights[i] = x[i] + move, np.where(taken, a, heights[i])
+                x[j], heights[j] = x[j] - move, np.where(taken, b, heights[j])
         return x
 
     def _start(self) -> Array:

@@ -12,12 +12,13 @@ from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.likelihood import Likelihood, Use
 from popssm.limits import MAX_YEARS
+from popssm.methods import Method
 from popssm.numeric.coordinates import Coordinates
 from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate
-from popssm.steps.merge import Merged
+from popssm.steps.merge import Merged, as_fitted
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -80,6 +81,11 @@ class MergedProblem(Problem):
 
     def __reduce__(self) -> tuple[object, ...]:
         return on_cycle, (self.original, self.cycle)
+
+
+def as_run_by(problem: Problem, method: Method, independent: bool = False) -> Problem:
+    """With the stages merged that a method merges."""
+    return on_cycle(problem, as_fitted(problem.cycle, method, independent))
 
 
 def on_cycle(problem: Problem, cycle: LifeCycle) -> Problem:

@@ -25,7 +25,7 @@ def poisson(mean: Array, rng: np.random.Generator) -> Array:
 
 def multinomial(means: Array, total: Array, rng: np.random.Generator) -> Array:
     """Poisson numbers, given their sum."""
-    means = np.nan_to_num(means, posinf=0)
+    means = np.maximum(np.nan_to_num(means, posinf=0), 0)
     left, rest = (pieces := _pieces(total)), np.cumsum(means[::-1], 0)[::-1]
     drawn = np.empty(means.shape)
     for index in range(len(means) - 1):
@@ -62,7 +62,7 @@ def scaled(sizes: Array, total: Array) -> Array:
     """In the same proportions, with this sum. Sizes that are all zero become equal."""
     sizes = np.maximum(sizes, 0)
     got = sizes.sum(0)
-    return np.where(got > 0, sizes * (total / got), total / len(sizes))
+    return np.where(got == 0, total / len(sizes), sizes * (total / got))
 
 
 def _pieces(amount: Array) -> np.ndarray:

@@ -7,12 +7,13 @@ import pandas as pd
 
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
-from popssm.methods import MAXIMUM
+from popssm.methods import KALMAN, MAXIMUM
 from popssm.numeric.kalman.filtering import draw_filtered, kalman_filter
 from popssm.numeric.kalman.forward import forward
 from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.kalman.smoothing import smoothed_covariances, smoothed_means
 from popssm.numeric.particles.states import filtered_once
+from popssm.numeric.problem import as_run_by
 from popssm.numeric.scope import Scope, sized, some_draws
 from popssm.results.labels import Labels
 from popssm.results.maximum import Fitted, MaximumFit
@@ -59,7 +60,7 @@ def _filtered_draws(fit: Posterior) -> Array:
 def innovations(fit: Fitted) -> pd.DataFrame:
     if isinstance(fit, MaximumFit):
         fit = Posterior(fit.problem, fit.values, {}, MAXIMUM, fit.details)
-    problem = fit.problem
+    problem = as_run_by(fit.problem, KALMAN, fit.details.independent_errors)
     if not problem.cycle.counts:
         raise ModelError("Innovations come from the Kalman filter, so they need counts.")
     found = kalman_filter(

@@ -157,6 +157,8 @@ def as_fitted(cycle: LifeCycle, method: Method, independent: bool = False) -> Li
 @lru_cache(maxsize=32)
 def merged(cycle: LifeCycle) -> Merged | None:
     """With as few stages as can be shown to be enough; or None, if that is all of them."""
+    if cycle.members:
+        return None
     states = {state.stage: state for state in cycle.states}
 
     def kind(stage: str) -> Hashable:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from docs.manual import run
 from kalman.populations import point, simulated, with_counts
 from merging.mergeable import AGES, GROWN, MERGING, WINTER, aged, colonies, f, origins, s
 
@@ -91,7 +92,10 @@ def test_the_program_is_merged_only_where_that_saves_work():
     assert not merges(aged(), KALMAN, independent=True)
     assert merges(colonies(), KALMAN)
     assert not merges(colonies(), LATENT)  # its flows would be the same
-    assert not merges(origins().replace(sites=None), KALMAN)
+    assert not merges(origins().replace(sites=None), KALMAN)  # only two states would go
+    oldest = aged(birth=ps.Birth({("a5", "a6"): f}, "chick"), count=ps.N("a1"), sites=list("nesw"))
+    assert groups(oldest) == [("a5", "a6")]
+    assert not merges(oldest, KALMAN)  # only a sixth would go
 
 
 def test_many_ages_are_filtered_as_few():
@@ -118,3 +122,8 @@ def test_a_merged_problem_can_be_pickled():
     copy = pickle.loads(pickle.dumps(together))
     assert copy.original.cycle.stages == tuple(AGES)
     np.testing.assert_array_equal(*(kalman_log_lik(x, VALUES) for x in (together, copy)))
+
+
+def test_the_manual_shows_what_merges(capsys):
+    run("docs/methods/merging.md")
+    assert capsys.readouterr().out == "// Stages: a1, a2, a3, a4, a5, a6_to_a30.\n"

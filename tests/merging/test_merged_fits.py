@@ -1,12 +1,12 @@
 """A merged fit is, to its user, a fit of the model as it was written."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from kalman.populations import simulated
 from merging.mergeable import AGES, GROWN, aged
 
 import popssm as ps
-from popssm.inference import fit as fitting
 
 MODEL = aged(derived=[(ps.N("a6") / ps.N()).named("old")])
 DATA = simulated(MODEL, years=6, blanks=0).data
@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The (chains disagree|effective s
 def written():
     """Stan's fit of all six stages."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitting, "as_fitted", lambda cycle, *_: cycle)
+        patch.setattr("popssm.numeric.problem.as_fitted", lambda cycle, *_: cycle)
         return MODEL.fit(DATA, "kalman", verify=False, **SHORT)
 
 
@@ -53,6 +53,20 @@ def test_it_is_saved_corrected_and_carried_on(fit, written, tmp_path):
     assert list(exact.correction.shifts.index) == list(written.summary().index)
     assert_same(exact, written)
     assert exact.forecast(2, draws=50, seed=1) is not None
+
+
+def test_chains_of_the_exact_model_have_every_stage(fit):
+    with pytest.warns(ps.PopssmWarning):  # they are far too short
+        exact = fit.correct("pmmh", chains=4, draws=6, warmup=9, particles=50)
+    assert list(exact.posterior.stage) == AGES
+    assert not (exact.posterior.N % 1).any()
+
+
+def test_innovations_are_those_of_the_whole_filter(written):
+    merged = written.innovations()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("popssm.numeric.problem.as_fitted", lambda cycle, *_: cycle)
+        pd.testing.assert_frame_equal(merged, written.innovations())
 
 
 def test_the_data_for_stan_are_those_of_the_merged_program():

@@ -115,18 +115,19 @@ def test_many_survivors_are_hypergeometric(scale):
         ([ps.Uniform(0.5, 30), ps.Uniform(0.5, 30), ps.Uniform(5, 9)], 52),
         ([ps.Normal(2, 5), ps.HalfNormal(9), ps.Exponential(0.2)], 7),
         ([ps.LogNormal(2, 1), ps.LogNormal(1, 1), ps.LogNormal(2, 0.3)], 45),
+        ([ps.LogNormal(3, 1), ps.LogNormal(2, 1), *[ps.Uniform(0, 4)] * 8], 70),
     ],
 )
 def test_initial_states_given_their_sum_match_rejection_sampling(laws, total, whole):
-    rng, stages = np.random.default_rng(6), ["a", "b", "c"]
+    rng, stages = np.random.default_rng(6), list("abcdefghij"[: len(laws)])
     initial = dict(zip(stages, laws, strict=True))
     cycle = ps.Model(stages, initial=initial, processes=[ps.Ageing(*stages)])._cycle
     scope, flows = Scope(Frame(cycle, np.arange(1), 0, 0, {}), {}), cycle.initial_flows
-    free = np.array([draw_flow(x, scope, rng, (400_000, 1, 1, 1)).ravel() for x in flows]).T
+    free = np.array([draw_flow(x, scope, rng, (200_000, 1, 1, 1)).ravel() for x in flows]).T
     free = np.rint(free) if whole else free
     kept = free[np.abs(free.sum(1) - total) < 0.25]
     with np.errstate(all="ignore"):
         ours = given_sum(flows, scope, np.full((DRAWS, 1, 1, 1), float(total)), whole, rng)
-    ours = np.reshape(ours, (3, DRAWS)).T
+    ours = np.reshape(ours, (-1, DRAWS)).T
     np.testing.assert_allclose(ours.sum(1), total)
     assert_alike(ours, kept)

@@ -226,3 +226,8 @@ def test_fusion_saves_flows_and_leaves_the_law_unchanged(name, monkeypatch):
     table = pd.concat([fused, drawn(2)[1]], axis=1).fillna(0)
     assert count == flows
     assert stats.chi2_contingency(table[table.sum(axis=1) > 20]).pvalue > 1e-4
+
+
+def test_binomial_recruits_are_not_lost_among_survivors_of_the_same_chance():
+    found = run(ps.Survival({"a": 0.5}), ps.Recruitment("a", ps.Binomial(100, 0.5)))
+    assert_moments(found.N.sel(year=2, stage="a"), 70, 35)
