@@ -47,12 +47,14 @@ def hidden_plateaus(
     for i, side in product(np.flatnonzero(chosen & (widths < _WIDE)), (-1, 1)):
         stride = side * _FAR * (np.arange(len(last)) == i)
         near, far = density(np.array([last + stride, last + 2 * stride]))[0]
+        print(i,side,near-level,far-near) if near>level-3000 and far>near-30 else 0  # DEBUG
         if not (near > level - _UNTHINKABLE and far > near - _FLAT):
             continue
         if peak is None:
             peak = climb(density, last, widths, ~held, 1, widths=widths)
         free = ~held & (stride == 0)
         plateau = climb(density, peak + stride, widths, free, 1, widths=widths)
+        print("   climb",density(np.array([last,peak,plateau]))[0])  # DEBUG
         if np.subtract(*density(np.array([peak, plateau]))[0]) < _DEEPEST:
             low, high = np.quantile(points[:, i], [0.25, 0.75])
             tails[int(i)] = np.array([low if side > 0 else high, (high - low) / 3 + 1e-9])
