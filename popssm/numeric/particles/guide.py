@@ -33,6 +33,8 @@ _FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trus
 # its variance is widened by this many times its squared CV.
 _SKEWED = 6.0
 _FEWEST_ANIMALS = 0.3  # on the path, since no animals would have no variance
+_PANEL = 24  # columns of noise that are taken together
+_LARGE = 100  # entries in a matrix
 
 
 class Hint(NamedTuple):
@@ -51,16 +53,28 @@ class Belief(NamedTuple):
     pull: Array
 
     def log_lik(self, x: Array) -> Array:
-        curved = np.einsum("ijdb,j...db->i...db", self.precision, x)
+        curved = _product(self.precision, x)
         return (x * (self.pull[:, None] - curved / 2)).sum(0)
 
-    def blurred(self, column: Array) -> "Belief":
-        """Before noise of one unit is added along a column."""
-        shared = (self.precision * column).sum(1)
-        gain = shared / (1 + (shared * column).sum(0))
-        return Belief(
-            self.precision - gain[:, None] * shared, self.pull - gain * (self.pull * column).sum(0)
-        )
+    def before(self, effects: Array, roots: Array) -> tuple["Belief", list[Hint]]:
+        """Back through some columns of noise, each of which blurs the counts for those before it.
+
+        What they take from the precision is kept as a root, and taken off in one product.
+        """
+        pushbacks, taken = _product(self.precision, effects), _product(self.precision, roots)
+        pull, hints = self.pull, list[Hint]()
+        for column in reversed(range(effects.shape[1])):
+            effect, root, later = effects[:, column], roots[:, column], taken[:, column + 1 :]
+            pushback, shared = (
+                found[:, column] - np.einsum("ikdb,kdb->idb", later, _dots(later, x))
+                for found, x in [(pushbacks, effect), (taken, root)]
+            )
+            precision = np.maximum((pushback * effect).sum(0), 0)
+            hints.append(Hint(effect, precision, (pull * effect).sum(0), pushback.copy()))
+            scale = np.sqrt(1 + np.maximum((shared * root).sum(0), 0))
+            taken[:, column] = shared / scale
+            pull = pull - shared * ((pull * root).sum(0) / scale**2)
+        return Belief(self.precision - _product(taken, taken.swapaxes(0, 1)), pull), hints[::-1]
 
 
 @dataclass
@@ -140,8 +154,7 @@ class Guide:
                 slopes = worth * self._matrix(scope, step.slopes.values(), self.form.slots)
                 precision, pull = found.ahead
                 pull = pull - (precision * _finite(self._from_path(means, here))).sum(1)
-                precision = np.einsum("ijdb,jkdb->ikdb", precision, slopes)
-                precision = np.einsum("jidb,jkdb->ikdb", slopes, precision)
+                precision = _product(slopes.swapaxes(0, 1), _product(precision, slopes))
                 later = Belief(precision, (slopes * pull[:, None]).sum(0))
         return years
 
@@ -164,29 +177,28 @@ class Guide:
             variance = np.maximum(variance, (residual / _FURTHEST) ** 2)
             slopes = self._matrix(scope, [one.slopes], self.form.slots)
             weighted = slopes * _finite(1 / variance)[:, None]
-            precision = precision + np.einsum("pidb,pjdb->ijdb", weighted, slopes)
+            precision = precision + _product(weighted.swapaxes(0, 1), slopes)
             pull = pull + (weighted * _finite(residual)[:, None]).sum(0)
         return Belief(precision, pull)
 
     def _hints(self, step: Step, scope: Scope, here: Array, worth: Array, belief: Belief) -> Year:
-        """Back through the flows of a step. The noise of each blurs the counts for those before."""
-        layout, hints = self.layout, dict[Flow, list[Hint]]()
+        """Back through the flows of a step."""
+        layout = self.layout
         spread = layout.matrix(scope, list(step.spread.values()), list(step.noise))
         effects, roots = (_leading(x, 2) for x in (spread, layout.rooted(scope, step, spread)))
         effects, roots = _finite(worth * effects), _finite(worth * roots)
-        for position, flow in reversed(list(enumerate(step.noise))):
-            place = layout.place(position)
+        for position, flow in enumerate(step.noise):
             if multiplies(flow):
+                place = layout.place(position)
                 effects[:, place] *= _finite(self.blocked(scope(flow.mean)))
                 sd = np.sqrt(self.blocked(outline(flow, flow.law, scope)[1]))
                 roots[:, place] = effects[:, place] * _finite(sd)
-            for column in reversed(range(place.start, place.stop)):
-                effect = effects[:, column]
-                pushback = (belief.precision * effect).sum(1)
-                precision, pull = (pushback * effect).sum(0), (belief.pull * effect).sum(0)
-                hint = Hint(effect, np.maximum(precision, 0), pull, pushback)
-                hints.setdefault(flow, []).insert(0, hint)
-                belief = belief.blurred(roots[:, column])
+        found: list[Hint] = []
+        for start in reversed(range(0, effects.shape[1], _PANEL)):
+            panel = slice(start, start + _PANEL)
+            belief, own = belief.before(effects[:, panel], roots[:, panel])
+            found = own + found
+        hints = {flow: found[layout.place(i)] for i, flow in enumerate(step.noise)}
         return Year(here, belief, hints)
 
     def _matrix(self, scope: Scope, rows: Iterable[Mapping], columns: Iterable[Count]) -> Array:
@@ -243,7 +255,19 @@ def outline(flow: Flow, law: Any, scope: Scope) -> tuple[Array, Array, Array, Ar
 def steered(hint: Hint, expected: Array, variance: Array) -> tuple[Array, Array]:
     """How far the counts move a flow's mean, and the variance that they leave it."""
     left = variance / (1 + variance * hint.precision)
-    return left * (hint.pull - (hint.pushback[:, None] * expected).sum(0)), left
+    return left * (hint.pull - _dots(expected, hint.pushback)), left
+
+
+def _product(left: Array, right: Array) -> Array:
+    """Of two matrices. Large ones are worth turning round for BLAS."""
+    if len(left) * len(right) < _LARGE:
+        return np.einsum("ijdb,jkdb->ikdb", left, right)
+    a, b = (np.ascontiguousarray(x.transpose(2, 3, 1, 0)) for x in (right, left))
+    return (a @ b).transpose(3, 2, 0, 1)
+
+
+def _dots(columns: Array, vector: Array) -> Array:
+    return np.einsum("ikdb,idb->kdb", columns, vector)
 
 
 def _leading(array: Array, axes: int) -> Array:

@@ -116,6 +116,10 @@ class FilterPrinter(Printer):
         return super()._print(self._declared_as(node), view)
 
     def _build(self, node: Node, view: View) -> Code:
+        if is_op(node, "maximum") and node._children[1] == ZERO:
+            inner = self._print(node._children[0], view)
+            if inner.shape == ROW:
+                return code.call("positive_part", ROW, inner)
         if not isinstance(node, Named | Local):
             return super()._build(node, view)
         outer, self._hint = self._hint, node.name if isinstance(node, Named) else node.label
