@@ -71,6 +71,7 @@ Link = tuple[Expr, Callable[[JacobianBlock], JacobianBlock]]
 
 WIDE = 5  # a sum of this many terms is long
 _FLAT = JacobianBlock()
+_SIGNS = {"add": 1, "subtract": -1}
 
 # Each gives the partial derivatives of y = op(a, b).
 _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
@@ -133,8 +134,10 @@ def expanded(rows: Iterable[Slopes], totals: Mapping[Expr, Slopes]) -> list[Slop
     product, plus, found = cache(JacobianBlock.dot), cache(JacobianBlock.plus), []
     for row in rows:
         own = {key: slope for key, slope in row.items() if key not in totals}
-        for key, outer in row.items():
-            for source, inner in totals.get(key, {}).items():
+        for key, outer in ((key, slope) for key, slope in row.items() if key in totals):
+            if is_long_sum(outer.own):  # or it would be added up again for each term
+                outer = outer._replace(own=Local(outer.own, "slope_in_total"))
+            for source, inner in totals[key].items():
                 own[source] = plus(own.get(source, _FLAT), product(outer, inner))
         found.append({key: slope for key, slope in own.items() if slope != _FLAT})
     return found
@@ -144,21 +147,24 @@ def summands(expr: Expr) -> list[tuple[Expr, int]]:
     """The terms of a sum, with their weights."""
     if isinstance(expr, Tally):
         return list(zip(expr.terms, expr.weights, strict=True))
-    terms, pending = [], [expr]
-    while pending:
-        if isinstance(term := pending.pop(), Apply) and term.op == "add":
-            pending += reversed(term.args)
-        else:
-            terms.append((term, 1))
-    return terms
+    terms = []
+    while isinstance(expr, Apply) and expr.op in _SIGNS:
+        terms.append((expr.args[1], _SIGNS[expr.op]))
+        expr = expr.args[0]
+    negative, first = _sign(expr)
+    return [(first, -1 if negative else 1), *reversed(terms)]
+
+
+def is_long_sum(expr: Expr) -> bool:
+    return expr._stateful and sum(term._stateful for term, _ in summands(expr)) >= WIDE
 
 
 def _long_sums(outputs: Sequence[Expr]) -> list[Expr]:
     """Each comes after those within it."""
     nodes = walk(outputs)
-    ends = {*outputs, *(x for node in nodes if not is_op(node, "add") for x in node._children)}
-    sums = [x for x in nodes if isinstance(x, Tally) or (is_op(x, "add") and x in ends)]
-    return [x for x in sums if x._stateful and "pair" not in x._dims and len(summands(x)) >= WIDE]
+    ends = {*outputs, *(x for node in nodes for x in node._children[is_op(node, *_SIGNS) :])}
+    sums = [x for x in nodes if isinstance(x, Tally) or (is_op(x, *_SIGNS) and x in ends)]
+    return [x for x in sums if "pair" not in x._dims and is_long_sum(x)]
 
 
 class _Slopes:

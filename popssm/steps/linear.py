@@ -15,18 +15,30 @@ from itertools import combinations_with_replacement
 
 from popssm.language.distribution import AMOUNT, Distribution, Requirement
 from popssm.language.distributions import LogNormal, NegBinomial, Normal, Poisson
-from popssm.language.expressions import ZERO, Expr, apply, exp, factors, is_op, maximum, minimum
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Apply,
+    Expr,
+    apply,
+    exp,
+    factors,
+    is_op,
+    maximum,
+    minimum,
+)
 from popssm.language.node import Node, rewrite, walk
 from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle, among
-from popssm.steps.derivatives import JacobianBlock, jacobian
-from popssm.steps.flows import Count, Flow, Scatter, Tally, flows_in, terms_of
+from popssm.steps.derivatives import JacobianBlock, is_long_sum, jacobian
+from popssm.steps.flows import Count, Flow, Local, Scatter, Tally, flows_in, terms_of
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
 
 _CORNER = 0.35  # the width of that in a catch, over its root: about the noise of a year's survival
 LEAST_MEAN = 1e-3  # of a count that is predicted, or updated
+_TAKEN = "share_taken"
 
 Row = Mapping[Count, JacobianBlock]
 
@@ -47,7 +59,8 @@ class Step:
         total = JacobianBlock()
         if a == b or not self.independent:
             shared = self.spread[a].keys() & self.spread[b].keys()
-            for flow in sorted(shared & self.noise.keys(), key=lambda flow: flow.serial):
+            noisy = [x for x in shared if isinstance(x, Flow) and x in self.noise]
+            for flow in sorted(noisy, key=lambda flow: flow.serial):
                 left, right, variance = self.spread[a][flow], self.spread[b][flow], self.noise[flow]
                 if a == b and left.cross == variance.cross == ZERO:
                     total = total.plus(variance.times(left.own**2))
@@ -179,9 +192,32 @@ def gaussian_form(
     return GaussianForm(
         slots,
         _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
-        _step(cycle, rewrite(step, _softened) if soft else step, independent),
+        _step(
+            cycle, rewrite(rewrite(step, _in_proportion), _softened) if soft else step, independent
+        ),
         tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
+
+
+def _in_proportion(node: Node) -> Node:
+    """A known catch from many stages, as one share of them all.
+
+    Each stage takes its part of what is still owed, for the sake of rounding. That comes to the
+    same, but would make every stage depend on each of the others.
+    """
+    if not (isinstance(node, Flow) and isinstance(node.law, Apply) and node.law.op == "minimum"):
+        return node
+    part, animals = node.law.args
+    *owed, share = factors(part)
+    for earlier in (x for y in (*owed, share) if is_op(y, "subtract") for x in y._children[1:]):
+        for flow in (x for x in earlier._children if getattr(x, "process", None) == node.process):
+            last = factors(flow.mean)[-1]  # type: ignore[attr-defined]
+            if isinstance(last, Local) and last.label == _TAKEN:
+                return node._replace(law=animals * last)
+    if not (isinstance(share, Apply) and share.op == "share" and is_long_sum(share.args[1])):
+        return node
+    taken = minimum(apply("share", math.prod(owed, start=ONE), share.args[1]), 1)
+    return node._replace(law=animals * Local(taken, _TAKEN))
 
 
 def _softened(node: Node) -> Node:

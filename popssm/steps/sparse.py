@@ -62,7 +62,7 @@ class SparseStep:
     sums: list[WeightedSum]
     noise: Noise
     between: dict[tuple[int, int], Expr]  # the covariances of the noise in the sums
-    variances: dict[Local, Expr]  # of each family of flows
+    variances: dict[Local, Local]  # of each family of flows
     extended: Step  # with a row of G for each sum that is not a slot
 
 
@@ -77,6 +77,7 @@ def sparse_step(form: GaussianForm) -> SparseStep | None:
     narrow = {key: row for key, row in totals.items() if reach[key] <= _NARROW}
     rows: dict[Count, Mapping[Any, JacobianBlock]]
     rows = dict(zip(slots, expanded(found, narrow), strict=True))
+    broad: dict[Count, Expr]
     broad = {Carried("total", i, False): key for i, key in enumerate(totals) if key not in narrow}
     rows |= {name: totals[key] for name, key in broad.items()}
     slopes = {to: {x: row[x] for x in row if x in step.mean} for to, row in rows.items()}

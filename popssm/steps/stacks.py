@@ -10,11 +10,12 @@ from copy import copy
 
 from popssm.language.expressions import ZERO, Apply, Const, Expr, Named, apply
 from popssm.language.operations import ELEMENTWISE
-from popssm.steps.derivatives import WIDE, summands
+from popssm.steps.derivatives import WIDE, is_long_sum, summands
 from popssm.steps.flows import Count, Flow, Local, Tally, flows_in
 
 STAGE = frozenset({"stage"})
 _FEWEST = 3  # different values that are worth a vector
+_MOST_DEPTHS = 6
 
 Places = tuple[int, ...]
 
@@ -96,7 +97,7 @@ class Stacks:
                 self.families.append((flows, means))
 
     def copy(self) -> "Stacks":
-        """One to go on with, so that what is printed never depends on what was worked out before."""
+        """One to go on with, so that a program never depends on what was evaluated before."""
         other = copy(self)
         other._homes, other._scalars = dict(self._homes), dict(self._scalars)
         return other
@@ -128,10 +129,11 @@ class Stacks:
 
     def _scalar(self, expr: Expr) -> Expr:
         terms = summands(expr)
-        if not expr._stateful and len(terms) < WIDE:
-            return expr._map(self.scalar) if _opens(expr) else expr
-        if len(terms) < WIDE and not isinstance(expr, Tally):
-            return expr._map(self.scalar)
+        if not (
+            isinstance(expr, Tally)
+            or sum(x._stateful or x in self._homes for x, _ in terms) >= WIDE
+        ):
+            return expr._map(self.scalar) if expr._stateful or _opens(expr) else expr
         alike: dict[tuple[int, Hashable], list[Expr]] = defaultdict(list)
         for term, weight in terms:
             alike[weight, self._kind(term)].append(term)
@@ -153,7 +155,7 @@ class Stacks:
         pieces: list[tuple[Places, Expr]] = []
         for places in alike.values():
             own = [exprs[place] for place in places]
-            if len(set(own)) >= _FEWEST:
+            if len(set(own)) >= _FEWEST and (own[0] in self._homes or not _chained(own)):
                 pieces.append((tuple(places), self._stacked(own, label)))
                 continue
             for value in dict.fromkeys(x for x in own if x != ZERO):
@@ -217,8 +219,14 @@ class Stacks:
 def _opens(expr: Expr) -> bool:
     """Whether its parts can be stacked in its place. Named rates are worked out in any case."""
     if isinstance(expr, Apply | Tally):
-        return getattr(expr, "op", "add") in ELEMENTWISE and len(summands(expr)) < WIDE
+        return getattr(expr, "op", "add") in ELEMENTWISE and not is_long_sum(expr)
     return isinstance(expr, Local) or (isinstance(expr, Named) and expr._stateful)
+
+
+def _chained(exprs: list[Expr]) -> bool:
+    """Whether rates may each be built on the last, as a random walk over ages is."""
+    depths = [expr._depth for expr in exprs if not expr._stateful]
+    return bool(depths) and len(set(depths)) > _MOST_DEPTHS
 
 
 def _bare(expr: Expr) -> Expr:
@@ -230,4 +238,6 @@ def _common(labels: list[str]) -> str:
     endings = {label.rpartition("_")[2] for label in labels}
     if len(set(labels)) == 1:
         return labels[0]
+    if all("_to_" in label for label in labels):
+        return "transitions"
     return endings.pop() if len(endings) == 1 else f"{labels[0]}_and_others"

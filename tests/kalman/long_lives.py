@@ -1,6 +1,6 @@
 """Life cycles with many stages whose rates differ, so that the filter is sparse."""
 
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
 from kalman.populations import SITES, fecundity, spread, survival
 
@@ -47,7 +47,7 @@ def aged(n=9, births_first=True, crowded="", law="poisson", **options):
 def sized(n=16):
     """Those that do not grow stay where they are, so each class has two sources."""
     sizes = names("size", n)
-    growth = {a: {b: 0.5 * survival - 0.01 * i} for i, (a, b) in enumerate(pairwise(sizes))}
+    growth = {a: {b: 0.5 * survival - 0.003 * i} for i, (a, b) in enumerate(pairwise(sizes))}
     return ps.Model(
         sizes,
         initial=ps.Poisson(80),
@@ -92,7 +92,12 @@ def _with(model, *processes):
 
 _ages = names("age", 9)
 _own = {x: ps.Param(f"s_{x}", ps.Beta(95, 5)) for x in _ages}
+_drift = accumulate(ps.Param(f"step_{x}", ps.Normal(0, 0.1)) for x in _ages)
+_walk = {x: ps.inv_logit(3 + drift) for x, drift in zip(_ages, _drift, strict=True)}
+_unguarded = {x: 1 - spread * (weather**2 + 0.05 * i) for i, x in enumerate(_ages)}
 LONG_LIVES = {
+    "a walk over ages": _with(aged(), ps.Survival(_walk)),
+    "rates to check": _with(aged(), ps.Survival(_unguarded)),
     "ages": aged(law="binomial"),
     "births to the survivors": aged(births_first=False),
     "crowded births": aged(crowded="births"),
@@ -106,6 +111,7 @@ LONG_LIVES = {
         aged(processes=[ps.Ageing(*_ages)]), ps.Survival(senescent(_ages), stochastic=False)
     ),
     "ages at sites": aged(14, sites=SITES, initial=ps.Poisson([50, 80, 20])),
+    "a known catch": _with(aged(), ps.Harvest(_ages[1:], number=60)),
     "sizes": sized(),
     "sexes": sexes(),
 }

@@ -81,6 +81,22 @@ def colonies(pooled=False, crowding=True, law=None):
     )
 
 
+def dispersing(stages=("young", "adult"), law=None, **options):
+    """Three sites that are joined by their young, and are all counted."""
+    return ps.Model(
+        stages,
+        sites=SITES,
+        initial=ps.Poisson([60, 40, 90]),
+        processes=[
+            ps.Birth({"adult": 0.4 * fecundity}, into="chick"),
+            ps.Survival({tuple(stages): survival}),
+            ps.Movement("chick", odds=2 * spread),
+            ps.Ageing("chick", *stages),
+        ],
+        observations=[ps.Observe("count", law or ps.Poisson(ps.N()))],
+    ).replace(**options)
+
+
 def gompertz():
     """One stage, the logarithm of abundance, which is below zero."""
     return ps.Model(

@@ -11,6 +11,7 @@ from kalman.populations import (
     birds,
     colonies,
     deer,
+    dispersing,
     fecundity,
     gompertz,
     simulated,
@@ -21,6 +22,7 @@ from kalman.populations import (
 
 import popssm as ps
 from popssm.engines import get_engine
+from popssm.files import bundled
 from popssm.methods import KALMAN
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.priors import draw_unknowns
@@ -67,6 +69,19 @@ MODELS = {
     "movement": colonies(),
     "pooled movement": colonies(pooled=True),
     "movement, lognormal": colonies(law=logged),
+    "young that disperse": dispersing(),
+    "one stage that disperses": dispersing(["adult"]),
+    "dispersal, overdispersed counts": dispersing(law=ps.NegBinomial(adults * [1, 2, 0.5], 30)),
+    "dispersal, normal counts": dispersing(["adult"], ps.Normal(fecundity * ps.N(), 200 * spread)),
+    "dispersal, few animals": dispersing(["adult"], initial=ps.Gamma(0.3, scale=5)),
+    "recruits that move": birds(
+        SITES,
+        processes=[
+            *birds().processes,
+            ps.Immigration("young", 20),
+            ps.Movement("young", odds=fecundity / 10),
+        ],
+    ),
     "movement, vague start": colonies(crowding=False).replace(initial=ps.Normal(300, 1e4)),
 }
 
@@ -106,7 +121,9 @@ def test_stan_is_numpy_with_independent_errors(name):
     assert_same(simulated(MODELS[name]), get_engine("embedded"), independent=True)
 
 
-@pytest.mark.parametrize("name", ["small sites, lognormal", "movement, lognormal"])
+@pytest.mark.parametrize(
+    "name", ["small sites, lognormal", "movement, lognormal", "young that disperse"]
+)
 def test_cmdstan_is_numpy(name, cmdstan):
     assert_same(simulated(MODELS[name]), get_engine("cmdstan"))
 
@@ -153,8 +170,20 @@ def test_a_rate_out_of_range_is_rejected():
     assert np.isfinite(found).tolist() == [True, False, False, False]
 
 
+def test_the_rising_factorial_is_right_for_any_shape():
+    function = (bundled("stan_templates") / "functions" / "log_rising.stan").read_text()
+    code = f"""functions {{ {function} }} data {{ real n; }} parameters {{ real u; }}
+        model {{ target += sum(log_rising([exp(u)]', [n]')); }}"""
+    points = np.linspace(-20, 35, 56)[:, None]
+    for n in (0, 1, 3, 40, 5000):
+        found, gradient = get_engine("embedded").density(code, {"n": n})(points)
+        terms = np.exp(points) + np.arange(n)
+        assert found == pytest.approx(np.log(terms).sum(1), abs=1e-7)
+        assert gradient[:, 0] == pytest.approx((np.exp(points) / terms).sum(1), abs=1e-7)
+
+
 def test_rates_that_their_priors_keep_in_range_are_not_checked():
-    for name in ("two stages", "movement", "lognormal"):
+    for name in ("two stages", "movement", "lognormal", "young that disperse"):
         assert "reject" not in MODELS[name].stan_code("kalman")
 
 

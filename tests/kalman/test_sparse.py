@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from kalman.long_lives import LONG_LIVES, aged
-from kalman.populations import simulated
-from kalman.test_kalman_program import assert_same
+from kalman.long_lives import LONG_LIVES, aged, names
+from kalman.populations import simulated, with_counts
+from kalman.test_kalman_program import assert_same, stan_log_lik
 
+import popssm as ps
 from popssm.engines import get_engine
 from popssm.numeric.kalman.matrices import StateLayout, times, transposed
 from popssm.numeric.kalman.smoothing import raised_to_zero
@@ -72,6 +73,16 @@ def test_slopes_through_long_sums_are_finite_differences(name):
     np.testing.assert_allclose(times(slopes, nudge), difference, atol=1e-11)
 
 
+@pytest.mark.parametrize("size", [1, 0.03])
+def test_a_catch_in_proportion_is_the_catch_stage_by_stage(size):
+    _, ours, state = both("a known catch")
+    own = Tangents(gaussian_form(ours.whole.frame.cycle, soft=False), ours.layout, ours.whole)
+    (mean, found), (true_mean, expected) = (x.step(1, size * np.abs(state)) for x in (ours, own))
+    assert (mean[..., 3] == 0).all() == (size < 1)  # the stock runs out
+    np.testing.assert_allclose(mean, true_mean, atol=1e-10)
+    np.testing.assert_allclose(found.slopes, expected.slopes, atol=1e-10)
+
+
 @pytest.mark.parametrize("name", LONG_LIVES)
 def test_stan_is_numpy(name):
     assert_same(simulated(LONG_LIVES[name], years=6), get_engine("embedded"))
@@ -90,8 +101,21 @@ def test_cmdstan_is_numpy(cmdstan):
     assert_same(simulated(LONG_LIVES["crowded survival"]), get_engine("cmdstan"))
 
 
-def test_more_ages_need_no_more_statements():
-    few, many = (aged(n, crowded="survival").stan_code("kalman").count(";") for n in (12, 30))
+def test_a_rate_out_of_range_at_one_age_is_rejected():
+    slope, ages = ps.Param("slope", ps.Normal(0, 0.1)), names("age", 9)
+    for level in (0.9, 0.9 - 1e-6 * ps.Column("year")):
+        rates = {age: level - slope * i for i, age in enumerate(ages)}
+        model = aged(processes=[ps.Survival(rates), ps.Ageing(*ages)])
+        problem = with_counts(model, [500, 450, 400])
+        points = np.array([[x, -2.3] for x in (0.11, 0.12, -0.012, -0.014)])
+        with np.errstate(invalid="ignore"):
+            found, _ = stan_log_lik(problem, get_engine("embedded"), points)
+        assert np.isfinite(found).tolist() == [True, False, True, False]
+
+
+@pytest.mark.parametrize("crowded", ["survival", "births"])
+def test_more_ages_need_no_more_code(crowded):
+    few, many = (aged(n, crowded=crowded).stan_code("kalman").count("[") for n in (12, 20))
     assert few == many
 
 

@@ -11,6 +11,7 @@ from popssm.language.operations import Array
 from popssm.numeric.kalman.matrices import StateLayout, outer, times, transposed
 from popssm.numeric.kalman.tangents import Tangents, Transition
 from popssm.numeric.scope import Scope, States
+from popssm.steps.flows import Flow
 from popssm.steps.linear import GaussianForm, Measurement
 from popssm.steps.sparse import Cells, SparseStep, stacked_cells, stacked_row
 from popssm.steps.stacks import Joined, Numbers, Some, Stacks, Summed
@@ -181,6 +182,7 @@ def _vectors(form: GaussianForm, step: SparseStep) -> _Vectors:
             (places[to], flows[flow]): slope.own * sqrt(whole.noise[flow].own)
             for to, row in whole.spread.items()
             for flow, slope in row.items()
+            if isinstance(flow, Flow)
         }
     own, surveys = Stacks(slots), {}
     for one in form.measurements:
@@ -198,4 +200,5 @@ def _added_at(values: Array, places: np.ndarray, size: int) -> Array:
     """For each of `size` places, the sum of the values that go there."""
     lead = values.shape[:-1]
     cells = np.arange(np.prod(lead))[:, None] * size + places
-    return np.bincount(cells.ravel(), values.ravel(), len(cells) * size).reshape(*lead, size)
+    sums = np.bincount(cells.ravel(), values.ravel(), len(cells) * size)
+    return np.asarray(sums, float).reshape(*lead, size)

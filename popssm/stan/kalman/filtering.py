@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from popssm.language.distribution import Requirement
+from popssm.language.expressions import Expr
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries
 from popssm.numeric.problem import Problem
@@ -53,8 +54,8 @@ def add_kalman(program: Program, independent: bool) -> None:
         ),
         census=census,
         step=step,
-        fixed_checks=range_checks(moments.printer(inline=True), fixed),
-        yearly_checks=range_checks(moments.printer(inline=True), yearly),
+        fixed_checks=_rate_checks(moments, fixed),
+        yearly_checks=_rate_checks(moments, yearly),
         mid_year=_updates(moments, [series[m] for m in form.mid_year]),
     )
 
@@ -112,12 +113,21 @@ def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
     return {"errors": before.take(), "updates": updates}
 
 
+def _rate_checks(moments: Variables, limits: list[Requirement]) -> dict[str, Any]:
+    """Rates with the same range are checked together, if the filter has vectors of them."""
+    alike: dict[tuple[bool, bool], list[Expr]] = {}
+    for rate, sides in _unguarded(limits):
+        alike.setdefault(sides, []).append(rate)
+    printer = moments.printer(inline=True)
+    rates = [(x, sides) for sides, own in alike.items() for x in moments.gathered(own)]
+    checks = dict.fromkeys((printer(rate, "rate"), *sides) for rate, sides in rates)
+    return {"checks": list(checks), "lines": printer.take()}
+
+
 def range_checks(printer: Printer, limits: Iterable[Requirement]) -> list[tuple[Code, bool, bool]]:
     """Each quantity that its priors let out of range, and whether below, and whether above."""
-    return list(
-        dict.fromkeys(
-            (printer(limit.expr, "rate"), *sides)
-            for limit in limits
-            if not is_data(limit.expr) and any(sides := unguarded(limit))
-        )
-    )
+    return list(dict.fromkeys((printer(x, "rate"), *sides) for x, sides in _unguarded(limits)))
+
+
+def _unguarded(limits: Iterable[Requirement]) -> list[tuple[Expr, tuple[bool, bool]]]:
+    return [(x.expr, sides) for x in limits if not is_data(x.expr) and any(sides := unguarded(x))]

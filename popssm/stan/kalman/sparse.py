@@ -130,6 +130,11 @@ class Sparse(Variables):
     def lowered(self, expr: Expr) -> Expr:
         return Stacks(self.form.slots).scalar(expr)
 
+    def gathered(self, rates: list[Expr]) -> list[Expr]:
+        if len(rates) <= _FEW or any("pair" in rate._dims for rate in rates):
+            return rates
+        return [Stacks(self.form.slots).vector(rates, "rates")]
+
     def size(self, entries: int) -> str:
         return self.names["n_states"] if entries == len(self.form.slots) else str(entries)
 
@@ -217,7 +222,7 @@ class Sparse(Variables):
         for index, title in enumerate(process_titles(self.program.cycle)):
             for flows, means in step.stacks.families:
                 for part in (means, step.variances.get(means)) if flows[0].process == index else ():
-                    if part in needed:
+                    if part and part in needed:
                         printer(part, means.label)
             processes.append((title, printer.take()))
         bands = [

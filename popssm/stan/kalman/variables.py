@@ -196,6 +196,10 @@ class Variables:
         """An expression in the terms that this filter's printer knows."""
         return expr
 
+    def gathered(self, rates: list[Expr]) -> list[Expr]:
+        """Some rates, in as few expressions as this filter can make of them."""
+        return rates
+
     def roots(self, step: Step) -> list[Expr]:
         """The expressions that `predict` will print."""
         raise NotImplementedError
