@@ -17,7 +17,7 @@ from popssm.numeric.problem import Problem
 from popssm.results.diagnostics import sampling_problems
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import far_from_normal
-from popssm.steps.costs import USUAL_GRADIENTS, gradient_cost
+from popssm.steps.costs import gradient_cost, usual_cost
 
 _WORTH_A_PILOT, _WORTH_A_CHANGE = 3.0, 1.5  # ratios of costs
 _CHEAP = 2e4  # microseconds for an effective draw, at which the whole fit takes seconds
@@ -36,15 +36,15 @@ def mixed(run: StanRun, fit: Posterior) -> Posterior:
 def best_fit(problem: Problem, first: StanRun, prepare: Prepare, verify: bool) -> Posterior:
     run, spare = _raced(problem, first, prepare, verify)
     best = _finished(run, verify)
-    if not (best.accuracy._doubtful and run.method.kalman):
+    method = LATENT if run.method.kalman else KALMAN
+    if not best.accuracy._doubtful or (method.kalman and far_from_normal(problem.cycle)):
         return best
     why = f"the {run.method.name!r} approximation was too rough for these data"
     with suppress(PopssmError):
-        spare = spare or prepare(LATENT, why)
+        spare = spare or prepare(method, why)
         spare.reason = why
         other = _finished(spare, verify)
-        # A filter that the model's form spoke against must not replace the first choice.
-        if spare is first or not (other.accuracy._doubtful or sampling_problems(other)):
+        if not (other.accuracy._doubtful or sampling_problems(other)):
             return other
     return best
 
@@ -68,7 +68,7 @@ def _raced(
     doubted = method.kalman and far_from_normal(cycle) is not None
     if not cycle.counts or cycle.on_paths or first.options.prior_only or (doubted and not verify):
         return first, None
-    usual = USUAL_GRADIENTS[method] * gradient_cost(problem, method)
+    usual = usual_cost(cycle, method) * len(problem.years)
     for report in first.warming():
         if report.stage.rough:
             continue
@@ -90,7 +90,7 @@ def _raced(
 
 
 def _cost(problem: Problem, run: StanRun, report: Report) -> float:
-    return report.steps * report.lag * gradient_cost(problem, run.method)
+    return report.steps * report.lag * gradient_cost(problem.cycle, run.method) * len(problem.years)
 
 
 def _is_hopeless(report: Report) -> bool:

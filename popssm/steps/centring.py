@@ -28,7 +28,8 @@ def centred_unknowns(cycle: LifeCycle) -> dict[Unknown, Centred]:
     limiting = set(find(Unknown, bounds))
     chosen = [x for x in cycle.unknowns if _is_normal(x) and x not in limiting]
     ordered = [x for x in walk(sorted(chosen, key=lambda x: len(x.by))) if x in chosen]
-    sums, found = list(_sums(cycle)), {}
+    sums = list(_sums(cycle))
+    found: dict[Unknown, Centred] = {}
     for position, unknown in enumerate(ordered):
         if isinstance(unknown, Effect):
             anchor = _anchor(cycle, unknown, sums, set(ordered[position:]))
@@ -74,15 +75,14 @@ def _anchor(
 ) -> Expr:
     def usable(term: Expr) -> bool:
         unknowns = set(find(Unknown, [term]))
-        fits = term._dims <= effect._dims | {"site"}
+        fits = term._dims <= effect._dims
         return fits and bool(unknowns) and not unknowns & later and not term._stateful
 
     # In the last year a predictor that only the steps use has no value.
-    yearly = effect in cycle.at_census or "year" not in effect.by
+    yearly = "year" in effect.by and effect in cycle.at_census
     own = [
         list(filter(usable, terms))
         for node, terms in sums
-        if effect in terms and (not yearly or "year" not in effect.by or node in cycle.at_census)
+        if effect in terms and (not yearly or node in cycle.at_census)
     ]
-    total = sum(max(own, key=len, default=[]), ZERO)
-    return total.total() / cycle.n_sites if "site" in total._dims - effect._dims else total
+    return sum(max(own, key=len, default=[]), ZERO)

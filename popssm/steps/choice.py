@@ -1,20 +1,19 @@
 """Choosing between the two Stan methods, from the model alone."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 from popssm.errors import ModelError, unknown
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, LogNormal, Normal, Poisson, Uniform
-from popssm.language.expressions import ZERO, Const, is_op
+from popssm.language.expressions import Const, is_op
 from popssm.language.node import walk
 from popssm.methods import KALMAN, LATENT, OFFERED, Method
+from popssm.steps.costs import filtered_together, slopes, usual_cost
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.flows import Scatter
 from popssm.steps.merge import as_fitted
 
-_LARGEST_FILTER = 24  # states filtered together; its cost grows with their cube
+_DEARER = 3.0  # how many times the cost of sampling the states a filter is worth, as it is the surer
 _WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
 
 
@@ -28,7 +27,7 @@ def choose_method(
         return OFFERED.get(name, KALMAN), "it was asked for"
     if not cycle.stages:
         return KALMAN, "the model has no states, so its likelihood is exact under every method"
-    if obstacle := far_from_normal(cycle) or _too_large(as_fitted(cycle, KALMAN)):
+    if obstacle := far_from_normal(cycle) or _too_large(cycle):
         return LATENT, obstacle
     return KALMAN, "the noise and the counts have nearly normal forms, so the states integrate out"
 
@@ -59,22 +58,16 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     for flow in cycle.initial_flows:
         if isinstance(flow.law, Distribution) and not _near_normal(flow.law):
             yield f"the initial state {flow.law!r} is far from normal"
-    curved = any(part._stateful for slope in _slopes(cycle) for part in slope)
+    curved = any(part._stateful for slope in slopes(cycle) for part in slope)
     if curved and not all(law._discrete for law in noise):
         yield "the model is nonlinear, and its process noise may be large"
 
 
 def _too_large(cycle: LifeCycle) -> str | None:
-    joint = any(slope.cross != ZERO for slope in _slopes(cycle))
-    size = len(cycle.surveyed) * (cycle.n_sites if joint else 1)
-    return f"{size} states would have to be filtered together" if size > _LARGEST_FILTER else None
-
-
-@lru_cache(maxsize=4)
-def _slopes(cycle: LifeCycle) -> list[JacobianBlock]:
-    means = [survey.distribution._args[0] for survey in cycle.counts]
-    rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
-    return [slope for row in rows for slope in row.values()]
+    if usual_cost(cycle, KALMAN) <= _DEARER * usual_cost(cycle, LATENT):
+        return None
+    size = filtered_together(as_fitted(cycle, KALMAN))
+    return f"{size} states would have to be filtered together"
 
 
 def _near_normal(law: Distribution) -> bool:

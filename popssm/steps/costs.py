@@ -1,4 +1,49 @@
-from popssm.methods import KALMAN, LATENT
-USUAL_GRADIENTS = {KALMAN: 20, LATENT: 150}
-def gradient_cost(problem, method):
-    return 100.0
+"""What a gradient costs under each method, counted from the model.
+
+The figures are microseconds for each year on the embedded engine, good to a factor of two or so.
+Only their ratios matter.
+"""
+
+from functools import lru_cache
+
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import ZERO
+from popssm.methods import KALMAN, LATENT, Method
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.derivatives import JacobianBlock, jacobian
+from popssm.steps.flows import Scatter
+from popssm.steps.merge import as_fitted
+
+_USUAL_GRADIENTS = {KALMAN: 30, LATENT: 150}  # for an effective draw
+
+
+def gradient_cost(cycle: LifeCycle, method: Method) -> float:
+    cycle = as_fitted(cycle, method)
+    effects = sum(cycle.n_sites if "site" in x.by else 1 for x in cycle.unknowns if "year" in x.by)
+    shared = 0.3 + 0.1 * effects
+    if not method.kalman:
+        laws = [flow.law for flow in cycle.flows if isinstance(flow.law, Distribution)]
+        noise = sum(cycle.n_sites if isinstance(x, Scatter) and not x.pooled else 1 for x in laws)
+        return shared + 0.2 * noise * cycle.n_sites
+    size = filtered_together(cycle)
+    if size > len(cycle.surveyed):
+        return shared + 5 + 0.06 * size**2 + 0.001 * size**3
+    return shared + cycle.n_sites * (0.3 + 0.02 * size**2)
+
+
+def usual_cost(cycle: LifeCycle, method: Method) -> float:
+    """Of an effective draw, before any has been made."""
+    return _USUAL_GRADIENTS[method] * gradient_cost(cycle, method)
+
+
+def filtered_together(cycle: LifeCycle) -> int:
+    joint = any(slope.cross != ZERO for slope in slopes(cycle))
+    return len(cycle.surveyed) * (cycle.n_sites if joint else 1)
+
+
+@lru_cache(maxsize=4)
+def slopes(cycle: LifeCycle) -> list[JacobianBlock]:
+    """Of the next state and of the counts, in the present state."""
+    means = [survey.distribution._args[0] for survey in cycle.counts]
+    rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
+    return [slope for row in rows for slope in row.values()]

@@ -10,7 +10,7 @@ from popssm.inference.stan.centring import fitted_guide, standardised
 from popssm.inference.stan.metric import Metric, learn_metric
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.tails import drawn_in, fitted_tails, hidden_plateaus
-from popssm.inference.starts import scale_parameters
+from popssm.inference.starts import prior_centre, scale_parameters
 from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
@@ -23,6 +23,7 @@ from popssm.stan.program import Program
 from popssm.steps.centring import centred_unknowns
 
 _MOST_DRAWS = 1000
+_VAGUE = 3.0  # the sd of a prior that is wide enough for a plateau
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
 
@@ -62,11 +63,28 @@ class Chains:
             settings,
             inits=[{self.program.names["raw"]: x} for x in self.metric.packed(self.points)],
             metric="dense" if self.metric.dense else "diag",
-            inv_metric=self.metric.scales,
+            inv_metric=self.metric.for_stan,
             adapt_metric=False,
         )
         data = self._data(replace(self.problem.coordinates, left=left, right=right))
         return (engine or self.tuner).sample(self.program.code, data, settings)
+
+    def with_step_size(self, settings: Settings) -> Settings:
+        """Spend the warm-up on one step size for all chains, which is steadier than each one's."""
+        if not settings.warmup:
+            return settings
+        seed = int(np.random.SeedSequence([settings.seed, 2]).generate_state(1)[0] >> 1)
+        draws = self.sample(replace(settings, draws=1, thin=1, seed=seed, progress=False))
+        self.points = self._drawn(draws)[1][:, -1]
+        step_size = np.exp(np.log(draws.stats["step_size"]).mean())
+        return replace(settings, warmup=0, step_size=float(step_size))
+
+    def _drawn(self, draws: Draws) -> tuple[Array, Array]:
+        """The program's unpacked vectors, and the same with their tails drawn in."""
+        free, now = np.array(draws.variables[self.program.names["free"]]), self.problem.coordinates
+        points = free.copy()
+        points[..., now.tailed] = drawn_in(free[..., now.tailed], np.zeros(1), now.tails)[0]
+        return free, points
 
     def scope(self, draws: Draws) -> Scope:
         values = read_values(self.program, self.problem, draws, self.program.parameters)
@@ -77,16 +95,12 @@ class Chains:
 
         `rough` draws may not yet be of the posterior. After `final` ones, the model must not change.
         """
-        layout, old = self.layout, self.problem.coordinates
-        every = max(1, draws.stats["lp"].size // _MOST_DRAWS)
-        draws = draws.thinned(every)
-        shape = *draws.stats["lp"].shape, layout.size
-        free = np.array(draws.variables[self.program.names["free"]]).reshape(-1, layout.size)
-        before = free.copy()
-        before[:, old.tailed] = drawn_in(free[:, old.tailed], np.zeros(1), old.tails)[0]
+        draws = draws.thinned(max(1, draws.stats["lp"].size // _MOST_DRAWS))
+        free, before = self._drawn(draws)
+        shape, free = free.shape, free.reshape(-1, self.layout.size)
         if len(np.unique(free[:, 0])) < 10:
-            self.points = before.reshape(shape)[:, -1]
-            return before.reshape(shape)
+            self.points = before[:, -1]
+            return before
         scope = self.scope(draws)
         self._centre(free, scope, rough)
         if self.program.states and not (rough or final):
@@ -95,7 +109,7 @@ class Chains:
         usable = np.isfinite(slopes).all(1)
         tailed, tails = self._find_tails(free[usable], slopes[usable], rough)
         free[:, tailed], slopes[:, tailed] = drawn_in(free[:, tailed], slopes[:, tailed], tails)
-        ratios = (free.std(0) + 1e-300) / (before.std(0) + 1e-300)
+        ratios = (free.std(0) + 1e-300) / (before.std((0, 1)) + 1e-300)
         self.metric = learn_metric(free[usable], slopes[usable], self.metric.stretched(ratios))
         self.points = free.reshape(shape)[:, -1]
         return free.reshape(shape)
@@ -116,7 +130,8 @@ class Chains:
         own = [x for x in self.problem.cycle.unknowns if x not in self.centred and x._parts == 1]
         if not rough and self._plateaus is None:
             unbounded = self.layout.mask(x for x in own if not any(x._bounds))
-            self._plateaus = hidden_plateaus(self.density(), points, unbounded, self.held)
+            vague = unbounded & (prior_centre(self.layout, np.random.default_rng(0))[1] > _VAGUE)
+            self._plateaus = hidden_plateaus(self.density(), points, vague, self.held)
         found = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
         tailed, tails = np.array(list(found), int), np.reshape(list(found.values()), (-1, 2))
         self.use(tailed=tailed, tails=tails)

@@ -4,7 +4,7 @@ For a normal posterior, the S with S Cov(gradients) S = Cov(draws) is the covari
 soon as there are more draws than parameters.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -22,6 +22,11 @@ class Metric:
     scales: Array
     axes: Array = field(default_factory=lambda: np.zeros((0, 0)))  # rows, in units of the sds
     widths: Array = field(default_factory=lambda: np.zeros(0))
+    strides: Array | float = 1.0  # multiply the variances, once the axes are straightened
+
+    @property
+    def for_stan(self) -> Array:
+        return self.scales * self.strides
 
     @property
     def dense(self) -> bool:
@@ -42,7 +47,7 @@ class Metric:
     def stretched(self, ratios: Array) -> "Metric":
         """For coordinates whose units have changed."""
         factor = np.outer(ratios, ratios) if self.dense else ratios**2
-        return Metric(self.scales * factor, self.axes, self.widths)
+        return replace(self, scales=self.scales * factor)
 
 
 def learn_metric(points: Array, slopes: Array, current: Metric) -> Metric:
@@ -64,7 +69,9 @@ def learn_metric(points: Array, slopes: Array, current: Metric) -> Metric:
     ratios, axes = np.linalg.eigh(_balanced(basis @ x.T, basis @ g.T))
     size = np.abs(np.log(np.maximum(ratios, 1e-300)))
     kept = [i for i in np.argsort(-size)[:_MOST_RANK] if size[i] > np.log(_STANDS_OUT)]
-    return Metric(variances, axes[:, kept].T @ basis, np.sqrt(ratios[kept]))
+    metric = Metric(variances, axes[:, kept].T @ basis, np.sqrt(ratios[kept]))
+    strides = (metric.packed(points).var(0) + 1e-300) / (points.var(0) + 1e-300)
+    return replace(metric, strides=strides)
 
 
 def _main_axes(rows: Array) -> Array:

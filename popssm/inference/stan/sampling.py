@@ -52,7 +52,7 @@ class Sampler:
 
     def run(self, engine: Engine) -> Draws:
         list(self.warming())
-        self.settings = self.warmup.final
+        self.settings = self.chains.with_step_size(self.warmup.final)
         draws = self.chains.sample(self.settings, engine)
         if self._curable(draws) and self.affords(draws, 2):
             return self.again(engine, draws, 1)
@@ -74,7 +74,8 @@ class Sampler:
         self.outlook.repeat(times, curable)
         delta = raised_delta(last.adapt_delta, 2) if curable else last.adapt_delta
         seed = int(np.random.SeedSequence([last.seed, 1]).generate_state(1)[0] >> 1)
-        self.settings = replace(last, adapt_delta=delta, seed=seed, thin=last.thin * times)
+        tuning = replace(last, warmup=self.warmup.final.warmup, adapt_delta=delta, seed=seed)
+        self.settings = replace(self.chains.with_step_size(tuning), thin=last.thin * times)
         kept = 0 if curable or times == 1 else last.draws // times
         more = self.chains.sample(replace(self.settings, draws=last.draws - kept), engine)
 

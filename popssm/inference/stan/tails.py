@@ -15,8 +15,8 @@ from popssm.language.operations import Array
 _WIDE = 2.0  # an sd. On the scale of logs and logits, a narrower posterior has no plateau.
 _WORTH = 2.0  # the least gain in `_stiffness`
 _FAR = 10.0  # a distance on that scale
-# Falls in the log density: along a plateau, down to one that matters, and before any climb.
-_FLAT, _DEEPEST, _UNTHINKABLE = 4.0, 9.0, 300.0
+# Falls in the log density: to a plateau that matters, and to one that is not worth a climb.
+_DEEPEST, _UNTHINKABLE = 9.0, 300.0
 
 
 def fitted_tails(points: Array, slopes: Array, chosen: np.ndarray) -> dict[int, Array]:
@@ -46,15 +46,12 @@ def hidden_plateaus(
     peak = None
     for i, side in product(np.flatnonzero(chosen & (widths < _WIDE)), (-1, 1)):
         stride = side * _FAR * (np.arange(len(last)) == i)
-        near, far = density(np.array([last + stride, last + 2 * stride]))[0]
-        print(i,side,near-level,far-near) if near>level-3000 and far>near-30 else 0  # DEBUG
-        if not (near > level - _UNTHINKABLE and far > near - _FLAT):
+        if not density((last + stride)[None])[0][0] > level - _UNTHINKABLE:
             continue
         if peak is None:
             peak = climb(density, last, widths, ~held, 1, widths=widths)
         free = ~held & (stride == 0)
         plateau = climb(density, peak + stride, widths, free, 1, widths=widths)
-        print("   climb",density(np.array([last,peak,plateau]))[0])  # DEBUG
         if np.subtract(*density(np.array([peak, plateau]))[0]) < _DEEPEST:
             low, high = np.quantile(points[:, i], [0.25, 0.75])
             tails[int(i)] = np.array([low if side > 0 else high, (high - low) / 3 + 1e-9])

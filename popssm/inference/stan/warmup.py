@@ -19,7 +19,7 @@ from popssm.inference.stan.chains import Chains
 from popssm.inference.stan.metric import has_settled, widen_tails
 from popssm.language.operations import Array
 
-_FINAL_ITERATIONS = 80
+_FINAL_ITERATIONS = 50
 _SLOWEST = 30.0  # iterations to an effective draw; a short stage cannot measure more
 
 
