@@ -170,7 +170,7 @@ def pinning(scope: Scope) -> float:
     """The share of a count's variance that comes from one year's noise, where it is greatest."""
     problem, shares = scope.frame, [0.0]
     assert isinstance(problem, Problem)
-    noise = [x for x in noise_of_step(problem.cycle, False).values() if x.movable]
+    noise = [x for x in noise_of_step(problem.cycle).values() if x.movable]
     for one in followed_surveys(problem.cycle):
         size = (count_draws({}, scope.known), len(problem.years), 1, problem.n_sites)
         lag, signal = 0 if one.survey.mid_year else 1, np.zeros(size)

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 class Unpacking:
     def __init__(self, program: "Program") -> None:
         self.program, self.centred = program, centred_unknowns(program.cycle)
+        self._declared: dict[Unknown, Declaration] = {}
         self.plain: list[Declaration] = []
         self.simplexes: list[tuple[Sampled, str]] = []
         self.widths: list[Code] = []  # between bounds that move
@@ -74,9 +75,17 @@ class Unpacking:
     def _segment(self, unknown: Unknown, line: Declaration) -> Code:
         return call("segment", COLUMN, self.own.free, self._start(unknown), _size(line))
 
+    def free(self, unknown: Unknown) -> Code:
+        """Its unconstrained values."""
+        line = self._declared[unknown]
+        if not line.shape:
+            return Code(f"{self.own.free}[{self._start(unknown)}]")
+        return _shaped(self._segment(unknown, line), line)
+
     def define(self, one: "Sampled") -> None:
         """Give a parameter its value, which for a centred one may need the rates before it."""
         line, unknown = one.declared, one.unknown
+        self._declared[unknown] = line
         if unknown in self.centred:
             value = _shaped(self._centred(unknown, line), line)
             self.program.rates.append(line._replace(value=value.text))
@@ -90,8 +99,7 @@ class Unpacking:
 
     def _bounded_value(self, one: "Sampled") -> Code:
         line, (low, high) = one.declared, one.bounds
-        x = Code(f"{self.own.free}[{self._start(one.unknown)}]")
-        x = _shaped(self._segment(one.unknown, line), line) if line.shape else x
+        x = self.free(one.unknown)
 
         def op(name: str, *args: Code) -> Code:
             return elementwise(name, list(args), line.rows)

@@ -1,39 +1,38 @@
-"""In the tuned latent program, a year's noise is moved towards the counts that end it.
+"""In the tuned latent program, the noise is moved towards the counts that it leads to.
 
-With every flow at its centre, a count is nearly linear in the noise z, so z has a normal law
+With every flow at its centre, a count is nearly linear in a year's noise z, so z has a normal law
 given that count. The sampler's variates are shifted and shrunk to that law, one survey after
-another, as in Potter's square-root filter. The Jacobian makes this exact, however rough the
-straight line is.
+another, as in Potter's square-root filter. The initial state may be far too vague for a straight
+line, so its variates are shifted together until they meet the count. The Jacobians make both
+exact, however rough the aim.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from popssm.language.distributions import LogNormal
-from popssm.language.expressions import ZERO, Expr, log, maximum, sqrt
+from popssm.language.expressions import ZERO, Expr, exp, inv_logit, log, log1p, maximum, sqrt
 from popssm.language.node import substitute, walk
 from popssm.language.operations import TINY, Array
-from popssm.stan.code import REAL, ROW, Code, spread
-from popssm.stan.printer import Declaration, Printer, View
+from popssm.language.parameters import Param
+from popssm.stan.block import Block
+from popssm.stan.code import Code
 from popssm.stan.program import Program
-from popssm.steps.flows import Count, Flow
-from popssm.steps.following import Followed, followed_surveys, noise_of_step
+from popssm.steps.flows import Count, Flow, flows_in
+from popssm.steps.following import Followed, followed_surveys, noise_of_step, unconstrained_law
 
 if TYPE_CHECKING:
     from popssm.numeric.problem import Problem
 
 
-class _Variable(Count):
-    def __init__(self, text: str, by_site: bool) -> None:
-        self.text = text
-        self._place(0, by_site)
-
-    @property
-    def label(self) -> str:
-        return self.text
+class _Reading(NamedTuple):
+    gap: Expr  # the count less its prediction
+    error: Expr  # a variance
+    scale: Expr  # the slope of the prediction in the survey's centre; zero for a blank
+    seen: Expr
 
 
 @dataclass
@@ -42,45 +41,38 @@ class _Move:
 
     name: str
     slopes: dict[Flow, Expr]
-    gap: Expr  # the count less its prediction
-    error: Expr  # a variance
-    total: Expr = ZERO  # of the count
+    gap: Expr
+    error: Expr
+    total: Expr = ZERO  # the variance of the count
     shrinkage: Expr = ZERO
 
 
-@dataclass
 class Following:
-    program: Program
-    flag: str = ""
-    jacobian: str = ""
-    tables: dict[str, tuple[str, str]] = field(default_factory=dict)
+    """`opening` and `yearly` are the contexts of the macros in following.stan.j2."""
 
-    def block(self, opening: bool) -> dict[str, Any] | None:
-        """The context for the template's macro, for the initial state or for a year."""
-        program, cycle = self.program, self.program.cycle
-        noise, sizes = noise_of_step(cycle, opening), cycle.start if opening else cycle.step
+    def __init__(self, program: Program, values: Mapping[Flow, Expr]) -> None:
+        self.program, self.cycle = program, program.cycle
+        self.tables: dict[str, tuple[str, str]] = {}
+        self.opening = self._opening(values) if program.unpacking else []
+        self.yearly = self._yearly() if program.unpacking else []
+        if self.tables:
+            program.follows = True
+            self.flag = program.supply("follow", lambda p: p.coordinates.follow)
+            self.jacobian = program.names.new("log_slopes")
+
+    def _yearly(self) -> list[dict[str, Any]]:
+        noise = noise_of_step(self.cycle)
         surveys = [
             one
-            for one in followed_surveys(cycle)
-            if not (opening and one.survey.mid_year)
-            and any(x.movable and x.slopes.keys() & one.slopes.keys() for x in noise.values())
+            for one in followed_surveys(self.cycle)
+            if any(x.movable and x.slopes.keys() & one.slopes.keys() for x in noise.values())
         ]
         if not surveys:
-            return None
-        self.flag = self.flag or program.supply("follow", lambda p: p.coordinates.follow)
-        program.follows = True
-        self.jacobian = program.names.of("jacobian", "log_slopes")
-        year = program.first if opening else "t"
+            return []
         roots = [part for x in noise.values() for part in (x.centre, x.sd, *x.slopes.values())]
-        block = _Block(program, year, roots)
+        block = Block(self.program, "t", roots)
         for flow, x in noise.items():
-            held = block.keep(flow, block.now(x.centre, flow.title), flow.title)
-            if x.centre._stateful:
-                block.now.bound.setdefault(x.centre, held)
-        read = dict.fromkeys(x for one in surveys for x in walk([one.survey.distribution]))
-        expected = {
-            slot: block.new(size, f"next_{slot.label}") for slot, size in sizes.items() if slot in read
-        }
+            block.flow(flow, x.centre)
         sds = {
             flow: block.new(x.sd, f"{flow.title}_sd")
             for flow, x in noise.items()
@@ -88,61 +80,98 @@ class Following:
         }
         moves: list[_Move] = []
         for one in surveys:
-            later = year if opening or one.survey.mid_year else "t + 1"
-            gap, error, slopes = self._reading(block, one, later, expected)
-            move = _Move(one.survey.name, {}, gap, error)
+            name, year = one.survey.name, "t" if one.survey.mid_year else "t + 1"
+            block.census(self._read_by(one, self.cycle.step))
+            gap, error, scale, _ = self._reading(block, one, year, one.logged)
+            named = {x: block.new(x * scale, f"{name}_slope", year) for x in one.slopes.values()}
+            move = _Move(name, {}, gap, error)
             for flow, sd in sds.items():
                 own = noise[flow].slopes
-                slope = sum((own[slot] * x for slot, x in slopes.items() if slot in own), ZERO) * sd
+                slope = sum((own[s] * named[x] for s, x in one.slopes.items() if s in own), ZERO)
                 if not noise[flow].movable:
-                    move.error += slope**2
+                    move.error += (slope * sd) ** 2
                 elif slope != ZERO:
-                    move.slopes[flow] = block.new(slope, f"{move.name}_per_{flow.title}")
+                    move.slopes[flow] = block.new(slope * sd, f"{name}_per_{flow.title}")
             moves.append(_after(block, move, moves))
-        moved = dict.fromkeys(flow for move in moves for flow in move.slopes)
-        places = {flow: block.now(program.noise[flow]) for flow in moved}
+        places = {flow: block(self.program.noise[flow]) for x in moves for flow in x.slopes}
         z = {flow: block.hold(place) for flow, place in places.items()}
         steps = []
         for move in reversed(moves):
             push = move.gap / move.total - move.shrinkage * _dot(move.slopes, z)
             push = block.new(push, f"{move.name}_push")
-            changes = [(places[f], block.now(slope * push)) for f, slope in move.slopes.items()]
-            jacobian = block.now(log(move.error / move.total), shape=block.shape)
-            steps.append((block.take(), changes, jacobian))
-        return {"flag": self.flag, "steps": steps}
+            changes = [(places[flow], block(slope * push)) for flow, slope in move.slopes.items()]
+            jacobian = block(0.5 * log(move.error / move.total))
+            steps.append({"lines": block.take(), "changes": changes, "jacobian": jacobian})
+        return steps
 
-    def _reading(
-        self, block: "_Block", one: Followed, year: str, expected: Mapping[Count, Expr]
-    ) -> tuple[Expr, Expr, dict[Count, Expr]]:
-        """The gap, the error's variance and the slopes, which are zero for a blank."""
+    def _opening(self, values: Mapping[Flow, Expr]) -> list[dict[str, Any]]:
+        """Each flow is moved for one survey, the narrowest that sees it."""
+        seen = {
+            one: flows_in(self._read_by(one, self.cycle.start).values())
+            for one in followed_surveys(self.cycle)
+            if not one.survey.mid_year
+        }
+        free, groups = dict(self.program.noise), []
+        for one in sorted(seen, key=lambda one: len(seen[one])):
+            if moved := [free.pop(flow) for flow in seen[one] if flow in free]:
+                groups.append(self._aimed(one, moved, {flow: values[flow] for flow in seen[one]}))
+        return groups
+
+    def _aimed(self, one: Followed, moved: list[Param], flows: dict[Flow, Expr]) -> dict[str, Any]:
+        program, name = self.program, one.survey.name
+        assert program.unpacking
+        block = Block(program, program.first, list(flows.values()))
+        own = {x: program.names.new(f"{name}_{x}") for x in ("shift", "precision", "gaps", "slope")}
+        starts, strides, along = {}, {}, ZERO
+        for x in moved:
+            centre, stride = unconstrained_law(x)
+            starts[x] = block.new(block.hold(program.unpacking.free(x)), f"{x.name}_free")
+            strides[x] = block.new(stride, f"{x.name}_stride") if stride._children else stride
+            along += (starts[x] - centre) / strides[x]
+        along = block.new(along / len(moved), f"{name}_along")
+        shift, precision = (block.hold(Code(own[x], block.shape)) for x in ("shift", "precision"))
+        context: dict[str, Any] = {**own, "size": len(moved), "before": block.take()}
+
+        def moving(distance: Expr) -> tuple[list[tuple[Code, Code]], Expr]:
+            ends = {x: starts[x] + strides[x] * distance for x in moved}
+            slopes = (_log_slope(x, ends[x]) - _log_slope(x, starts[x]) for x in moved)
+            return [(block(x), block(_bounded(x, ends[x]))) for x in moved], sum(slopes, ZERO)
+
+        context["trial"] = moving(shift + 0.01 * block.hold(Code("k")) - along)[0]
+        for flow, value in flows.items():
+            block.flow(flow, value)
+        block.census(self._read_by(one, self.cycle.start))
+        gap, error, _, seen = self._reading(block, one, program.first, not self.cycle.signed)
+        context |= {"gap": block(seen * gap / sqrt(error)), "lines": block.take()}
+        width = block.new(sqrt(len(moved) / precision), f"{name}_width")
+        context["final"], slopes = moving(shift + (width - 1) * along)
+        return context | {"jacobian": block(log(width) + slopes), "after": block.take()}
+
+    def _read_by(self, one: Followed, sizes: Mapping[Count, Expr]) -> dict[Count, Expr]:
+        return {slot: sizes[slot] for slot in walk([one.survey.distribution]) if slot in sizes}
+
+    def _reading(self, block: Block, one: Followed, year: str, logged: bool) -> _Reading:
         name, law = one.survey.name, one.survey.distribution
         value, seen = (block.hold(Code(x).index(year, block.shape)) for x in self._table(one))
-        printer = block.printer(year)
-        printer.bound |= block.variables | {slot: block.variables[x] for slot, x in expected.items()}
-
-        def new(expr: Expr, wish: str) -> Expr:
-            return block.new(expr, f"{name}_{wish}", printer)
-
-        centre, least = new(one.centre, "expected"), 0.5 if law._discrete else TINY
+        centre = block.new(one.centre, f"{name}_expected", year)
+        least = 0.5 if law._discrete else TINY
         # A skewed likelihood is best matched where it peaks, and not at the prediction.
-        error = maximum(substitute(one.variance, {one.centre: value + least}), TINY)
+        error = maximum(substitute(one.variance, {one.centre: value + least}), 0)
         gap, scale = value - centre, seen
-        if one.logged:
-            level = new(maximum(centre, 0) + least, "level")
+        if logged or one.logged:
+            level = block.new(maximum(centre, 0) + least, f"{name}_level")
             gap, scale = log((value + least) / level), seen / level
             error = law.sigma**2 if isinstance(law, LogNormal) else error / (value + least) ** 2
-        slopes = {slot: x * scale for slot, x in one.slopes.items()}
-        named = {x: new(x, "slope") for x in dict.fromkeys(slopes.values())}
-        slopes = {slot: named[x] for slot, x in slopes.items()}
-        return new(gap, "gap"), new(error + TINY, "error"), slopes
+        error = block.new(error + TINY, f"{name}_error", year)
+        return _Reading(block.new(gap, f"{name}_gap"), error, scale, seen)
 
     def _table(self, one: Followed) -> tuple[str, str]:
-        survey, by_site = one.survey, self.program.cycle.sites is not None
+        survey, by_site = one.survey, self.cycle.sites is not None
+        positive = (one.logged or not self.cycle.signed) and not survey.distribution._discrete
 
         def table(problem: "Problem") -> Array:
             values = survey.on_sites(problem)[:, slice(None) if by_site else 0]
-            lost = one.logged and not survey.distribution._discrete
-            return np.where(values <= 0, np.nan, values) if lost else values
+            return np.where(values <= 0, np.nan, values) if positive else values
 
         if survey.name not in self.tables:
             supply = self.program.supply
@@ -153,42 +182,18 @@ class Following:
         return self.tables[survey.name]
 
 
-class _Block:
-    """Declarations in order, from printers of different years."""
-
-    def __init__(self, program: Program, year: str, roots: list[Expr]) -> None:
-        self.program, self.shape = program, REAL if program.cycle.sites is None else ROW
-        self.now = program.printer(View(year=year), roots)
-        self.variables: dict[Any, Code] = {}
-        self._lines: list[Declaration] = []
-
-    def printer(self, year: str) -> Printer:
-        return self.program.printer(View(year=year), inline=True)
-
-    def hold(self, value: Code) -> Expr:
-        variable = _Variable(value.text, bool(value.shape))
-        self.variables[variable] = self.now.bound[variable] = value
-        return variable
-
-    def keep(self, flow: Flow, value: Code, wish: str) -> Code:
-        return self.now.declare(flow, spread(value, self.shape, ""), wish)
-
-    def new(self, expr: Expr, wish: str, printer: Printer | None = None) -> Expr:
-        if printer:
-            printer.bound |= self.variables
-        value = (printer or self.now)(expr, wish, self.shape)
-        if not value.text.isidentifier():
-            name = self.program.names.new(wish)
-            self._lines += [*self.now.take(), Declaration(self.shape, "", name, value.text)]
-            value = Code(name, self.shape)
-        return self.hold(value)
-
-    def take(self) -> list[Declaration]:
-        lines, self._lines = self._lines + self.now.take(), []
-        return lines
+def _bounded(noise: Param, x: Expr) -> Expr:
+    """Noise is unbounded, positive, or between 0 and 1."""
+    low, high = noise._bounds
+    return x if low is None else exp(x) if high is None else inv_logit(x)
 
 
-def _after(block: _Block, move: _Move, earlier: list[_Move]) -> _Move:
+def _log_slope(noise: Param, x: Expr) -> Expr:
+    low, high = noise._bounds
+    return ZERO if low is None else x if high is None else x - 2 * log1p(exp(x))
+
+
+def _after(block: Block, move: _Move, earlier: list[_Move]) -> _Move:
     for other in earlier:
         if (shared := _dot(other.slopes, move.slopes)) == ZERO:
             continue

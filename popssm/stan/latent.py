@@ -53,12 +53,9 @@ def add_latent(program: Program) -> None:
     opening = program.printer(View(year=program.first), [values[f] for f in cycle.initial_flows])
     starts = {slot: size for slot, size in cycle.start.items() if not isinstance(slot, Carried)}
     year = program.printer(View(year="t"), [values[flow] for flow in cycle.flows])
-    following = Following(program)
     program.add(
         "latent.stan.j2",
-        following=following,
-        first_pull=following.block(opening=True) if program.unpacking else None,
-        pull=following.block(opening=False) if program.unpacking else None,
+        following=Following(program, values),
         slots=slots,
         flags=noise.flags,
         initial=drawn(opening, cycle.initial_flows),

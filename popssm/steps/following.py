@@ -4,14 +4,16 @@ A precise count pins one sum of that noise. With these slopes, the latent progra
 noise around the count instead of around its prior.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Beta, InvGamma, LogNormal, Normal, StudentT
-from popssm.language.expressions import ZERO, Expr, antilog, apply, is_op, maximum, sqrt
+from popssm.language.expressions import ONE, ZERO, Expr, antilog, apply, is_op, log, logit, maximum, minimum, sqrt
 from popssm.language.node import walk
 from popssm.language.operations import TINY
+from popssm.language.parameters import Param
 from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import JacobianBlock, jacobian
@@ -29,7 +31,8 @@ class Noise(NamedTuple):
     movable: bool  # whether it comes from one unbounded variate
 
 
-class Followed(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Followed:
     """A survey as a normal measurement, on its own scale or on that of logarithms."""
 
     survey: TimeSeries
@@ -39,11 +42,9 @@ class Followed(NamedTuple):
     logged: bool
 
 
-@lru_cache(maxsize=32)
-def noise_of_step(cycle: LifeCycle, opening: bool) -> dict[Flow, Noise]:
-    """For the flows of a year, or for those of the initial state."""
-    sizes = cycle.start if opening else cycle.step
-    slots = [slot for slot in sizes if slot in cycle.surveyed]
+@lru_cache(maxsize=16)
+def noise_of_step(cycle: LifeCycle) -> dict[Flow, Noise]:
+    sizes, slots = cycle.step, cycle.surveyed
     flows = flows_in(sizes[slot] for slot in slots)
     rows = jacobian([sizes[slot] for slot in slots], flows, cycle.sites)
     return {
@@ -84,6 +85,18 @@ def followed_surveys(cycle: LifeCycle) -> list[Followed]:
 
 def _through_a_link(expr: Expr) -> bool:
     return any(is_op(node, "exp", "inv_logit") and node._stateful for node in walk([expr]))
+
+
+def unconstrained_law(noise: Param) -> tuple[Expr, Expr]:
+    """Roughly the centre and the sd of its prior, on the scale of logs or logits if it is bounded."""
+    (low, high), law = noise._bounds, noise.prior
+    if low is None or isinstance(law, InvGamma):
+        return ZERO, ONE
+    mean, variance = (law.mean, law.sd**2) if isinstance(law, StudentT) else law._moments()
+    sd = sqrt(variance)
+    if high is not None:
+        return logit(mean), minimum(sd / (mean * (1 - mean)), 2)
+    return log(maximum(mean, sd)), sd / maximum(mean, sd)
 
 
 def _own(slope: JacobianBlock) -> Expr:

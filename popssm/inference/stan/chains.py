@@ -153,6 +153,6 @@ class Chains:
                 guides[unknown], free[:, place] = guide, found.packed(guide)
         self.use(guides=guides)
         if self.problem.coordinates.follow and not rough and pinning(scope) < _PINNED:
-            noise = layout.mask(x for x in self.program.noise.values() if not any(x._bounds))
+            noise = layout.mask(self.program.noise.values())
             free[:, noise] = layout.unconstrain(scope.values)[:, noise]
             self.use(follow=False)
