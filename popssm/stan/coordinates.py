@@ -14,6 +14,7 @@ from popssm.language.distributions import LogNormal
 from popssm.language.expressions import ONE, Expr, sqrt
 from popssm.language.node import find
 from popssm.language.parameters import Effect, Param, RandomWalk, Unknown
+from popssm.numeric.coordinates import Bend, Tail, Warp
 from popssm.stan import code
 from popssm.stan.code import COLUMN, REAL, ROW, SUM, TABLE, Code, call, elementwise
 from popssm.stan.printer import Declaration, View
@@ -41,9 +42,8 @@ class Unpacking:
             "n_logs": lambda p: len(self._bounded(p, 1)),
             "logits": lambda p: self._bounded(p, 2),
             "n_logits": lambda p: len(self._bounded(p, 2)),
-            "tailed": lambda p: p.coordinates.tailed + 1,
-            "n_tailed": lambda p: len(p.coordinates.tailed),
-            "tails": lambda p: p.coordinates.tails,
+            **_warps(Tail, "tailed", "tails"),
+            **_warps(Bend, "bent", "bends"),
             "rank": lambda p: len(p.coordinates.right),
             "left": lambda p: p.coordinates.left,
             "right": lambda p: p.coordinates.right,
@@ -148,6 +148,14 @@ class Unpacking:
         value = Code(f"{flag} ? {guided} : {u}", COLUMN, SUM)
         logged = isinstance(unknown, Param) and isinstance(unknown.prior, LogNormal)
         return call("exp_lp", COLUMN, value) if logged else value
+
+
+def _warps(kind: type[Warp], positions: str, rows: str) -> dict[str, Callable[["Problem"], Any]]:
+    return {
+        f"n_{positions}": lambda p: len(p.coordinates.of_kind(kind)),
+        positions: lambda p: [i + 1 for i in p.coordinates.of_kind(kind)],
+        rows: lambda p: list(p.coordinates.of_kind(kind).values()),
+    }
 
 
 def _size(line: Declaration) -> str:

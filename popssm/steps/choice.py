@@ -13,7 +13,6 @@ from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Scatter
 from popssm.steps.merge import as_fitted
 
-_DEARER = 3.0  # how many times the cost of sampling the states a filter is worth, as it is the surer
 _WIDEST_START = 0.5  # a coefficient of variation past which a positive quantity is far from normal
 
 
@@ -64,7 +63,7 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
 
 
 def _too_large(cycle: LifeCycle) -> str | None:
-    if usual_cost(cycle, KALMAN) <= _DEARER * usual_cost(cycle, LATENT):
+    if usual_cost(cycle, KALMAN) <= usual_cost(cycle, LATENT):
         return None
     size = filtered_together(as_fitted(cycle, KALMAN))
     return f"{size} states would have to be filtered together"

@@ -7,22 +7,22 @@ import numpy as np
 
 from popssm.engines import Density, Draws, Engine, Settings, get_engine
 from popssm.inference.stan.centring import fitted_guide, standardised
-from popssm.inference.stan.metric import Metric, learn_metric
+from popssm.inference.stan.metric import Metric, has_settled, learn_metric
 from popssm.inference.stan.reading import read_states, read_values
-from popssm.inference.stan.tails import drawn_in, fitted_tails, hidden_plateaus
+from popssm.inference.stan.warps import fitted_bends, fitted_tails, hidden_plateaus
 from popssm.inference.starts import prior_centre, scale_parameters
 from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
 from popssm.numeric.continuous import pinning, rare_flows
-from popssm.numeric.coordinates import Coordinates
+from popssm.numeric.coordinates import Coordinates, Warp
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
 from popssm.stan.program import Program
 from popssm.steps.centring import centred_unknowns
 
-_MOST_DRAWS = 1000
+_FEW_DRAWS, _MOST_DRAWS = 100, 1000
 _VAGUE = 3.0  # the sd of a prior that is wide enough for a plateau
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
@@ -32,6 +32,7 @@ class Chains:
 
     points: Array
     metric: Metric
+    settled = False  # whether the latest draws changed the metric little
 
     def __init__(self, program: Program, problem: Problem, prior_only: bool) -> None:
         self.program, self.problem, self.prior_only = program, problem, prior_only
@@ -41,7 +42,7 @@ class Chains:
         noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
         noisy += [survey.distribution for survey in problem.cycle.counts]
         self.held = scale_parameters(self.layout, noisy if program.states else [])
-        self._plateaus: dict[int, Array] | None = None
+        self._plateaus: dict[int, Warp] | None = None
 
     def use(self, **changes: Any) -> None:
         coordinates = replace(self.problem.coordinates, **changes)
@@ -52,7 +53,7 @@ class Chains:
         return self.program.data(problem, prior_only=self.prior_only, generate=False)
 
     def density(self) -> Density:
-        """With the tails as they are."""
+        """Without the warps."""
         now = self.problem.coordinates
         data = self._data(Coordinates(guides=now.guides, follow=now.follow))
         return self.tuner.density(self.program.code, data)
@@ -80,10 +81,11 @@ class Chains:
         return replace(settings, warmup=0, step_size=float(step_size))
 
     def _drawn(self, draws: Draws) -> tuple[Array, Array]:
-        """The program's unpacked vectors, and the same with their tails drawn in."""
+        """The program's unpacked vectors, and the same before their warps."""
         free, now = np.array(draws.variables[self.program.names["free"]]), self.problem.coordinates
         points = free.copy()
-        points[..., now.tailed] = drawn_in(free[..., now.tailed], np.zeros(1), now.tails)[0]
+        for i, warp in now.warps.items():
+            points[..., i] = warp.inverse(free[..., i])[0]
         return free, points
 
     def scope(self, draws: Draws) -> Scope:
@@ -99,18 +101,22 @@ class Chains:
         free, before = self._drawn(draws)
         shape, free = free.shape, free.reshape(-1, self.layout.size)
         if len(np.unique(free[:, 0])) < 10:
-            self.points = before[:, -1]
+            self.points, self.settled = before[:, -1], False
             return before
-        scope = self.scope(draws)
+        scope, rare = self.scope(draws), self.problem.rare
         self._centre(free, scope, rough)
         if self.program.states and not (rough or final):
             self._find_rare_flows(free.reshape(shape)[:, -1], scope)
         slopes = self.density()(free)[1]
         usable = np.isfinite(slopes).all(1)
-        tailed, tails = self._find_tails(free[usable], slopes[usable], rough)
-        free[:, tailed], slopes[:, tailed] = drawn_in(free[:, tailed], slopes[:, tailed], tails)
+        self.use(warps=self._warps(free[usable], slopes[usable], rough))
+        for i, warp in self.problem.coordinates.warps.items():
+            free[:, i], slopes[:, i] = warp.drawn_in(free[:, i], slopes[:, i])
         ratios = (free.std(0) + 1e-300) / (before.std((0, 1)) + 1e-300)
-        self.metric = learn_metric(free[usable], slopes[usable], self.metric.stretched(ratios))
+        ratios *= np.where(((free - free.mean(0)) * before.reshape(free.shape)).sum(0) < 0, -1, 1)
+        guess = self.metric.stretched(ratios)
+        self.metric = learn_metric(free[usable], slopes[usable], guess)
+        self.settled = has_settled(guess, self.metric) and self.problem.rare == rare
         self.points = free.reshape(shape)[:, -1]
         return free.reshape(shape)
 
@@ -126,16 +132,19 @@ class Chains:
             else:
                 self.problem = before
 
-    def _find_tails(self, points: Array, slopes: Array, rough: bool) -> tuple[np.ndarray, Array]:
+    def _warps(self, points: Array, slopes: Array, rough: bool) -> dict[int, Warp]:
         own = [x for x in self.problem.cycle.unknowns if x not in self.centred and x._parts == 1]
         if not rough and self._plateaus is None:
             unbounded = self.layout.mask(x for x in own if not any(x._bounds))
             vague = unbounded & (prior_centre(self.layout, np.random.default_rng(0))[1] > _VAGUE)
             self._plateaus = hidden_plateaus(self.density(), points, vague, self.held)
-        found = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
-        tailed, tails = np.array(list(found), int), np.reshape(list(found.values()), (-1, 2))
-        self.use(tailed=tailed, tails=tails)
-        return tailed, tails
+        tails = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
+        # A bounded parameter is the likelier to be linear on its own scale, so it goes first.
+        lasting = sorted((x for x in own if "year" not in x.by), key=lambda x: not any(x._bounds))
+        order = [i for x in lasting for i in np.r_[self.layout.slices[x]].tolist() if i not in tails]
+        if len(points) < _FEW_DRAWS or not order:
+            return tails
+        return tails | fitted_bends(points, slopes, order, self.problem.coordinates.warps)
 
     def _centre(self, free: Array, scope: Scope, rough: bool) -> None:
         """Choose what follows the data, and rewrite the points to suit."""

@@ -16,7 +16,7 @@ import numpy as np
 from popssm.engines import Settings
 from popssm.engines.protocol import raised_delta
 from popssm.inference.stan.chains import Chains
-from popssm.inference.stan.metric import has_settled, widen_tails
+from popssm.inference.stan.metric import widen_tails
 from popssm.language.operations import Array
 
 _FINAL_ITERATIONS = 50
@@ -96,18 +96,18 @@ class WarmUp:
                 progress=False,
             )
             begun, iterations = time.perf_counter(), stage.tuning + stage.kept
-            draws, before, rare = chains.sample(short), chains.metric, chains.problem.rare
+            draws = chains.sample(short)
             seconds, stats = (time.perf_counter() - begun) / iterations, draws.stats
             self.spent += iterations
             t1 = time.process_time()  # DEBUG
             visited = chains.learn(draws, rough=stage.rough)
-            if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {seconds*iterations:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", len(c.tailed), "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", has_settled(before, chains.metric), _agree(visited), f"lag {_lag(visited):.1f}", chains.problem.rare, flush=True)  # DEBUG
+            if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {seconds*iterations:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", {i:(type(w).__name__[0],round(w.b,1)) for i,w in c.warps.items()}, "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", chains.settled, _agree(visited), f"lag {_lag(visited):.1f}", chains.problem.rare, flush=True)  # DEBUG
             self.final = replace(self.final, step_size=float(np.median(stats["step_size"])))
             diverging, ready = float(stats["diverging"].mean()), False
             if self.raise_delta and diverging > 0.001 and not stage.rough:
                 self.final = replace(self.final, adapt_delta=raised_delta(delta, 1))
-            elif not stage.rough and chains.problem.rare == rare:
-                ready = has_settled(before, chains.metric) and _agree(visited)
+            elif not stage.rough:
+                ready = chains.settled and _agree(visited)
             cut_short = bool((stats["tree_depth"] >= depth).mean() > 0.5)
             steps = float(stats["n_steps"].mean())
             yield Report(stage, steps, seconds, cut_short, diverging, _lag(visited))
