@@ -44,7 +44,7 @@ def reaching(
 
 def _shortfall(problem: Problem, layout: Layout, points: Array) -> Array:
     """How far rates and data lie outside their ranges, with the population at its mean."""
-    values, total = layout.constrain(points), np.zeros(len(points))
+    values, total = layout.complete(points), np.zeros(len(points))
     with np.errstate(all="ignore"):
         scope = Scope(problem, values, trajectories(Scope(problem, values), None, len(points)))
         gaps = []
@@ -70,7 +70,7 @@ def following(
     rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The points with noise that follows the counts, and the filter's log-likelihood at each."""
-    values = layout.constrain(points)
+    values = layout.complete(points)
     run = filtered(problem, values, len(points), Plan(particles, flows=True, continuous=True), rng)
     scope = Scope(problem, dict(values), run.states | run.flows)
     for flow, param in noise.items():

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.language.parameters import Effect, RandomWalk, Unknown, is_effect
+from popssm.language.parameters import Effect, Param, RandomWalk, Unknown, is_effect
 from popssm.numeric.priors import bounds, effect_from_noise, effect_residuals
 from popssm.numeric.scope import Frame, Scope, Values
 
@@ -67,6 +67,12 @@ class Layout:
     def constrain(self, points: Array, given: Values | None = None) -> dict[str, Array]:
         """The values at points (n, size), added to those `given` for any other unknowns."""
         return self.constrain_with_jacobian(points, given)[0]
+
+    def complete(self, points: Array) -> dict[str, Array]:
+        """The values, with any rate that has been integrated out at the mean of its prior."""
+        scope = Scope(self.frame, values := self.constrain(points))
+        rest = (x for x in self.frame.cycle.unknowns if x not in self.slices)
+        return values | {x.name: scope(x.prior._moments()[0]) for x in rest if isinstance(x, Param)}
 
     def constrain_with_jacobian(
         self, points: Array, given: Values | None = None

@@ -7,25 +7,28 @@ chi, and the cost is linear in years whatever the number of animals.
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Hashable, Iterator
+from functools import lru_cache
+from os.path import commonprefix
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from popssm.data.encounters import ALIVE, DEAD, NEVER
-from popssm.language.expressions import ONE, ZERO, Expr
-from popssm.language.node import checked_name
-from popssm.language.operations import Array
+from popssm.language.expressions import ONE, ZERO, Expr, Pick, is_op
+from popssm.language.node import Node, checked_name, nodes_in, substitute, walk
+from popssm.language.operations import ELEMENTWISE, Array
 from popssm.likelihood import Likelihood, Observation
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.observations.animals import Rate, Where, by_group, checked_where, each_group
-from popssm.observations.m_array import MArray, Rates, by_age
+from popssm.observations.m_array import MArray, Rates, by_age, effort
 from popssm.observations.statistics import weighted_logs
 from popssm.stan import code
-from popssm.stan.code import COLUMN, Code, call
+from popssm.stan.code import COLUMN, TABLE, Code, call
 from popssm.stan.printer import STEPS, Printer, Term, View
 from popssm.stan.program import Program
+from popssm.steps.cycle import LifeCycle
 
 
 class _Marked(Observation):
@@ -99,13 +102,28 @@ class SingleState(MArray):
         return np.sum([term.sum((-1, -2)) for term in terms], axis=0)
 
     def write_stan(self, program: Program) -> None:
-        stem, ages = self.label, range(self.classes)
+        """Studies that differ only in their site are written once, with a column for each."""
+        together = _studies_by_site(program.cycle).get(self)
+        if together is None:
+            self._write(program, [self])
+        elif self is together.studies[0]:
+            together.whole._write(program, together.studies)
+
+    def _write(self, program: Program, studies: list["SingleState"]) -> None:
+        stem, ages, shape = self.label, range(self.classes), TABLE if studies[1:] else COLUMN
         printer = program.printer(View(STEPS))
 
         def term(value: Code, wish: str, note: str = "") -> Expr:
-            node = Term(f"{stem}_{wish}", bool(value.shape))
+            node = Term(f"{stem}_{wish}", "year" in value.shape, "site" in value.shape)
             printer.declare(node, value, node.name, note)
             return node
+
+        def supply(wish: str, part: Callable[[SingleState, Problem, str], Array], key: str) -> str:
+            def value(problem: Problem) -> Array:
+                parts = np.stack([part(study, problem, key) for study in studies], -1)
+                return parts if shape == TABLE else parts[..., 0]
+
+            return program.supply(f"{stem}_{wish}", value)
 
         def numbered(wish: str, age: int) -> str:
             return f"{wish}_{age + 1}" if self.classes > 1 else wish
@@ -113,9 +131,9 @@ class SingleState(MArray):
         masks, watching = {}, {"detection": ZERO, "reporting": ZERO}
         for role, wish in (("detection", "sampled"), ("reporting", "reported")):
             if self.expressions(role):
-                masks[role] = name = self.supply_effort(program, role, wish)
-                watching[role] = Term(name)
-                printer.bound[watching[role]] = Code(name, COLUMN)
+                masks[role] = name = supply(wish, SingleState._effort, role)
+                watching[role] = Term(name, by_site=shape == TABLE)
+                printer.bound[watching[role]] = Code(name, shape)
         # The step from year t ends with the occasion of t + 1.
         later = program.printer(View(STEPS, year="2:", cell="2:"), inline=True)
         detections: dict[Expr, Expr] = {}
@@ -126,7 +144,7 @@ class SingleState(MArray):
 
         wanted = ["survived", *["seen", "missed"] * ("detection" in masks)]
         wanted += [*["recovered"] * ("reporting" in masks), "last_seen"]
-        counts = {statistic: self._supply(program, statistic) for statistic in wanted}
+        counts = {statistic: supply(statistic, SingleState._statistic, statistic) for statistic in wanted}
         weights: dict[Expr, list[str]] = defaultdict(list)
         chi: Expr = ONE
         for age in reversed(ages):
@@ -140,24 +158,32 @@ class SingleState(MArray):
             gone = 1 - survival - watching["reporting"] * recovery
             unseen = survival * (1 - watching["detection"] * detection)
             if chi == ONE:  # the embedded engine works out an argument anew at each use in a loop
-                gone = term(printer(gone, stem, COLUMN), numbered("gone", age), "dies unnoticed")
-                if not (value := printer(unseen, stem, COLUMN)).text.isidentifier():
+                gone = term(printer(gone, stem, shape), numbered("gone", age), "dies unnoticed")
+                if not (value := printer(unseen, stem, shape)).text.isidentifier():
                     unseen = term(value, numbered("unseen", age), "lives unseen")
-            value = _never_again(printer, gone, unseen, chi)
+            value = _never_again(printer, gone, unseen, chi, shape)
             chi = term(value, numbered("chi", age), "is never encountered again")
             chances = {"survived": survival, "seen": detection, "missed": 1 - detection}
             chances |= {"recovered": recovery, "last_seen": chi}
             for statistic, name in counts.items():
                 weights[chances[statistic]].insert(0, f"{name}[{age + 1}]")
         terms = [(" + ".join(names), printer(p, stem)) for p, names in weights.items() if p != ONE]
-        lines = printer.take()
         program.add(
-            "marked.stan.j2", marks=self, masks=masks, counts=counts, terms=terms, lines=lines
+            "marked.stan.j2",
+            marks=self,
+            labels=[study.label for study in studies],
+            shape=shape,
+            masks=masks,
+            counts=counts,
+            terms=[(n, code.spread(p, shape, STEPS) if p.shape else p) for n, p in terms],
+            lines=printer.take(),
         )
 
-    def _supply(self, program: Program, statistic: str) -> str:
-        name = f"{self.label}_{statistic}"
-        return program.supply(name, lambda p: getattr(self._statistics(p), statistic))
+    def _effort(self, problem: Problem, role: str) -> Array:
+        return effort(problem.observed[self], problem.years)[role].astype(float)
+
+    def _statistic(self, problem: Problem, name: str) -> Array:
+        return getattr(self._statistics(problem), name)
 
     def _statistics(self, problem: Problem) -> Statistics:
         found, oldest = problem.observed[self], self.classes - 1
@@ -176,12 +202,50 @@ class SingleState(MArray):
         return counts._replace(missed=counts.survived - counts.seen)
 
 
-def _never_again(printer: Printer, gone: Expr, unseen: Expr, older: Expr) -> Code:
+def _never_again(
+    printer: Printer, gone: Expr, unseen: Expr, older: Expr, shape: frozenset[str]
+) -> Code:
     """Chi for the oldest class by recursion, or for a younger one from the class above."""
+    suffix = "_by_site" * (shape == TABLE)
     if older == ONE:
-        return call(
-            "never_again", COLUMN, printer(gone, shape=COLUMN), printer(unseen, shape=COLUMN)
-        )
-    later = call("a_year_later", COLUMN, printer(older))
+        return call(f"never_again{suffix}", shape, *(printer(x, shape=shape) for x in (gone, unseen)))
+    later = call(f"a_year_later{suffix}", shape, printer(older))
     carried = code.elementwise("multiply", [printer(unseen), later], STEPS)
     return code.elementwise("add", [printer(gone), carried], STEPS)
+
+
+class _Together(NamedTuple):
+    whole: SingleState  # with the rates of all the sites
+    studies: list[SingleState]  # in the order of the sites
+
+
+@lru_cache(maxsize=8)
+def _studies_by_site(cycle: LifeCycle) -> dict[SingleState, _Together]:
+    """The studies that, with others, have the same rates at every site."""
+    alike: dict[Hashable, dict[str, SingleState]] = defaultdict(dict)
+    for study in cycle.likelihoods:
+        if isinstance(study, SingleState) and (found := _at_one_site(study.rates)):
+            alike[study.kind, tuple(found[1].items())].setdefault(found[0], study)
+    together: dict[SingleState, _Together] = {}
+    for key, by_site in alike.items():
+        if len(by_site) == cycle.n_sites > 1:
+            studies = [by_site[site] for site in cycle.sites or ()]
+            name = commonprefix([study.name for study in studies]).rstrip("_ ") or "marks"
+            whole = SingleState(name, {}, None, studies[0].kind, dict(key[1]))  # type: ignore[index]
+            together |= dict.fromkeys(studies, _Together(whole, studies))
+    return together
+
+
+def _at_one_site(rates: Rates) -> tuple[str, Rates] | None:
+    """The site that the rates are picked at, and the rates of all the sites."""
+
+    def is_pick(node: Node) -> bool:
+        return isinstance(node, Pick) and node._dim == "site"
+
+    nodes = walk(nodes_in(rates), is_pick)
+    picks = {node: node.expr for node in nodes if is_pick(node)}
+    sites = {str(pick.key) for pick in picks}
+    # A name or a sum over sites would come to mean something else.
+    above = (x for x in nodes if x not in picks and any(map(is_pick, walk([x], is_pick))))
+    plain = all(is_op(x, *ELEMENTWISE) for x in above)
+    return (sites.pop(), substitute(rates, picks)) if len(sites) == 1 and plain else None

@@ -15,12 +15,13 @@ from popssm.language.distributions import (
     HalfNormal,
     InvGamma,
     LogNormal,
+    NegBinomial,
     Normal,
     StudentT,
 )
 from popssm.language.expressions import Apply, Expr, factors
 from popssm.language.node import checked_name, walk
-from popssm.language.operations import Array
+from popssm.language.operations import TINY, Array
 from popssm.language.parameters import Unknown
 from popssm.likelihood import (
     Described,
@@ -92,7 +93,9 @@ class Survey(TimeSeries):
         return self.distribution._requirements(repr(self.name))
 
     def write_stan(self, program: Program) -> None:
-        law, names = self.distribution, program.names
+        law, names, nuisance = self.distribution, program.names, program.nuisances.get(self)
+        if nuisance and not nuisance.chance:
+            law = NegBinomial(nuisance.moments()[0] + TINY**2, nuisance.a)
 
         def where(problem: Problem) -> tuple[np.ndarray, ...]:
             return np.nonzero(self._seen(problem))
@@ -105,10 +108,12 @@ class Survey(TimeSeries):
         name = program.supply(self.name, lambda p: p.observed[self][where(p)].astype(kind))
         size = program.supply(f"n_{name}", lambda p: len(where(p)[0]))
         year, site = program.supply(f"{name}_year", lambda p: where(p)[0] + 1), None
-        if "site" in law._dims:
+        if "site" in self.distribution._dims:
             site = program.supply(f"{name}_site", lambda p: where(p)[1] + 1)
         cell, exprs, trials = names.new(f"{name}_cell"), law._stan_args(), None
-        detections = isinstance(law, Binomial) and not is_data(law.n)
+        detections = "detections" * (isinstance(law, Binomial) and not is_data(law.n))
+        if nuisance and nuisance.chance:
+            detections, exprs = "beta_detections", (nuisance.size, nuisance.a, nuisance.b)
         if isinstance(law, Binomial) and not detections:
             trials, exprs = program.supply(f"{name}_trials", whole_trials), exprs[1:]
         together = program.printer(View(size, year, site, cell), exprs)
@@ -122,6 +127,7 @@ class Survey(TimeSeries):
             "survey.stan.j2",
             **{role: index if index in used else None for role, index in indexes.items()},
             survey=self,
+            function=law._stan,
             name=name,
             size=size,
             trials=trials,

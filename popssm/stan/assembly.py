@@ -62,6 +62,8 @@ def assemble(program: "Program", *, flat: Collection[Unknown] = ()) -> str:
     for name, context in program.parts:
         template = _environment().get_template(name)
         for block, render in template.blocks.items():
+            if program.unpacking and block.startswith("generated"):
+                continue  # a fit works these out in NumPy
             text = "".join(
                 render(template.new_context({"program": program, "flat": flat} | context))
             )

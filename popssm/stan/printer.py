@@ -50,9 +50,9 @@ class Term(Expr):
 
     _stateful = True  # so that it stays in its own block
 
-    def __init__(self, name: str, by_year: bool = True) -> None:
-        self.name, self.by_year = name, by_year
-        self._dims = COLUMN if by_year else REAL
+    def __init__(self, name: str, by_year: bool = True, by_site: bool = False) -> None:
+        self.name, self.by_year, self.by_site = name, by_year, by_site
+        self._dims = (COLUMN if by_year else REAL) | (ROW if by_site else REAL)
 
 
 class Declaration(NamedTuple):

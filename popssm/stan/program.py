@@ -1,6 +1,6 @@
 """`Program`: the variables that the parts of a Stan program share, and the parts themselves."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_op
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param, RandomWalk, Unknown
+from popssm.likelihood import TimeSeries
 from popssm.stan import assembly, code
 from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
 from popssm.stan.coordinates import Unpacking
@@ -15,6 +16,7 @@ from popssm.stan.names import Names
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate, Flow, Local
+from popssm.steps.nuisance import Nuisance
 
 if TYPE_CHECKING:
     from popssm.numeric.problem import Problem
@@ -46,6 +48,7 @@ class Program:
         self.parameters: list[Unknown] = []
         self.states: dict[Count, str] = {}
         self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
+        self.nuisances: Mapping[TimeSeries, Nuisance] = {}  # rates that it integrates out
         self.follows = False  # whether that noise can be sampled around the counts
         self.suppliers: dict[str, Supplier] = {}
         self.parts: list[tuple[str, dict[str, Any]]] = []

@@ -9,6 +9,7 @@ from popssm.stan.latent import add_latent
 from popssm.stan.program import Program
 from popssm.stan.unknowns import add_unknowns
 from popssm.steps.cycle import LifeCycle
+from popssm.steps.nuisance import nuisances
 
 
 @lru_cache(maxsize=32)
@@ -29,6 +30,8 @@ def render(
             "with ps.Column."
         )
     program = Program(cycle, method.name, tuned)
+    if tuned and not method.sums:
+        program.nuisances = nuisances(cycle, with_states=not method.kalman)
     add_unknowns(program)
     if cycle.stages and method.kalman:
         add_kalman(program, independent)

@@ -39,7 +39,8 @@ class _Bound(Printer):
 
 
 def add_unknowns(program: Program) -> None:
-    unknowns = program.cycle.unknowns
+    gone = [nuisance.rate for nuisance in program.nuisances.values()]
+    unknowns = [x for x in program.cycle.unknowns if x not in gone]
     program.parameters += unknowns
     if program.unpacking:  # an effect comes after what it is centred against
         for param in (x for x in unknowns if isinstance(x, Param)):

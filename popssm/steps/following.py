@@ -18,6 +18,7 @@ from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import JacobianBlock, jacobian
 from popssm.steps.flows import Count, Flow, Scatter, flows_in
+from popssm.steps.nuisance import nuisances
 
 _MOST_SURVEYS = 8  # the program grows with the square of their number
 
@@ -65,7 +66,9 @@ def followed_surveys(cycle: LifeCycle) -> list[Followed]:
         law = survey.distribution
         if cycle.sites and "site" not in law._dims:
             continue
-        if isinstance(law, LogNormal):
+        if nuisance := nuisances(cycle, True).get(survey):
+            centre, variance = nuisance.moments()
+        elif isinstance(law, LogNormal):
             centre = antilog(law.mu)
             variance = (centre * law.sigma) ** 2
         elif isinstance(law, StudentT):

@@ -133,7 +133,8 @@ class Chains:
                 self.problem = before
 
     def _warps(self, points: Array, slopes: Array, rough: bool) -> dict[int, Warp]:
-        own = [x for x in self.problem.cycle.unknowns if x not in self.centred and x._parts == 1]
+        sampled = (x for x in self.problem.cycle.unknowns if x in self.layout.slices)
+        own = [x for x in sampled if x not in self.centred and x._parts == 1]
         if not rough and self._plateaus is None:
             unbounded = self.layout.mask(x for x in own if not any(x._bounds))
             vague = unbounded & (prior_centre(self.layout, np.random.default_rng(0))[1] > _VAGUE)

@@ -19,6 +19,7 @@ from popssm.inference.stan.warmup import Report
 from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
+from popssm.numeric.nuisance import drawn_rates
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, sized
 from popssm.numeric.simulate import trajectories
@@ -106,8 +107,15 @@ class StanRun:
         return self._posterior()
 
     def _values(self) -> Values:
-        unknowns = self.problem.cycle.unknowns
-        return read_values(self.program, self.problem, self._draws, unknowns) if self._draws else {}
+        program, problem, draws = self.program, self.problem, self._draws
+        if not draws:
+            return {}
+        unknowns = problem.cycle.unknowns
+        values = read_values(program, problem, draws, [x for x in unknowns if x in program.parameters])
+        if program.nuisances:
+            rng, states = np.random.default_rng([self.settings.seed, 6]), read_states(program, problem, draws)
+            values |= drawn_rates(problem, program.nuisances, values, states, rng, self.options.prior_only)
+        return {x.name: values[x.name] for x in unknowns}
 
     def _posterior(self) -> Posterior:
         problem, values, details = self.problem, self._values(), self._details()

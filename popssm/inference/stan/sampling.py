@@ -99,5 +99,6 @@ def _started(chains: Chains, settings: Settings, pilot: Values | None) -> Chains
         raise EngineError(explain_failure(problem, rng))
     chains.points, chains.metric = start.points, Metric(start.inv_metric)
     if not chains.prior_only:
-        refute(problem, Scope(problem, layout.constrain(start.points)), problem.cycle.state_free)
+        scope = Scope(problem, layout.complete(start.points))
+        refute(problem, scope, problem.cycle.state_free)
     return chains
