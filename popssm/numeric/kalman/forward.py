@@ -2,7 +2,8 @@
 
 The values seen at a census update the state one at a time, so any pattern of gaps is the same
 case and nothing is inverted. Their error variances are all taken at the predicted state, so the
-order of linear surveys does not matter.
+order of linear surveys does not matter. A survey that Stan takes `together` is linearised once for
+all its sites.
 """
 
 from collections.abc import Iterable, Iterator
