@@ -27,8 +27,8 @@ def gradient_cost(cycle: LifeCycle, method: Method) -> float:
         return shared + 0.2 * noise * cycle.n_sites
     size = filtered_together(cycle)
     if size > len(cycle.surveyed):
-        return shared + 5 + 0.06 * size**2 + 0.001 * size**3
-    return shared + cycle.n_sites * (0.3 + 0.02 * size**2)
+        return shared + 10 + 0.003 * size**3
+    return shared + cycle.n_sites * (0.3 + 0.2 * size + 0.012 * size**2)
 
 
 def usual_cost(cycle: LifeCycle, method: Method) -> float:
