@@ -77,7 +77,7 @@ def _raced(
             break
     else:
         return first, None
-    why = f"{first.method.name!r} {'did not mix' if hopeless else 'was the slower'} in a trial"
+    why = f"{first.method.name!r} {'did not mix' if hopeless else 'was slow'} in its warm-up"
     try:
         second = prepare(method, why)
         trial = next((x for x in second.warming() if not x.stage.rough), None)
@@ -86,6 +86,7 @@ def _raced(
     if trial and not _is_hopeless(trial):
         if hopeless or _WORTH_A_CHANGE * _cost(problem, second, trial) < cost:
             return second, first
+    first.announce()
     return first, second
 
 

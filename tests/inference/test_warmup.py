@@ -6,13 +6,14 @@ from case_studies.seals.model import model as seals
 from popssm.engines import get_engine
 from popssm.engines.protocol import raised_delta
 from popssm.inference.stan import warmup
+from popssm.inference.stan.metric import Metric, learn_metric, widen_tails
 from popssm.steps.choice import choose_method
 
 
 @pytest.mark.parametrize("iterations", [0, 1, 29, 60, 100, 149, 150, 400, 1000, 5000])
-@pytest.mark.parametrize("metric", ["dense", "diag"])
-def test_warm_up_keeps_to_its_budget(iterations, metric):
-    spent = sum(stage.tuning + stage.kept for stage in warmup.stages(iterations, metric))
+@pytest.mark.parametrize("dense", [True, False])
+def test_warm_up_keeps_to_its_budget(iterations, dense):
+    spent = sum(stage.tuning + stage.kept for stage in warmup.stages(iterations, dense))
     spent += warmup.final_iterations(iterations)
     assert iterations - 30 <= spent <= iterations
 
@@ -22,20 +23,31 @@ def test_the_metric_of_a_normal_is_learnt_from_draws_that_are_not_yet_spread_out
     root = rng.standard_normal((6, 6)) + 2 * np.eye(6)
     covariance = root @ root.T
 
-    def density(points):
-        return None, -np.linalg.solve(covariance, points.T).T
-
     lopsided = rng.standard_normal((40_000, 6)) @ root.T * [1, 3, 1, 0.5, 1, 2]
-    learnt = warmup.learn_metric(density, lopsided, np.eye(6))
+    slopes = -np.linalg.solve(covariance, lopsided.T).T
+    learnt = learn_metric(lopsided, slopes, Metric(np.eye(6))).scales
     np.testing.assert_allclose(learnt, covariance, atol=0.01 * covariance.max())
+
+
+def test_a_large_metric_straightens_its_ridges_from_fewer_draws_than_parameters():
+    rng, size = np.random.default_rng(1), 400
+    axes, scales = np.linalg.qr(rng.standard_normal((size, 3)))[0], rng.lognormal(0, 2, size)
+    root = scales[:, None] * (np.eye(size) + axes * [-0.99, -0.9, 7] @ axes.T)
+    noise = rng.standard_normal((250, size))
+    metric = learn_metric(noise @ root.T, -noise @ np.linalg.inv(root), Metric(scales**2))
+    widths = np.linalg.svd(metric.packed(root.T) / np.sqrt(metric.for_stan), compute_uv=False)
+    assert np.linalg.cond(root / scales[:, None]) > 700 and widths.max() / widths.min() < 10
+    left, right = metric.factors()
+    packed = metric.packed(noise)
+    np.testing.assert_allclose(packed + packed @ right.T @ left.T, noise, atol=1e-6)
 
 
 def test_only_a_long_tail_is_widened_and_not_so_far_as_to_stall_the_rest():
     rng = np.random.default_rng(1)
     metric = np.array([[1, 0, 0], [0, 1, 0.99], [0, 0.99, 1]])
     points = rng.multivariate_normal(np.zeros(3), metric, 5000)
-    np.testing.assert_array_equal(warmup.widen_tails(metric, points), metric)
-    added = warmup.widen_tails(metric, points * [1.5, 1.5, 1]) - metric
+    np.testing.assert_array_equal(widen_tails(Metric(metric), points).scales, metric)
+    added = widen_tails(Metric(metric), points * [1.5, 1.5, 1]).scales - metric
     np.testing.assert_allclose(added, np.diag([0.85, 2 * (1 - 0.99**2), 0]), rtol=0.1)
 
 

@@ -66,11 +66,14 @@ class StanRun:
             raise ModelError(NOTHING_TO_ESTIMATE)
         delta = method.adapt_delta if options.adapt_delta is None else options.adapt_delta
         self.settings = replace(settings, adapt_delta=delta, max_treedepth=options.max_treedepth)
-        if settings.progress:
-            words = f"Fitting by {method.name!r}, as {reason}. Engine: {self.engine.name}."
-            print(words, file=sys.stderr)
+        self.announce()
         self.summing = method.sums and bool(cycle.surveyed)
         self._begin(*piloted(problem, settings.seed) if self.summing else (problem, None))
+
+    def announce(self) -> None:
+        if self.settings.progress:
+            words = f"Fitting by {self.method.name!r}, as {self.reason}. Engine: {self.engine.name}."
+            print(words, file=sys.stderr)
 
     def _begin(self, problem: Problem, pilot: Values | None) -> None:
         self.problem, prior_only = problem, bool(self.options.prior_only)
