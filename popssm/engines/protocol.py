@@ -119,7 +119,9 @@ class Draws:
     def thinned(self, every: int) -> "Draws":
         """The last draw of each chain is always kept."""
         kept = slice((self.stats["lp"].shape[1] - 1) % every, None, every)
-        variables, stats = ({k: x[:, kept] for k, x in d.items()} for d in (self.variables, self.stats))
+        variables, stats = (
+            {k: x[:, kept] for k, x in d.items()} for d in (self.variables, self.stats)
+        )
         return Draws(variables, stats, self.inv_metric)
 
 

@@ -1,7 +1,7 @@
 """`method="auto"`: the cheapest method that gives a sound fit.
 
 The form of the model names a first choice. Its warm-up measures the gradients that an effective
-draw takes. If the other method should do far better, that is piloted too, and the cheaper goes on.
+draw takes. If the other method should do far better, that is piloted too, and the better goes on.
 Costs are counted and not timed, so that a seed always gives the same fit.
 """
 
@@ -14,7 +14,7 @@ from popssm.inference.stan.fit import StanRun
 from popssm.inference.stan.warmup import Report
 from popssm.methods import KALMAN, LATENT, Method
 from popssm.numeric.problem import Problem
-from popssm.results.diagnostics import sampling_problems
+from popssm.results.diagnostics import FEW_DIVERGENCES, sampling_problems, shortfall
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import far_from_normal
 from popssm.steps.costs import gradient_cost, usual_cost
@@ -22,6 +22,7 @@ from popssm.steps.costs import gradient_cost, usual_cost
 _WORTH_A_PILOT, _WORTH_A_CHANGE = 3.0, 1.5  # ratios of costs
 _CHEAP = 2e4  # microseconds for an effective draw, at which the whole fit takes seconds
 _STUCK, _DIVERGING = 20, 0.1  # iterations to an effective draw, and a share of them
+_FAR_SHORT = 3.0  # see `shortfall`
 
 Prepare = Callable[[Method, str], StanRun]
 
@@ -35,63 +36,85 @@ def mixed(run: StanRun, fit: Posterior) -> Posterior:
 
 def best_fit(problem: Problem, first: StanRun, prepare: Prepare, verify: bool) -> Posterior:
     run, spare = _raced(problem, first, prepare, verify)
-    best = _finished(run, verify)
-    method = LATENT if run.method.kalman else KALMAN
-    if not best.accuracy._doubtful or (method.kalman and far_from_normal(problem.cycle)):
-        return best
-    why = f"the {run.method.name!r} approximation was too rough for these data"
-    with suppress(PopssmError):
-        spare = spare or prepare(method, why)
-        spare.reason = why
-        other = _finished(spare, verify)
-        if not (other.accuracy._doubtful or sampling_problems(other)):
-            return other
+    if spare and _doubted(problem, run.method):
+        # A filter that the model's form speaks against must be shown to be right.
+        with suppress(PopssmError):
+            fit = _finished(run, verify)
+            if fit.accuracy.status not in ("unchecked", "doubtful") and shortfall(fit) < _FAR_SHORT:
+                return fit
+        spare.announce()
+        return _finished(spare, verify)
+    best, method = _finished(run, verify), _other(run.method)
+    if best.accuracy._doubtful and not _doubted(problem, method):
+        why = f"the {run.method.name!r} approximation was too rough for these data"
+        with suppress(PopssmError):
+            spare = spare or prepare(method, why)
+            spare.reason = why
+            if _is_sound(other := _finished(spare, verify)):
+                return other
     return best
+
+
+def _other(method: Method) -> Method:
+    return LATENT if method.kalman else KALMAN
+
+
+def _doubted(problem: Problem, method: Method) -> bool:
+    return method.kalman and far_from_normal(problem.cycle) is not None
+
+
+def _is_sound(fit: Posterior) -> bool:
+    return not (fit.accuracy._doubtful or sampling_problems(fit))
 
 
 def _finished(run: StanRun, verify: bool) -> Posterior:
     fit = run()
     if not verify:
         return unverified(mixed(run, fit))
-    fit = made_right(fit if mendable(fit) else mixed(run, fit))
-    # Weights cost some of the effective draws, and new ones may not have been made.
-    longer = None if fit.details.redrawn or fit.accuracy._doubtful else run.longer(fit)
-    return made_right(longer) if longer else fit
+    if mendable(fit.problem, fit.draws):
+        quick = made_right(fit)
+        if quick.details.redrawn or not (longer := run.longer(fit)):
+            return quick
+        fit = longer
+    return made_right(mixed(run, fit), run.continued())
 
 
 def _raced(
     problem: Problem, first: StanRun, prepare: Prepare, verify: bool
 ) -> tuple[StanRun, StanRun | None]:
     """The run to go on with, and any other that was begun."""
-    cycle, method = problem.cycle, LATENT if first.method.kalman else KALMAN
-    # A filter that the form speaks against is a last resort, and only if it will be checked.
-    doubted = method.kalman and far_from_normal(cycle) is not None
+    cycle, method = problem.cycle, _other(first.method)
+    doubted = _doubted(problem, method)
     if not cycle.counts or cycle.on_paths or first.options.prior_only or (doubted and not verify):
         return first, None
-    usual = usual_cost(cycle, method) * len(problem.years)
-    for report in first.warming():
-        if report.stage.rough:
-            continue
-        cost, hopeless = _cost(problem, first, report), _is_hopeless(report)
-        if hopeless or (not doubted and cost > max(_WORTH_A_PILOT * usual, _CHEAP)):
+    dear = max(_WORTH_A_PILOT * usual_cost(cycle, method) * len(problem.years), _CHEAP)
+    draws, diverged = first.settings.chains * first.settings.draws, 0
+    incurable = method.kalman and not mendable(first.problem, draws)
+    for report in (x for x in first.warming() if not x.stage.rough):
+        # Sampled states that still diverge with shorter steps would end in a warning.
+        diverged = diverged + 1 if report.diverging > 2 * FEW_DIVERGENCES else 0
+        hopeless = _is_hopeless(report) or (incurable and diverged > 1)
+        if hopeless or (not doubted and _cost(problem, first, report) > dear):
             break
     else:
         return first, None
     why = f"{first.method.name!r} {'did not mix' if hopeless else 'was slow'} in its warm-up"
-    try:
+    second = None
+    with suppress(PopssmError):
         second = prepare(method, why)
         trial = next((x for x in second.warming() if not x.stage.rough), None)
-    except PopssmError:
-        return first, None
-    if trial and not _is_hopeless(trial):
-        if hopeless or _WORTH_A_CHANGE * _cost(problem, second, trial) < cost:
-            return second, first
+        if trial and not _is_hopeless(trial):
+            gain = _cost(problem, first, report) / _cost(problem, second, trial)
+            if gain > (1 / _WORTH_A_PILOT if hopeless else _WORTH_A_CHANGE):
+                return second, first
     first.announce()
     return first, second
 
 
 def _cost(problem: Problem, run: StanRun, report: Report) -> float:
-    return report.steps * report.lag * gradient_cost(problem.cycle, run.method) * len(problem.years)
+    """Of an effective draw, which a hopeless run hardly makes."""
+    work = report.steps * gradient_cost(problem.cycle, run.method) * len(problem.years)
+    return work * report.lag * (100 if _is_hopeless(report) else 1)
 
 
 def _is_hopeless(report: Report) -> bool:

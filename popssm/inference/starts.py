@@ -156,6 +156,10 @@ def _other_modes(
     prior = np.sort(_prior_points(layout, rng, 400)[0], axis=0)
     prior = prior.clip(prior[200] - 2.5 * spread, prior[200] + 2.5 * spread)
     found, widths = [mode], np.sqrt(inv_metric.diagonal())
+
+    def is_known(point: Array) -> bool:
+        return any((np.abs(point - other) < widths)[~held].all() for other in found)
+
     for count in _WIDE_CLIMBS:
         # A Latin hypercube: each parameter starts once in every slice of its prior.
         slices = np.tile(
@@ -164,7 +168,7 @@ def _other_modes(
         starts = np.take_along_axis(prior, rng.permuted(slices, axis=1).T, 0)
         starts = np.where(wide, starts, mode)
         for start in starts[np.isfinite(_log_densities(density, starts))]:
-            top = climb(density, start, spread, ~held)
+            top = climb(density, start, spread, ~held, arrived=is_known)
             if all(_parted(density, top, other, widths) for other in found):
                 found.append(top)
         if len(found) == 1:

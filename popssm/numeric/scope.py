@@ -66,12 +66,17 @@ class Scope:
         self.frame, self.values, self._shared = frame, values, shared
         self.known: dict[Any, Array] = dict(states or {})
         self.year: int | None = None
-        self._whole = self
+        self._parent: Scope | None = None
+
+    @property
+    def _whole(self) -> "Scope":
+        """Not kept as an attribute, since a cycle would hold every array until a collection."""
+        return self._parent or self
 
     def at(self, year: int, states: States | None = None) -> "Scope":
         """The scope of the year in this position, with the states of that year."""
         scope = Scope(self.frame, self.values, states)
-        scope.year, scope._whole = year, self._whole
+        scope.year, scope._parent = year, self._whole
         return scope
 
     def __call__(self, expr: Expr) -> Array:

@@ -9,7 +9,7 @@ chi, and the cost is linear in years whatever the number of animals.
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
-from os.path import commonprefix
+from itertools import takewhile
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -144,7 +144,9 @@ class SingleState(MArray):
 
         wanted = ["survived", *["seen", "missed"] * ("detection" in masks)]
         wanted += [*["recovered"] * ("reporting" in masks), "last_seen"]
-        counts = {statistic: supply(statistic, SingleState._statistic, statistic) for statistic in wanted}
+        counts = {
+            statistic: supply(statistic, SingleState._statistic, statistic) for statistic in wanted
+        }
         weights: dict[Expr, list[str]] = defaultdict(list)
         chi: Expr = ONE
         for age in reversed(ages):
@@ -208,7 +210,9 @@ def _never_again(
     """Chi for the oldest class by recursion, or for a younger one from the class above."""
     suffix = "_by_site" * (shape == TABLE)
     if older == ONE:
-        return call(f"never_again{suffix}", shape, *(printer(x, shape=shape) for x in (gone, unseen)))
+        return call(
+            f"never_again{suffix}", shape, *(printer(x, shape=shape) for x in (gone, unseen))
+        )
     later = call(f"a_year_later{suffix}", shape, printer(older))
     carried = code.elementwise("multiply", [printer(unseen), later], STEPS)
     return code.elementwise("add", [printer(gone), carried], STEPS)
@@ -230,7 +234,8 @@ def _studies_by_site(cycle: LifeCycle) -> dict[SingleState, _Together]:
     for key, by_site in alike.items():
         if len(by_site) == cycle.n_sites > 1:
             studies = [by_site[site] for site in cycle.sites or ()]
-            name = commonprefix([study.name for study in studies]).rstrip("_ ") or "marks"
+            words = zip(*(study.name.split("_") for study in studies), strict=False)
+            name = "_".join(x[0] for x in takewhile(lambda x: len(set(x)) == 1, words)) or "marks"
             whole = SingleState(name, {}, None, studies[0].kind, dict(key[1]))  # type: ignore[index]
             together |= dict.fromkeys(studies, _Together(whole, studies))
     return together

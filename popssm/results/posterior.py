@@ -1,7 +1,7 @@
 """`Posterior`: the plain record behind a `Fit`, which every analysis takes."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -81,6 +81,13 @@ class Posterior:
             mixing[:2] = self.details.ess
         columns = describe(draws) | dict(zip(("ess_bulk", "ess_tail", "rhat"), mixing, strict=True))
         return pd.DataFrame(columns, index=pd.Index(labels, name="parameter"))
+
+    def with_details(self, details: Details) -> "Posterior":
+        """The same draws, whose summary need not be worked out again."""
+        new = replace(self, details=details)
+        if "summary" in vars(self) and details.ess == self.details.ess:
+            vars(new)["summary"] = self.summary
+        return new
 
     def table(self) -> pd.DataFrame:
         return self.labels.table(self.values, self.states)

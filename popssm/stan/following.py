@@ -131,6 +131,8 @@ class Following:
         along = block.new(along / len(moved), f"{name}_along")
         shift, precision = (block.hold(Code(own[x], block.shape)) for x in ("shift", "precision"))
         context: dict[str, Any] = {**own, "size": len(moved), "before": block.take()}
+        narrow = all(getattr(flow.law, "_discrete", True) for flow in flows)
+        context["rounds"] = 3 if narrow else 6
 
         def moving(distance: Expr) -> tuple[list[tuple[Code, Code]], Expr]:
             ends = {x: starts[x] + strides[x] * distance for x in moved}

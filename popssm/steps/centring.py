@@ -85,4 +85,5 @@ def _anchor(
         for node, terms in sums
         if effect in terms and (not yearly or node in cycle.at_census)
     ]
-    return sum(max(own, key=len, default=[]), ZERO)
+    fullest: list[Expr] = max(own, key=len, default=[])
+    return sum(fullest, ZERO)

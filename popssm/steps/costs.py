@@ -24,7 +24,8 @@ def gradient_cost(cycle: LifeCycle, method: Method) -> float:
     if not method.kalman:
         laws = [flow.law for flow in cycle.flows if isinstance(flow.law, Distribution)]
         noise = sum(cycle.n_sites if isinstance(x, Scatter) and not x.pooled else 1 for x in laws)
-        return shared + 0.2 * noise * cycle.n_sites
+        # A flow's step serves all the sites at once.
+        return shared + noise * max(0.2 * cycle.n_sites, 0.8)
     size = filtered_together(cycle)
     if size > len(cycle.surveyed):
         return shared + 10 + 0.003 * size**3

@@ -10,7 +10,19 @@ from typing import NamedTuple
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Beta, InvGamma, LogNormal, Normal, StudentT
-from popssm.language.expressions import ONE, ZERO, Expr, antilog, apply, is_op, log, logit, maximum, minimum, sqrt
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Expr,
+    antilog,
+    apply,
+    is_op,
+    log,
+    logit,
+    maximum,
+    minimum,
+    sqrt,
+)
 from popssm.language.node import walk
 from popssm.language.operations import TINY
 from popssm.language.parameters import Param
@@ -91,7 +103,7 @@ def _through_a_link(expr: Expr) -> bool:
 
 
 def unconstrained_law(noise: Param) -> tuple[Expr, Expr]:
-    """Roughly the centre and the sd of its prior, on the scale of logs or logits if it is bounded."""
+    """Roughly the centre and the sd of its prior, as logs or logits if it is bounded."""
     (low, high), law = noise._bounds, noise.prior
     if low is None or isinstance(law, InvGamma):
         return ZERO, ONE

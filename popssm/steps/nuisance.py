@@ -60,9 +60,8 @@ def _conjugate(survey: TimeSeries) -> Nuisance | None:
                 return Nuisance(rate, law.n, prior.a, prior.b, True)
             if prior == Uniform(ZERO, ONE):
                 return Nuisance(rate, law.n, ONE, ONE, True)
-        if isinstance(law, Poisson) and isinstance(prior, Gamma):
-            if rate in (parts := factors(law.mean)):
-                parts.remove(rate)
-                size = math.prod(parts, start=ONE)
-                return Nuisance(rate, size, prior._args[0], prior._args[1], False)
+        parts = factors(law.mean) if isinstance(law, Poisson) else []
+        if isinstance(prior, Gamma) and rate in parts:
+            parts.remove(rate)
+            return Nuisance(rate, math.prod(parts, start=ONE), prior.shape, prior._args[1], False)
     return None

@@ -18,11 +18,15 @@ def birds(sites=None):
     rates = [ps.Survival({"adult": ps.Param("s", ps.Beta(6, 4))}), ps.Immigration("adult", 200)]
     rates += [ps.Movement("adult", odds=0.01, pooled=True)] if sites else []
     counts = [ps.Observe("count", ps.Normal(ps.N(), 30))]
-    return ps.Model(["adult"], initial=ps.Poisson(500), processes=rates, observations=counts, sites=sites)
+    return ps.Model(
+        ["adult"], initial=ps.Poisson(500), processes=rates, observations=counts, sites=sites
+    )
 
 
 def fitted(method="auto", **options):
-    data = ps.Data(pd.DataFrame({"year": range(2000, 2006), "count": [510, 470, 530, 490, 500, 520]}))
+    data = ps.Data(
+        pd.DataFrame({"year": range(2000, 2006), "count": [510, 470, 530, 490, 500, 520]})
+    )
     return birds().fit(data, method, engine="embedded", seed=1, **{"verify": False} | options)
 
 
@@ -68,7 +72,9 @@ def test_a_named_method_is_never_changed(monkeypatch):
 
 def slow(**options):
     """One step a draw makes a random walk of NUTS."""
-    model = ps.Model([], observations=[ps.Observe("y", ps.Normal(ps.Param("x", ps.Normal(0, 1)), 1))])
+    model = ps.Model(
+        [], observations=[ps.Observe("y", ps.Normal(ps.Param("x", ps.Normal(0, 1)), 1))]
+    )
     data = ps.Data(pd.DataFrame({"year": [2000], "y": [2.0]}))
     return model.fit(data, engine="embedded", seed=1, max_treedepth=1, adapt_delta=0.98, **options)
 
@@ -97,12 +103,16 @@ def test_a_short_run_stays_short():
         (10, {"silent": True}, False, ""),
     ],
 )
-def test_a_long_fit_says_once_and_early_how_long_it_will_take(seconds, settings, cut_short, said, capsys):
+def test_a_long_fit_says_once_and_early_how_long_it_will_take(
+    seconds, settings, cut_short, said, capsys
+):
     watcher = outlook.Outlook(Settings(**settings))
     for stage in range(4):
         watcher.update(Report(Stage(10, 20, 6, True), 63, seconds, cut_short, 0, 1))
         lines = [x for x in capsys.readouterr().err.splitlines() if "should take" in x]
-        assert [x.strip() for x in lines] == [f"Sampling should take {said} more."] * bool(said and stage == 1)
+        assert [x.strip() for x in lines] == [f"Sampling should take {said} more."] * bool(
+            said and stage == 1
+        )
     watcher.close()
 
 

@@ -55,7 +55,12 @@ def test_effects_mix_however_well_the_data_pin_them(form, error):
     fit = fitted(ps.Model([], observations=[ps.Observe("y", ps.Normal(level, error))]), yearly(y=y))
     logs = np.linspace(-10, 10, 200)
     covariances = (np.exp(x) * shape + error**2 * np.eye(20) + 900 for x in logs)
-    truth = [stats.multivariate_normal.logpdf(y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(x))) for x in covariances]
+    truth = [
+        stats.multivariate_normal.logpdf(
+            y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(x))
+        )
+        for x in covariances
+    ]
     truth = truth + stats.invgamma.logpdf(np.exp(logs), 0.001, scale=0.001) + logs
     assert_near(np.log(fit.posterior["variance"].values), logs, truth)
     assert steps(fit) < 40
@@ -76,7 +81,9 @@ def test_sampled_states_mix_whether_the_counts_are_precise_or_vague(error):
     fit, grid = fitted(model, yearly(y=y), "latent"), np.linspace(0.001, 1, 300)
     shared = np.minimum.outer(years, years)
     truth = [
-        stats.multivariate_normal.logpdf(np.log(y) - 5, cov=4 + x**2 * shared + error**2 * np.eye(25))
+        stats.multivariate_normal.logpdf(
+            np.log(y) - 5, cov=4 + x**2 * shared + error**2 * np.eye(25)
+        )
         for x in grid
     ]
     assert_near(fit.posterior["noise"].values, grid, truth - 2 * grid**2)
@@ -86,7 +93,9 @@ def test_sampled_states_mix_whether_the_counts_are_precise_or_vague(error):
 def test_a_plateau_beyond_the_peak_gets_its_share():
     """The rate may be zero, if the background is a little higher than it seems."""
     log_rate, background = ps.Param("log_rate", ps.Normal(0, 30)), ps.Param("b", ps.Normal(0, 1))
-    model = ps.Model([], observations=[ps.Observe("y", ps.Normal(ps.exp(log_rate) + background, 0.3))])
+    model = ps.Model(
+        [], observations=[ps.Observe("y", ps.Normal(ps.exp(log_rate) + background, 0.3))]
+    )
     draws = fitted(model, yearly(y=[3.6])).posterior["log_rate"].values
     grid = np.linspace(-150, 4, 30_000)
     truth = stats.norm.logpdf(grid, 0, 30) + stats.norm.logpdf(3.6, np.exp(grid), np.hypot(1, 0.3))
@@ -99,7 +108,9 @@ def test_a_ridge_that_is_curved_on_the_log_scale_is_straightened():
     x = 10 + 0.2 * np.random.default_rng(3).standard_normal(30)
     y = 1 - 0.3 * x + 0.2 * np.random.default_rng(4).standard_normal(30)
     mean = ps.Param("a", ps.Normal(0, 10)) - ps.Param("b", ps.HalfNormal(1)) * ps.Column("x")
-    fit = fitted(ps.Model([], observations=[ps.Observe("y", ps.Normal(mean, 0.2))]), yearly(x=x, y=y))
+    fit = fitted(
+        ps.Model([], observations=[ps.Observe("y", ps.Normal(mean, 0.2))]), yearly(x=x, y=y)
+    )
     grid = np.linspace(0, 2, 2000)
     truth = stats.multivariate_normal.logpdf(y + grid[:, None] * x, cov=100 + 0.04 * np.eye(30))
     assert_near(fit.posterior["b"].values, grid, truth - grid**2 / 2)
@@ -123,7 +134,10 @@ def test_conjugate_rates_are_integrated_out_and_drawn_again():
     truth += stats.nbinom.logpmf(met, k, 2 / (2 + effort)).sum(1)
     assert_near(np.log(fit["size"].values), logs, truth)
     weights, trials = special.softmax(truth), 40 * np.isfinite(seen)
-    means = {"chance": (k + np.nan_to_num(seen)) / (3 * k + trials), "luck": (k + met) / (2 + effort)}
+    means = {
+        "chance": (k + np.nan_to_num(seen)) / (3 * k + trials),
+        "luck": (k + met) / (2 + effort),
+    }
     for name, mean in means.items():
         draws = fit[name].values.reshape(-1, 6)
         near = np.abs(draws.mean(0) - weights @ mean) < 0.1 * draws.std(0)
@@ -145,5 +159,8 @@ def test_a_yearly_chance_of_detection_is_integrated_out_of_the_counts():
 
 def test_a_rate_that_is_used_elsewhere_is_sampled():
     chance, other = ps.Param("chance", ps.Beta(2, 2), by="year"), ps.Param("other", ps.Beta(1, 1))
-    observations = [ps.Observe("a", ps.Binomial(9, chance)), ps.Observe("b", ps.Binomial(9, chance * other))]
+    observations = [
+        ps.Observe("a", ps.Binomial(9, chance)),
+        ps.Observe("b", ps.Binomial(9, chance * other)),
+    ]
     assert not render(ps.Model([], observations=observations)._cycle, KALMAN, tuned=True).nuisances

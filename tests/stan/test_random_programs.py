@@ -67,7 +67,7 @@ def latent_states(problem, values, draws):
     size = (draws, 1, 1, problem.n_sites)
     for year, flows, outputs in rounds:
         scope = LatentScope(problem, values, yearly[-1])
-        scope.year, scope._whole = year, whole
+        scope.year, scope._parent = year, whole
         for flow in flows:
             scope.known[flow] = np.broadcast_to(scope(recipes[flow]), size)
         yearly.append({slot: np.broadcast_to(scope(x), size) for slot, x in outputs.items()})

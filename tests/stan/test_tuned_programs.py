@@ -48,7 +48,9 @@ def effects(sites=None):
         + ps.Param("normal", ps.Normal(below, sd), by=by)
     )
     factor = ps.Param("skewed", ps.LogNormal(between, sd), by=by) * shares[1]
-    model = ps.Model([], sites=sites, observations=[ps.Observe("y", ps.Poisson(ps.exp(rate) * factor))])
+    model = ps.Model(
+        [], sites=sites, observations=[ps.Observe("y", ps.Poisson(ps.exp(rate) * factor))]
+    )
     return model, table(sites, y=3)
 
 
@@ -116,7 +118,10 @@ def test_numpy_undoes_the_centring_of_every_kind_of_effect(sites):
     chains = Chains(render(model._cycle, LATENT, tuned=True), model._problem(data), False)
     rng, layout = np.random.default_rng(3), chains.layout
     chains.use(guides=any_coordinates(chains, rng).guides)
-    chains.points, chains.metric = rng.standard_normal((2, layout.size)), Metric(np.ones(layout.size))
+    chains.points, chains.metric = (
+        rng.standard_normal((2, layout.size)),
+        Metric(np.ones(layout.size)),
+    )
     scope = chains.scope(chains.sample(Settings(chains=2, **STILL)))
     assert len(chains.centred) == 6
     for unknown, guide in chains.problem.coordinates.guides.items():
@@ -167,3 +172,19 @@ def test_untuned_it_is_the_plain_program(seed, method, monkeypatch):
     if tuned.follows:
         chains.use(follow=True)
         assert np.isfinite(chains.density()(points)[1]).all()
+
+
+@pytest.mark.cmdstan
+@pytest.mark.parametrize("make", [effects, counted])
+def test_cmdstan_has_the_same_tuned_density(make):
+    model, data = make(["a", "b"])
+    problem, rng = model._problem(data), np.random.default_rng(2)
+    tuned = render(model._cycle, LATENT, tuned=True)
+    chains = Chains(tuned, problem, prior_only=False)
+    raw = prior_centre(chains.layout, rng)[0] + 0.4 * rng.standard_normal((2, chains.layout.size))
+    for coordinates in (Coordinates(), any_coordinates(chains, rng)):
+        moved = replace(problem, coordinates=coordinates)
+        given = tuned.data(moved, prior_only=False, generate=False)
+        found = [get_engine(x).density(tuned.code, given)(raw)[1] for x in ("embedded", "cmdstan")]
+        assert np.isfinite(found[0]).all()
+        np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-5)

@@ -1,6 +1,8 @@
 """A Stan fit's `Accuracy`: it is measured, and under `auto` an error that matters is removed."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -9,10 +11,11 @@ from popssm.inference.accuracy.rules import concern, why_exact
 from popssm.inference.accuracy.weighting import Weighted, redrawn, reweighted
 from popssm.inference.cautions import of_draws
 from popssm.numeric.particles.likelihood import path_cost
+from popssm.numeric.problem import Problem
 from popssm.numeric.transforms import Layout
 from popssm.results.accuracy import SKIPPED, Accuracy, corrected, exact
 from popssm.results.details import NutsDetails
-from popssm.results.diagnostics import FULL_LENGTH, sampling_problems
+from popssm.results.diagnostics import FULL_LENGTH, sampling_problems, shortfall
 from popssm.results.posterior import Posterior
 from popssm.results.shifts import shifts
 
@@ -23,6 +26,7 @@ _QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
 # Shares of the draws that are effective: to aim for, to settle for, and too few to measure by.
 _WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
+_WITHIN_REACH = 3.0  # see `shortfall`
 _SMALL = 300  # a `path_cost`. Past it, new draws cost more than running Stan again.
 
 
@@ -37,10 +41,10 @@ def verified(fit: Posterior) -> Posterior:
     )
 
 
-def mendable(fit: Posterior) -> bool:
+def mendable(problem: Problem, draws: int) -> bool:
     """Whether new draws would cure poor mixing for less than a longer run of Stan."""
-    few = 0 < Layout(fit.problem).size <= _FEW_UNKNOWNS and not _by_form(fit)
-    return few and fit.draws >= FULL_LENGTH and path_cost(fit.problem) <= _SMALL
+    few = 0 < Layout(problem).size <= _FEW_UNKNOWNS
+    return few and draws >= FULL_LENGTH and path_cost(problem) <= _SMALL
 
 
 def _stream(fit: Posterior) -> np.random.Generator:
@@ -48,7 +52,7 @@ def _stream(fit: Posterior) -> np.random.Generator:
 
 
 def _with(fit: Posterior, accuracy: Accuracy) -> Posterior:
-    return replace(fit, details=replace(fit.details, accuracy=accuracy))
+    return fit.with_details(replace(fit.details, accuracy=accuracy))
 
 
 def _by_form(fit: Posterior) -> Accuracy | None:
@@ -89,34 +93,42 @@ def _severity(found: Measured) -> float:
     return max(found.shift / SHIFT, found.spread / SPREAD, _TOO_FEW / max(found.share, 1e-9))
 
 
-def made_right(fit: Posterior) -> Posterior:
-    """The fit, corrected if need be and if that can be done."""
+def made_right(fit: Posterior, more: Iterable[Posterior] = ()) -> Posterior:
+    """The fit, corrected if need be and if that can be done.
+
+    If weights leave too few effective draws, `more` runs of the same chains are weighted too.
+    """
     if known := _by_form(fit):
         return _with(fit, known)
     rng, unknowns = _stream(fit), Layout(fit.problem).size
     # With few unknowns, new draws cost less than a long measurement, and mend poor mixing too.
     few = 0 < unknowns <= _FEW_UNKNOWNS
     found = measure(fit, rng, patient=not few)
-    plain = _with(fit, _judged(fit, found, named=False))
+    plain = partial(_with, fit, _judged(fit, found, named=False))
     severity = np.inf if isinstance(found, str) else _severity(found)
-    if mendable(fit) and sampling_problems(fit):
+    if mendable(fit.problem, fit.draws) and sampling_problems(fit):
         severity = np.inf
     if severity <= (_WORTH_REMOVING if few else 1):
-        return plain
+        return plain()
     work, enough = (_MOST_WORK, _ENOUGH) if severity > 1 else (_QUICK_WORK, 0.8 * _WANTED)
     tried: list[Weighted] = []
     for anew in (few, not few):
         if anew and 0 < unknowns <= _MOST_UNKNOWNS:
             tried += filter(None, [redrawn(fit, max(_WANTED * fit.draws, 200), work, rng)])
         elif not anew and isinstance(found, Measured) and found.share > enough:
-            particles = min(found.particles, int(work // (fit.draws * filter_cost(fit))))
+            wanted = found.particles if few else max(found.particles // 2, 10)  # each is dear
+            particles = min(wanted, int(work // (fit.draws * filter_cost(fit))))
             tried += [reweighted(fit, particles, rng)] if 8 * particles > found.particles else []
         best = max(tried, key=lambda weighted: weighted.effective_size, default=None)
         if best and best.effective_size >= 2 * _ENOUGH * fit.draws:
             break
-    return (
-        _replaced(fit, best, rng) if best and best.effective_size >= enough * fit.draws else plain
-    )
+    if not (best and best.effective_size >= enough * fit.draws):
+        return plain()
+    result, runs = _replaced(fit, best, rng), iter(more)
+    while not best.anew and 1 < shortfall(result) < _WITHIN_REACH and (run := next(runs, None)):
+        best = best.continued(reweighted(run, best.particles, rng), fit.chains)
+        result = _replaced(fit, best, rng)
+    return result
 
 
 def _replaced(fit: Posterior, weighted: Weighted, rng: np.random.Generator) -> Posterior:
@@ -124,6 +136,7 @@ def _replaced(fit: Posterior, weighted: Weighted, rng: np.random.Generator) -> P
     assert isinstance(fit.details, NutsDetails)
     values, states = weighted.resampled(fit.draws, rng)
     size, how = weighted.effective_size, "made afresh" if weighted.anew else "weighted"
+    size = min(size, fit.draws)
     before = quantities(fit.labels, fit.values, fit.states)[1]
     after = quantities(fit.labels, values, states)[1]
     with np.errstate(all="ignore"):

@@ -38,6 +38,16 @@ class Weighted(NamedTuple):
         weights, log_mean = normalised(self.log_weights)
         return float(effective_size(weights)) if np.isfinite(log_mean) else 0.0
 
+    def continued(self, later: "Weighted", chains: int) -> "Weighted":
+        """With later draws of the same chains."""
+        sizes = len(self.log_weights), len(later.log_weights)
+        rows = np.split(np.arange(sum(sizes)), [sizes[0]])
+        order = np.hstack([own.reshape(chains, -1) for own in rows]).ravel()
+        paths = Paths.joined([self.paths, later.paths]).take(order)
+        return Weighted(
+            paths, np.append(self.log_weights, later.log_weights)[order], self.particles
+        )
+
     def resampled(self, draws: int, rng: np.random.Generator) -> Paths:
         """In order, so that the copies of a draw show in the autocorrelation of a chain."""
         return self.paths.take(choose(rng, normalised(self.log_weights)[0], draws))

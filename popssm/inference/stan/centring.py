@@ -69,7 +69,9 @@ def fitted_guide(unknown: Unknown, draws: Standardised, slopes: Array) -> Array 
         coupled = usual * anchored.precision > _PINNED
         coupled &= hierarchical or np.nansum((alone.misfit - anchored.misfit)[coupled]) >= 0
         if hierarchical:  # its mean moves it whatever the data say
-            alone = anchored._replace(pull=anchored.pull - anchored.precision * draws.anchor.mean(0))
+            alone = anchored._replace(
+                pull=anchored.pull - anchored.precision * draws.anchor.mean(0)
+            )
         guide = np.where(coupled, [*anchored[:2], anchored.precision], [*alone[:2], 0 * usual])
         kept = np.isfinite(guide).all(0) & (large * guide[1] > _FELT)
     return np.where(kept, guide, 0) if hierarchical or kept.mean() > _FEW else None

@@ -27,6 +27,10 @@ _VAGUE = 3.0  # the sd of a prior that is wide enough for a plateau
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
 
+def next_seed(seed: int, stream: int) -> int:
+    return int(np.random.SeedSequence([seed, stream]).generate_state(1)[0] >> 1)
+
+
 class Chains:
     """`points` are in the problem's coordinates, but for the part that the `metric` supplies."""
 
@@ -74,11 +78,14 @@ class Chains:
         """Spend the warm-up on one step size for all chains, which is steadier than each one's."""
         if not settings.warmup:
             return settings
-        seed = int(np.random.SeedSequence([settings.seed, 2]).generate_state(1)[0] >> 1)
+        seed = next_seed(settings.seed, 2)
         draws = self.sample(replace(settings, draws=1, thin=1, seed=seed, progress=False))
-        self.points = self._drawn(draws)[1][:, -1]
+        self.stand_after(draws)
         step_size = np.exp(np.log(draws.stats["step_size"]).mean())
         return replace(settings, warmup=0, step_size=float(step_size))
+
+    def stand_after(self, draws: Draws) -> None:
+        self.points = self._drawn(draws)[1][:, -1]
 
     def _drawn(self, draws: Draws) -> tuple[Array, Array]:
         """The program's unpacked vectors, and the same before their warps."""
@@ -95,7 +102,7 @@ class Chains:
     def learn(self, draws: Draws, rough: bool = False, final: bool = False) -> Array:
         """Choose coordinates and a metric from some draws, and give those in the new coordinates.
 
-        `rough` draws may not yet be of the posterior. After `final` ones, the model must not change.
+        `rough` draws may not yet be of the posterior. After `final` ones, no flow turns rare.
         """
         draws = draws.thinned(max(1, draws.stats["lp"].size // _MOST_DRAWS))
         free, before = self._drawn(draws)
@@ -142,7 +149,9 @@ class Chains:
         tails = (self._plateaus or {}) | fitted_tails(points, slopes, self.layout.mask(own))
         # A bounded parameter is the likelier to be linear on its own scale, so it goes first.
         lasting = sorted((x for x in own if "year" not in x.by), key=lambda x: not any(x._bounds))
-        order = [i for x in lasting for i in np.r_[self.layout.slices[x]].tolist() if i not in tails]
+        order = [
+            i for x in lasting for i in np.r_[self.layout.slices[x]].tolist() if i not in tails
+        ]
         if len(points) < _FEW_DRAWS or not order:
             return tails
         return tails | fitted_bends(points, slopes, order, self.problem.coordinates.warps)

@@ -31,9 +31,9 @@ from popssm.results.posterior import Posterior
 from popssm.stan.render import render
 from popssm.steps.choice import choose_method
 
-# How many times as long as it was asked to be a run may become, and the need past which that is idle.
+# How many times longer a run may be made, and the `shortfall` past which that would not be enough.
 _LONGEST, _BEYOND_REACH = 8, 12
-_MARGIN = 1.4
+_MARGIN, _MOST_CONTINUED = 1.4, 3
 
 
 @dataclass(frozen=True)
@@ -72,7 +72,9 @@ class StanRun:
 
     def announce(self) -> None:
         if self.settings.progress:
-            words = f"Fitting by {self.method.name!r}, as {self.reason}. Engine: {self.engine.name}."
+            words = (
+                f"Fitting by {self.method.name!r}, as {self.reason}. Engine: {self.engine.name}."
+            )
             print(words, file=sys.stderr)
 
     def _begin(self, problem: Problem, pilot: Values | None) -> None:
@@ -87,7 +89,7 @@ class StanRun:
         return self.sampler.warming() if self.sampler else iter(())
 
     def __call__(self) -> Posterior:
-        self._draws = self.sampler and self.sampler.run(self.engine)
+        self._draws = self.sampler.run(self.engine) if self.sampler else None
         if self.summing and not self.options.prior_only:
             values = self._values()
             if (wider := widened(self.problem, values)) is not self.problem:
@@ -109,15 +111,30 @@ class StanRun:
         self._draws = sampler.again(self.engine, draws, times)
         return self._posterior()
 
+    def continued(self) -> Iterator[Posterior]:
+        """A few more fits, from where the chains stopped."""
+        full = self.settings.chains * self.settings.draws >= FULL_LENGTH
+        for _ in range(_MOST_CONTINUED):
+            if full and self.sampler and self._draws and self.sampler.affords(self._draws, 1):
+                self._draws = self.sampler.onward(self.engine, self._draws)
+                yield self._posterior()
+
     def _values(self) -> Values:
         program, problem, draws = self.program, self.problem, self._draws
         if not draws:
             return {}
         unknowns = problem.cycle.unknowns
-        values = read_values(program, problem, draws, [x for x in unknowns if x in program.parameters])
+        values = read_values(
+            program, problem, draws, [x for x in unknowns if x in program.parameters]
+        )
         if program.nuisances:
-            rng, states = np.random.default_rng([self.settings.seed, 6]), read_states(program, problem, draws)
-            values |= drawn_rates(problem, program.nuisances, values, states, rng, self.options.prior_only)
+            rng, states = (
+                np.random.default_rng([self.settings.seed, 6]),
+                read_states(program, problem, draws),
+            )
+            values |= drawn_rates(
+                problem, program.nuisances, values, states, rng, self.options.prior_only
+            )
         return {x.name: values[x.name] for x in unknowns}
 
     def _posterior(self) -> Posterior:
@@ -141,7 +158,9 @@ class StanRun:
         )
         if self.summing:
             slots = self.problem.cycle.surveyed
-            details = replace(details, bounds={x.label: list(self.problem.bounds[x]) for x in slots})
+            details = replace(
+                details, bounds={x.label: list(self.problem.bounds[x]) for x in slots}
+            )
         if not (sampler := self.sampler):
             return details
         return replace(

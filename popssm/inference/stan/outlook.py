@@ -31,11 +31,8 @@ class Outlook:
             least = report.cut_short and report.stage.depth < settings.max_treedepth
             self._say(left, f"Sampling should take {'at least' if least else 'about'} {{}} more.")
 
-    def repeat(self, times: int, diverged: bool) -> None:
-        why = "Some draws diverged" if diverged else "The chains mix slowly"
-        left = self.pace * self.settings.draws * (2 * times if diverged else times - 1)
-        self._say(left, f"{why}, so sampling goes on for about {{}}.")
-        self.pace *= times
+    def repeat(self, runs: int, why: str) -> None:
+        self._say(self.pace * self.settings.draws * runs, f"{why}, so sampling goes on for {{}}.")
 
     def _say(self, seconds: float, sentence: str) -> None:
         settings = self.settings

@@ -10,7 +10,7 @@ from popssm.engines import Draws, Engine, Settings
 from popssm.engines.protocol import raised_delta
 from popssm.errors import EngineError
 from popssm.inference.refusals import explain_failure, refute
-from popssm.inference.stan.chains import Chains
+from popssm.inference.stan.chains import Chains, next_seed
 from popssm.inference.stan.metric import Metric
 from popssm.inference.stan.outlook import Outlook
 from popssm.inference.stan.warmup import Report, WarmUp
@@ -67,13 +67,23 @@ class Sampler:
         few = FEW_DIVERGENCES < draws.stats["diverging"].mean() <= _CURABLE
         return bool(few and self.warmup.raise_delta and raised_delta(delta, 1) > delta)
 
+    def onward(self, engine: Engine, draws: Draws) -> Draws:
+        """The draws that follow these."""
+        self.chains.stand_after(draws)
+        self.outlook.repeat(self.settings.thin, "Weighting leaves too few effective draws")
+        self.settings = replace(self.settings, seed=next_seed(self.settings.seed, 1))
+        return self.chains.sample(self.settings, engine)
+
     def again(self, engine: Engine, draws: Draws, times: int) -> Draws:
         """As many draws from a run so many times as long, in the light of those so far."""
         last, curable = self.settings, self._curable(draws)
         self.chains.learn(draws, final=True)
-        self.outlook.repeat(times, curable)
+        if curable:  # shorter steps take about twice as long
+            self.outlook.repeat(2 * times * last.thin, "Some draws diverged")
+        else:
+            self.outlook.repeat((times - 1) * last.thin, "The chains mix slowly")
         delta = raised_delta(last.adapt_delta, 2) if curable else last.adapt_delta
-        seed = int(np.random.SeedSequence([last.seed, 1]).generate_state(1)[0] >> 1)
+        seed = next_seed(last.seed, 1)
         tuning = replace(last, warmup=self.warmup.final.warmup, adapt_delta=delta, seed=seed)
         self.settings = replace(self.chains.with_step_size(tuning), thin=last.thin * times)
         kept = 0 if curable or times == 1 else last.draws // times

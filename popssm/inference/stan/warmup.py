@@ -4,7 +4,6 @@ Stan learns each chain's metric from that chain's draws alone. Pooling the chain
 gradients as well as the draws, gives a better one in a fraction of the iterations.
 """
 
-import os  # DEBUG
 import time
 from collections.abc import Iterator
 from dataclasses import replace
@@ -99,9 +98,7 @@ class WarmUp:
             draws = chains.sample(short)
             seconds, stats = (time.perf_counter() - begun) / iterations, draws.stats
             self.spent += iterations
-            t1 = time.process_time()  # DEBUG
             visited = chains.learn(draws, rough=stage.rough)
-            if os.environ.get("DBG"): c = chains.problem.coordinates; print(stage.kept, f"d{short.adapt_delta} eps {draws.stats['step_size'][:,0].round(2)} steps {draws.stats['n_steps'].mean(1).round()} div {draws.stats['diverging'].sum(1)} {seconds*iterations:.1f}+{time.process_time()-t1:.1f}s", "guides", len(c.guides), "tails", {i:(type(w).__name__[0],round(w.b,1)) for i,w in c.warps.items()}, "follow", c.follow, "rank", len(chains.metric.widths), np.sort(chains.metric.widths)[[0, -1]].round(2) if len(chains.metric.widths) else "", chains.settled, _agree(visited), f"lag {_lag(visited):.1f}", chains.problem.rare, flush=True)  # DEBUG
             self.final = replace(self.final, step_size=float(np.median(stats["step_size"])))
             diverging, ready = float(stats["diverging"].mean()), False
             if self.raise_delta and diverging > 0.001 and not stage.rough:

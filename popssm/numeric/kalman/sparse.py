@@ -22,7 +22,7 @@ class VectorScope(Scope):
 
     def at(self, year: int, states: States | None = None) -> "VectorScope":
         scope = VectorScope(self.frame, self.values, states)
-        scope.year, scope._whole = year, self._whole
+        scope.year, scope._parent = year, self._whole
         return scope
 
     def _compute(self, node: Expr) -> Array:

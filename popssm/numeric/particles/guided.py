@@ -29,6 +29,7 @@ from popssm.steps.flows import Count, Scatter
 
 _BLOCK = 2**16  # particles at all sites, moved at once
 _BLOCK_BYTES = 2**27  # for their history
+_PATHS_AT_ONCE = 2**11  # whose rates are worked out for every year
 _TRIALS, _TRIAL_PARTICLES, _FEWEST_PARTICLES = 48, 24, 10
 _HOPELESS = 10.0  # a variance. A few such draws, which get no weight, should not set the price.
 _UNGUIDED = 0.1  # the least favour, beside a mean of one
@@ -288,11 +289,15 @@ class _Filter:
     def _weigh_paths(self, laid: dict[Count, Array]) -> None:
         """By the data whose rates depend on abundance. They take one axis of draws."""
         particles, draws = self.size[:2]
-        rows = np.tile(np.arange(draws), particles)
-        states = {slot: laid[slot].reshape(-1, *laid[slot].shape[2:]) for slot in self.cycle.step}
-        scope = Scope(self.problem, some_draws(self.whole.values, rows), states)
-        log_lik = sum(x.log_lik(self.problem, scope) for x in self.cycle.on_paths)
-        self._weigh(np.reshape(log_lik, (particles, draws, 1)))
+        log_lik = np.empty((particles, draws, 1))
+        parts = min(particles, -(-particles * draws // _PATHS_AT_ONCE))
+        for some in np.array_split(np.arange(particles), parts):
+            rows = np.tile(np.arange(draws), len(some))
+            states = {x: laid[x][some].reshape(-1, *laid[x].shape[2:]) for x in self.cycle.step}
+            scope = Scope(self.problem, some_draws(self.whole.values, rows), states)
+            own = sum(x.log_lik(self.problem, scope) for x in self.cycle.on_paths)
+            log_lik[some] = np.reshape(own, (len(some), draws, 1))
+        self._weigh(log_lik)
 
 
 def _positions(rng: np.random.Generator, weights: Array, count: int) -> np.ndarray:
