@@ -174,9 +174,8 @@ def test_untuned_it_is_the_plain_program(seed, method, monkeypatch):
         assert np.isfinite(chains.density()(points)[1]).all()
 
 
-@pytest.mark.cmdstan
 @pytest.mark.parametrize("make", [effects, counted])
-def test_cmdstan_has_the_same_tuned_density(make):
+def test_cmdstan_has_the_same_tuned_density(cmdstan, make):
     model, data = make(["a", "b"])
     problem, rng = model._problem(data), np.random.default_rng(2)
     tuned = render(model._cycle, LATENT, tuned=True)

@@ -75,12 +75,12 @@ class WarmUp:
         self.chains, self.raise_delta = chains, raise_delta
         step_size, last = 0.5 * chains.layout.size**-0.25, final_iterations(settings.warmup)
         self.final, self.spent = replace(settings, warmup=last, step_size=step_size), last
-        self._reports = self._run(stages(settings.warmup, chains.metric.dense))
+        self._reports = self._run(list(stages(settings.warmup, chains.metric.dense)))
 
     def __iter__(self) -> Iterator[Report]:
         return self._reports
 
-    def _run(self, plan: Iterator[Stage]) -> Iterator[Report]:
+    def _run(self, plan: list[Stage]) -> Iterator[Report]:
         chains, visited = self.chains, None
         seeds = np.random.SeedSequence(self.final.seed).generate_state(64)
         for stage, seed in zip(plan, seeds, strict=False):
@@ -98,7 +98,7 @@ class WarmUp:
             draws = chains.sample(short)
             seconds, stats = (time.perf_counter() - begun) / iterations, draws.stats
             self.spent += iterations
-            visited = chains.learn(draws, rough=stage.rough)
+            visited = chains.learn(draws, rough=stage.rough and stage is not plan[-1])
             self.final = replace(self.final, step_size=float(np.median(stats["step_size"])))
             diverging, ready = float(stats["diverging"].mean()), False
             if self.raise_delta and diverging > 0.001 and not stage.rough:
