@@ -28,9 +28,9 @@ Prepare = Callable[[Method, str], StanRun]
 
 
 def mixed(run: StanRun, fit: Posterior) -> Posterior:
-    """The fit of a run, which goes on for as long as more draws should cure it."""
-    while longer := run.longer(fit):
-        fit = longer
+    """The fit of a run, after all that shorter steps or more draws should cure."""
+    while better := run.better(fit):
+        fit = better
     return fit
 
 
@@ -73,9 +73,9 @@ def _finished(run: StanRun, verify: bool) -> Posterior:
         return unverified(mixed(run, fit))
     if mendable(fit.problem, fit.draws):
         quick = made_right(fit)
-        if quick.details.redrawn or not (longer := run.longer(fit)):
+        if quick.details.redrawn or not (better := run.better(fit)):
             return quick
-        fit = longer
+        fit = better
     return made_right(mixed(run, fit), run.continued())
 
 

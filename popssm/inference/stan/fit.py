@@ -97,16 +97,19 @@ class StanRun:
                 return self()
         return self._posterior()
 
-    def longer(self, fit: Posterior) -> Posterior | None:
-        """A fit from a longer run, thinned, if that should cure the slow mixing of this one."""
+    def better(self, fit: Posterior) -> Posterior | None:
+        """A fit with shorter steps, or from a longer run, if that should cure this one."""
         sampler, draws = self.sampler, self._draws
-        if not (sampler and draws and fit.draws >= FULL_LENGTH):
+        if not (sampler and draws):
             return None
-        need, room = shortfall(fit), _LONGEST // sampler.settings.thin
-        times = min(math.ceil(_MARGIN * min(need, _LONGEST)), room)
-        if not (1 < need < _BEYOND_REACH / sampler.settings.thin and times > 1):
-            return None
-        if not sampler.affords(draws, times - 1):
+        times, thin = 1, sampler.settings.thin
+        if fit.draws >= FULL_LENGTH and 1 < (need := shortfall(fit)) < _BEYOND_REACH / thin:
+            times = min(math.ceil(_MARGIN * need), _LONGEST // thin)
+        if sampler.curable(draws):  # which may cure the slow mixing too
+            times, runs = 1, 2
+        else:
+            runs = times - 1
+        if not (runs and sampler.affords(draws, runs)):
             return None
         self._draws = sampler.again(self.engine, draws, times)
         return self._posterior()

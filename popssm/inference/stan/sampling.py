@@ -53,16 +53,14 @@ class Sampler:
     def run(self, engine: Engine) -> Draws:
         list(self.warming())
         self.settings = self.chains.with_step_size(self.warmup.final)
-        draws = self.chains.sample(self.settings, engine)
-        if self._curable(draws) and self.affords(draws, 2):
-            return self.again(engine, draws, 1)
-        return draws
+        return self.chains.sample(self.settings, engine)
 
     def affords(self, draws: Draws, times: int) -> bool:
         work = draws.stats["n_steps"].sum() * self.settings.thin * self.chains.layout.size
         return bool(times * work < _MOST_WORK)
 
-    def _curable(self, draws: Draws) -> bool:
+    def curable(self, draws: Draws) -> bool:
+        """Whether they have divergences that shorter steps should prevent."""
         delta = self.settings.adapt_delta
         few = FEW_DIVERGENCES < draws.stats["diverging"].mean() <= _CURABLE
         return bool(few and self.warmup.raise_delta and raised_delta(delta, 1) > delta)
@@ -76,17 +74,17 @@ class Sampler:
 
     def again(self, engine: Engine, draws: Draws, times: int) -> Draws:
         """As many draws from a run so many times as long, in the light of those so far."""
-        last, curable = self.settings, self._curable(draws)
+        last, curable = self.settings, self.curable(draws)
         self.chains.learn(draws, final=True)
         if curable:  # shorter steps take about twice as long
-            self.outlook.repeat(2 * times * last.thin, "Some draws diverged")
+            self.outlook.repeat(2 * last.thin, "Some draws diverged")
         else:
             self.outlook.repeat((times - 1) * last.thin, "The chains mix slowly")
         delta = raised_delta(last.adapt_delta, 2) if curable else last.adapt_delta
         seed = next_seed(last.seed, 1)
         tuning = replace(last, warmup=self.warmup.final.warmup, adapt_delta=delta, seed=seed)
         self.settings = replace(self.chains.with_step_size(tuning), thin=last.thin * times)
-        kept = 0 if curable or times == 1 else last.draws // times
+        kept = 0 if curable else last.draws // times
         more = self.chains.sample(replace(self.settings, draws=last.draws - kept), engine)
 
         def joined(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
