@@ -116,13 +116,12 @@ class Draws:
     stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
     inv_metric: np.ndarray  # (chain, k), or (chain, k, k) if dense
 
-    def thinned(self, every: int) -> "Draws":
-        """The last draw of each chain is always kept."""
-        kept = slice((self.stats["lp"].shape[1] - 1) % every, None, every)
-        variables, stats = (
-            {k: x[:, kept] for k, x in d.items()} for d in (self.variables, self.stats)
+    def some(self, kept: slice) -> "Draws":
+        """The same draws of each chain."""
+        variables = {name: x[:, kept] for name, x in self.variables.items()}
+        return Draws(
+            variables, {name: x[:, kept] for name, x in self.stats.items()}, self.inv_metric
         )
-        return Draws(variables, stats, self.inv_metric)
 
 
 class Density(Protocol):

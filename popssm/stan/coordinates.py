@@ -37,7 +37,7 @@ class Unpacking:
         self.guides: list[tuple[str, str, str]] = []
         suppliers: dict[str, Callable[[Problem], Any]] = {
             "n_free": lambda p: self._layout(p).size,
-            "position": lambda p: [place.start + 1 for place in self._layout(p).slices.values()],
+            "position": lambda p: [_first(place) for place in self._layout(p).slices.values()],
             "logs": lambda p: self._bounded(p, 1),
             "n_logs": lambda p: len(self._bounded(p, 1)),
             "logits": lambda p: self._bounded(p, 2),
@@ -148,6 +148,11 @@ class Unpacking:
         value = Code(f"{flag} ? {guided} : {u}", COLUMN, SUM)
         logged = isinstance(unknown, Param) and isinstance(unknown.prior, LogNormal)
         return call("exp_lp", COLUMN, value) if logged else value
+
+
+def _first(place: slice) -> int:
+    """Even an empty segment must begin inside its vector."""
+    return place.start + 1 if place.stop > place.start else 1
 
 
 def _warps(kind: type[Warp], positions: str, rows: str) -> dict[str, Callable[["Problem"], Any]]:

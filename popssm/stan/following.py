@@ -185,9 +185,9 @@ class Following:
 
 
 def _bounded(noise: Param, x: Expr) -> Expr:
-    """Noise is unbounded, positive, or between 0 and 1."""
+    """Noise that has an upper bound has a lower one too."""
     low, high = noise._bounds
-    return x if low is None else exp(x) if high is None else inv_logit(x)
+    return x if low is None else low + (exp(x) if high is None else (high - low) * inv_logit(x))
 
 
 def _log_slope(noise: Param, x: Expr) -> Expr:

@@ -200,8 +200,12 @@ def _column(problem: "Problem", node: Expr, rows: str) -> np.ndarray:
     values = np.broadcast_to(problem.inputs[node][0], problem.shape(node))
     if isinstance(node, SitePairs):
         return np.array(values[0])
-    # Stan takes no blanks. Those left are in years that do not use them, so any value will do.
-    known = values[~np.isnan(values)]
-    filled = np.where(np.isnan(values), known.max() if known.size else 1.0, values)[:, 0]
+    filled = without_blanks(values)[:, 0]
     filled = filled if rows == YEARS else filled[:-1]
     return filled if "site" in node._dims else filled[:, 0]
+
+
+def without_blanks(values: np.ndarray) -> np.ndarray:
+    """Stan takes none. Those left are in years that do not use them, so any value will do."""
+    known = values[~np.isnan(values)]
+    return np.where(np.isnan(values), known.max() if known.size else 1.0, values)

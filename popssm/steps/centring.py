@@ -11,9 +11,10 @@ from typing import NamedTuple
 from popssm.language.distributions import LogNormal, Normal
 from popssm.language.expressions import ZERO, Apply, Expr, Named, factors, is_op, log
 from popssm.language.node import find, walk
-from popssm.language.parameters import Effect, Param, Unknown, is_effect
+from popssm.language.parameters import Effect, Param, RandomWalk, Unknown, is_effect
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Local
+from popssm.steps.nuisance import nuisances
 
 
 class Centred(NamedTuple):
@@ -73,17 +74,15 @@ def _terms(expr: Expr) -> list[Expr]:
 def _anchor(
     cycle: LifeCycle, effect: Effect, sums: list[tuple[Expr, list[Expr]]], later: set[Unknown]
 ) -> Expr:
-    def usable(term: Expr) -> bool:
+    def usable(term: Expr, predictor: Expr) -> bool:
         unknowns = set(find(Unknown, [term]))
-        fits = term._dims <= effect._dims
-        return fits and bool(unknowns) and not unknowns & later and not term._stateful
+        # In the last year, a predictor that only the steps use has no value.
+        short = every_year and "year" in term._dims and predictor not in cycle.at_census
+        fits = term._dims <= effect._dims and not short and not term._stateful
+        return fits and bool(unknowns) and not unknowns & absent
 
-    # In the last year a predictor that only the steps use has no value.
-    yearly = "year" in effect.by and effect in cycle.at_census
-    own = [
-        list(filter(usable, terms))
-        for node, terms in sums
-        if effect in terms and (not yearly or node in cycle.at_census)
-    ]
+    every_year = effect in cycle.at_census or isinstance(effect, RandomWalk)
+    absent = later | {x.rate for kind in (False, True) for x in nuisances(cycle, kind).values()}
+    own = [[x for x in terms if usable(x, node)] for node, terms in sums if effect in terms]
     fullest: list[Expr] = max(own, key=len, default=[])
     return sum(fullest, ZERO)

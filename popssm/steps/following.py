@@ -109,9 +109,11 @@ def unconstrained_law(noise: Param) -> tuple[Expr, Expr]:
         return ZERO, ONE
     mean, variance = (law.mean, law.sd**2) if isinstance(law, StudentT) else law._moments()
     sd = sqrt(variance)
-    if high is not None:
-        return logit(mean), minimum(sd / (mean * (1 - mean)), 2)
-    return log(maximum(mean, sd)), sd / maximum(mean, sd)
+    above = maximum(mean - low, sd)  # the bound may cut off most of the prior
+    if high is None:
+        return log(above), sd / above
+    share = minimum(above / (high - low), 0.999)
+    return logit(share), minimum(sd / (above * (1 - share)), 2)
 
 
 def _own(slope: JacobianBlock) -> Expr:

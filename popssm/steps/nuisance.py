@@ -9,7 +9,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from popssm.language.distributions import Beta, Binomial, Gamma, Poisson, Uniform
-from popssm.language.expressions import ONE, ZERO, Expr, factors
+from popssm.language.expressions import ONE, ZERO, Const, Expr, factors
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param
 from popssm.likelihood import TimeSeries
@@ -43,10 +43,17 @@ def nuisances(cycle: LifeCycle, with_states: bool) -> dict[TimeSeries, Nuisance]
             others: list[Node] = [*cycle.start.values(), *cycle.step.values(), one.size]
             others += [node for x in cycle.likelihoods if x != survey for node in x.expressions()]
             others += [child for x in cycle.unknowns for child in x._children]
-            if one.rate not in walk(others):
+            # The data may have a value at each site, unless the survey is of a total.
+            shared = cycle.sites and "site" not in one.rate.by and not survey.stateful
+            if not (shared or _is_walled(one) or one.rate in walk(others)):
                 found[survey] = one
     # Stan needs something to sample.
     return found if len(found) < len(cycle.unknowns) else {}
+
+
+def _is_walled(one: Nuisance) -> bool:
+    """If all may well be seen, abundance piles up against the count, and the sampler diverges."""
+    return one.chance and one.size._stateful and isinstance(one.b, Const) and one.b.value < 3
 
 
 def _conjugate(survey: TimeSeries) -> Nuisance | None:

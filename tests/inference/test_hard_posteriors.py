@@ -164,3 +164,59 @@ def test_a_rate_that_is_used_elsewhere_is_sampled():
         ps.Observe("b", ps.Binomial(9, chance * other)),
     ]
     assert not render(ps.Model([], observations=observations)._cycle, KALMAN, tuned=True).nuisances
+
+
+def test_a_rate_that_the_sites_share_is_sampled():
+    chance = ps.Param("chance", ps.Beta(1, ps.Param("k", ps.Gamma(2, rate=1))), by="year")
+    model = ps.Model([], sites=["a", "b"], observations=[ps.Observe("y", ps.Binomial(20, chance))])
+    assert not render(model._cycle, KALMAN, tuned=True).nuisances
+
+
+def test_an_initial_state_that_is_cut_off_at_zero_keeps_its_whole_range():
+    model = ps.Model(
+        ["n"],
+        initial=ps.Uniform(-9, 10),
+        processes=[ps.Survival({"n": ps.Param("s", ps.Beta(1, 1))})],
+        observations=[ps.Observe("y", ps.Normal(ps.N(), 1))],
+    )
+    first, grid = (
+        fitted(model, yearly(y=[7, np.nan]), "latent", verify=False),
+        np.linspace(0, 10, 1000),
+    )
+    assert_near(first.posterior["N"].values[:, :, 0], grid, stats.norm.logpdf(7, grid))
+
+
+WALK = ps.RandomWalk("walk", sd=ps.Param("sd", ps.HalfNormal(0.3)))
+LEVEL, SLOPE = (ps.Param(name, ps.Normal(0, 1)) for name in ("level", "slope"))
+
+
+def surveyed(mean):
+    return ps.Model([], observations=[ps.Observe("y", ps.Poisson(100 * mean))])
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("model", "years"),
+    [
+        (surveyed(ps.exp(LEVEL + SLOPE * ps.log(ps.Column("x")) + WALK)), 6),
+        (surveyed(ps.Param("luck", ps.Gamma(5, rate=5), by="year") * ps.exp(LEVEL + WALK)), 6),
+        (surveyed(ps.exp(LEVEL + WALK)), 1),
+        (
+            ps.Model(
+                ["n"],
+                initial=ps.Poisson(100),
+                processes=[
+                    ps.Survival({"n": ps.inv_logit(LEVEL + SLOPE * ps.Column("x") + WALK)}),
+                    ps.Immigration("n", 50),
+                ],
+                observations=[ps.Observe("y", ps.Poisson(ps.N()))],
+            ),
+            6,
+        ),
+    ],
+    ids=["log of no effort", "beside a conjugate rate", "one year", "in a step"],
+)
+def test_an_effect_is_centred_whatever_else_its_predictor_holds(model, years):
+    data = yearly(y=[100, 120, np.nan, 90, 130, 110][:years], x=[1, 1.2, 0, 0.9, 1.1, 1][:years])
+    fit = fitted(model, data, verify=False)
+    assert abs(fit.posterior["level"].mean()) < 1 and fit.summary()["rhat"].max() < 1.01

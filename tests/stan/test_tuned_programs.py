@@ -1,6 +1,7 @@
 """The program that a fit runs has the density of the plain one, in whatever coordinates."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -37,8 +38,8 @@ def effects(sites=None):
     by = ("year", "site") if sites else "year"
     sd, low = ps.Param("sd", ps.HalfNormal(1)), ps.Param("low", ps.Normal(0, 1))
     between = ps.Param("between", ps.Uniform(low, low + ps.exp(low) + 1), by=by)
-    below = ps.Param("below", ps.Normal(0, 1), upper=low)
     shares = ps.Param("shares", ps.Dirichlet([2, 3, 4]), by=by)
+    below = ps.Param("below", ps.Normal(0, 1), upper=ps.Param("cap", ps.Dirichlet([2, 2]))[0])
     rate = (
         low
         + ps.RandomEffect("fine", sd=sd, by=by)
@@ -60,7 +61,11 @@ def counted(sites=None):
     model = ps.Model(
         ["young", "adult", "old"],
         sites=sites,
-        initial={"young": ps.Uniform(1, 90), "adult": ps.Normal(40, 20), "old": ps.Poisson(30)},
+        initial={
+            "young": ps.Uniform(-80 if sites else 1, 90),
+            "adult": ps.Normal(40, 20),
+            "old": ps.Poisson(30),
+        },
         processes=[
             ps.Birth({"adult": ps.Param("f", ps.Gamma(9, rate=9))}, into="chick"),
             ps.Survival({"young": 0.6, "adult": 0.7, "old": 0.4}, name="winter"),
@@ -86,15 +91,22 @@ def plain_points(chains, data, raw):
 def any_coordinates(chains, rng):
     size, places = chains.layout.size, chains.layout.slices
     guides = {x: rng.uniform(0.2, 2, (3, len(np.r_[places[x]]))) for x in chains.centred}
-    warps = {0: Tail(0.1, 0.5), 1: Bend(0.2, -1), size - 1: Bend(-0.3, 1)}
+    near_zero = np.flatnonzero(np.abs(prior_centre(chains.layout, rng)[0]) < 1).tolist()
+    warps = dict(zip(near_zero, [Tail(0.1, 0.5), Bend(0.2, -1), Bend(-0.3, 1)], strict=False))
     left, right = 0.1 * rng.standard_normal((size, 2)), 0.1 * rng.standard_normal((2, size))
+    right[:, ~np.isin(np.arange(size), near_zero)] = 0
     return Coordinates(left, right, warps, guides, follow=True)
 
 
-@pytest.mark.parametrize("sites", [None, ["a", "b"]])
-@pytest.mark.parametrize("make", [effects, counted])
-def test_any_coordinates_leave_the_density_as_it_is(make, sites):
-    model, data = make(sites)
+@pytest.mark.parametrize(
+    ("make", "given"),
+    [
+        *product([effects, counted], [None, ["a", "b"]]),
+        *product([random_case], [2]),
+    ],
+)
+def test_any_coordinates_leave_the_density_as_it_is(make, given):
+    model, data = make(given)
     problem, rng, engine = model._problem(data), np.random.default_rng(2), get_engine("embedded")
     plain, tuned = (render(model._cycle, LATENT, tuned=tuned) for tuned in (False, True))
     chains = Chains(tuned, problem, prior_only=False)

@@ -18,7 +18,6 @@ from popssm.steps.centring import centred_unknowns
 
 # The precision that the data give an effect, over that of its prior.
 _FELT, _PINNED = 0.25, 0.5
-_FEW = 0.0  # a share of its values
 
 
 class Standardised(NamedTuple):
@@ -51,7 +50,7 @@ def standardised(unknown: Unknown, layout: Layout, scope: Scope) -> Standardised
             value = np.log(value) if isinstance(unknown.prior, LogNormal) else value
             parts = (value - anchor) / sd, sd, np.zeros(1), anchor
     draws = count_draws(scope.values)
-    return Standardised(*(np.nan_to_num(layout.flat(unknown, x, draws)) for x in parts))
+    return Standardised(*(layout.flat(unknown, x, draws) for x in parts))
 
 
 def fitted_guide(unknown: Unknown, draws: Standardised, slopes: Array) -> Array | None:
@@ -60,6 +59,8 @@ def fitted_guide(unknown: Unknown, draws: Standardised, slopes: Array) -> Array 
     `slopes` are those of the log density in each z.
     """
     variance, hierarchical = draws.sd**2, not isinstance(unknown, Effect)
+    if not (hierarchical or np.isfinite(draws.anchor).all()):  # as for the log of no effort
+        return None
     with np.errstate(all="ignore"):
         score, effect = (slopes + draws.z) / draws.sd, draws.carried + draws.sd * draws.z
         # Other terms of the predictor, such as one of abundance, may undo the anchor's moves.
@@ -74,7 +75,7 @@ def fitted_guide(unknown: Unknown, draws: Standardised, slopes: Array) -> Array 
             )
         guide = np.where(coupled, [*anchored[:2], anchored.precision], [*alone[:2], 0 * usual])
         kept = np.isfinite(guide).all(0) & (large * guide[1] > _FELT)
-    return np.where(kept, guide, 0) if hierarchical or kept.mean() > _FEW else None
+    return np.where(kept, guide, 0) if hierarchical or kept.any() else None
 
 
 class _Line(NamedTuple):

@@ -19,10 +19,10 @@ from popssm.numeric.coordinates import Coordinates, Warp
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
-from popssm.stan.program import Program
+from popssm.stan.program import Program, without_blanks
 from popssm.steps.centring import centred_unknowns
 
-_FEW_DRAWS, _MOST_DRAWS = 100, 1000
+_FEWEST_DRAWS, _FEW_DRAWS, _MOST_DRAWS = 10, 100, 1000  # to learn anything, bends, or more
 _VAGUE = 3.0  # the sd of a prior that is wide enough for a plateau
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
@@ -104,40 +104,42 @@ class Chains:
 
         `rough` draws may not yet be of the posterior. After `final` ones, no flow turns rare.
         """
-        draws = draws.thinned(max(1, draws.stats["lp"].size // _MOST_DRAWS))
+        every = max(1, draws.stats["lp"].size // _MOST_DRAWS)
+        draws = draws.some(slice((draws.stats["lp"].shape[1] - 1) % every, None, every))
         free, before = self._drawn(draws)
         shape, free = free.shape, free.reshape(-1, self.layout.size)
-        if len(np.unique(free[:, 0])) < 10:
-            self.points, self.settled = before[:, -1], False
+        self.points, self.settled, problem = before[:, -1], False, self.problem
+        if len(np.unique(free[:, 0])) < _FEWEST_DRAWS:
             return before
-        scope, rare = self.scope(draws), self.problem.rare
+        scope = self.scope(draws)
         self._centre(free, scope, rough)
         if self.program.states and not (rough or final):
-            self._find_rare_flows(free.reshape(shape)[:, -1], scope)
+            self._find_rare_flows(scope)
         slopes = self.density()(free)[1]
         usable = np.isfinite(slopes).all(1)
-        self.use(warps=self._warps(free[usable], slopes[usable], rough))
+        if usable.sum() < _FEWEST_DRAWS:
+            self.problem = problem
+            return before
+        # A change of step may leave a draw impossible. The last that is not stands in for it.
+        known = np.maximum.accumulate(np.where(usable, np.arange(len(free)), usable.argmax()))
+        free, slopes = free[known], slopes[known]
+        self.use(warps=self._warps(free, slopes, rough))
         for i, warp in self.problem.coordinates.warps.items():
             free[:, i], slopes[:, i] = warp.drawn_in(free[:, i], slopes[:, i])
         ratios = (free.std(0) + 1e-300) / (before.std((0, 1)) + 1e-300)
         ratios *= np.where(((free - free.mean(0)) * before.reshape(free.shape)).sum(0) < 0, -1, 1)
         guess = self.metric.stretched(ratios)
-        self.metric = learn_metric(free[usable], slopes[usable], guess)
-        self.settled = has_settled(guess, self.metric) and self.problem.rare == rare
+        self.metric = learn_metric(free, slopes, guess)
+        self.settled = has_settled(guess, self.metric) and self.problem.rare == problem.rare
         self.points = free.reshape(shape)[:, -1]
         return free.reshape(shape)
 
-    def _find_rare_flows(self, points: Array, scope: Scope) -> None:
-        """A flow that has once been found rare stays so. `points` are moved if they must be."""
-        before, found = self.problem, rare_flows(scope)
-        rare = tuple(old or new for old, new in zip(before.rare or found, found, strict=True))
-        if any(rare) and rare != before.rare:
-            self.problem = replace(before, rare=rare)
-            possible = np.isfinite(self.density()(points)[1]).all(1)
-            if possible.any():
-                points[~possible] = points[possible][0]
-            else:
-                self.problem = before
+    def _find_rare_flows(self, scope: Scope) -> None:
+        """A flow that has once been found rare stays so."""
+        before, found = self.problem.rare, rare_flows(scope)
+        rare = tuple(old or new for old, new in zip(before or found, found, strict=True))
+        if any(rare):
+            self.problem = replace(self.problem, rare=rare)
 
     def _warps(self, points: Array, slopes: Array, rough: bool) -> dict[int, Warp]:
         sampled = (x for x in self.problem.cycle.unknowns if x in self.layout.slices)
@@ -160,8 +162,10 @@ class Chains:
         """Choose what follows the data, and rewrite the points to suit."""
         layout, guides, old = self.layout, {}, self.problem.coordinates.guides
         slopes = self.density()(free)[1] if self.centred else free
+        inputs = {node: without_blanks(x) for node, x in self.problem.inputs.items()}
+        as_in_stan = Scope(replace(self.problem, inputs=inputs), scope.values)
         for unknown in self.centred:
-            found, place = standardised(unknown, layout, scope), layout.slices[unknown]
+            found, place = standardised(unknown, layout, as_in_stan), layout.slices[unknown]
             if unknown in old:
                 slopes[:, place] /= found.width(old[unknown])
             elif isinstance(unknown, Param):

@@ -124,7 +124,7 @@ class StanRun:
 
     def _values(self) -> Values:
         program, problem, draws = self.program, self.problem, self._draws
-        if not draws:
+        if not (self.sampler and draws):
             return {}
         unknowns = problem.cycle.unknowns
         values = read_values(
@@ -132,7 +132,7 @@ class StanRun:
         )
         if program.nuisances:
             rng, states = (
-                np.random.default_rng([self.settings.seed, 6]),
+                np.random.default_rng([self.sampler.settings.seed, 6]),
                 read_states(program, problem, draws),
             )
             values |= drawn_rates(

@@ -42,6 +42,7 @@ class Sampler:
             settings = replace(settings, adapt_delta=min(settings.adapt_delta, 0.9))
         self.warmup, self.outlook = WarmUp(self.chains, settings, raise_delta), Outlook(settings)
         self.settings = settings  # those of the latest run
+        self._inherited = 0  # of its draws, from a run in other coordinates
 
     def warming(self) -> Iterator[Report]:
         """The stages of warm-up that are left."""
@@ -68,6 +69,7 @@ class Sampler:
     def onward(self, engine: Engine, draws: Draws) -> Draws:
         """The draws that follow these."""
         self.chains.stand_after(draws)
+        self._inherited = 0
         self.outlook.repeat(self.settings.thin, "Weighting leaves too few effective draws")
         self.settings = replace(self.settings, seed=next_seed(self.settings.seed, 1))
         return self.chains.sample(self.settings, engine)
@@ -75,7 +77,7 @@ class Sampler:
     def again(self, engine: Engine, draws: Draws, times: int) -> Draws:
         """As many draws from a run so many times as long, in the light of those so far."""
         last, curable = self.settings, self.curable(draws)
-        self.chains.learn(draws, final=True)
+        self.chains.learn(draws.some(slice(self._inherited, None)), final=True)
         if curable:  # shorter steps take about twice as long
             self.outlook.repeat(2 * last.thin, "Some draws diverged")
         else:
@@ -84,7 +86,7 @@ class Sampler:
         seed = next_seed(last.seed, 1)
         tuning = replace(last, warmup=self.warmup.final.warmup, adapt_delta=delta, seed=seed)
         self.settings = replace(self.chains.with_step_size(tuning), thin=last.thin * times)
-        kept = 0 if curable else last.draws // times
+        self._inherited = kept = 0 if curable else last.draws // times
         more = self.chains.sample(replace(self.settings, draws=last.draws - kept), engine)
 
         def joined(old: dict[str, np.ndarray], new: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
