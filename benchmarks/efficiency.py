@@ -9,10 +9,11 @@ import shutil
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import import_module
 from statistics import mean
 from typing import Any
+from unittest import mock
 
 from benchmarks.baselines import FOLDER
 from benchmarks.measure import QUICK, cold, cpu_seconds, over_seeds, table
@@ -43,16 +44,20 @@ def _figures(draws: Any, cpu: float, divergent: float = 0.0) -> dict[str, float]
     return {"ess": bulk.min(), "rhat": rhat.max(), "cpu": cpu, "divergent": divergent}
 
 
-def _compiled(engine_name: str, code: str) -> Any:
-    from popssm.engines import get_engine
+def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
+    """A result and its CPU seconds, less compiling: only a fit knows which programs it needs."""
+    from popssm.engines import build_cache
 
-    engine = get_engine(engine_name)
-    if engine_name == "cmdstan":
-        from popssm.engines.build_cache import executable
-        from popssm.engines.installation import find_cmdstan
+    build, compiling = build_cache._compile, []
 
-        executable(code, find_cmdstan())
-    return engine
+    def clocked(*args: Any) -> None:
+        start = cpu_seconds()
+        build(*args)
+        compiling.append(cpu_seconds() - start)
+
+    with mock.patch.object(build_cache, "_compile", clocked):
+        start = cpu_seconds()
+        return work(), cpu_seconds() - start - sum(compiling)
 
 
 def timed_fit(model: Any, data: Any, quick: bool, **options: Any) -> tuple[Any, float, bool]:
@@ -63,9 +68,8 @@ def timed_fit(model: Any, data: Any, quick: bool, **options: Any) -> tuple[Any, 
         import_module(module)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", PopssmWarning)
-        start = cpu_seconds()
-        fit = model.fit(data, progress=False, **options, **(QUICK if quick else {}))
-        cpu = cpu_seconds() - start
+        options |= QUICK if quick else {}
+        fit, cpu = _timed(lambda: model.fit(data, progress=False, **options))
     return fit, cpu, bool(caught)
 
 
@@ -74,11 +78,13 @@ def with_popssm(
 ) -> dict[str, float]:
     import numpy as np
 
+    from popssm.engines import get_engine
+
     study = import_module(
         f"benchmarks.hard.{name}" if name == "shrike" else f"case_studies.{name}.model"
     )
     model, data = study.model, study.load_data()
-    _compiled(engine, model.stan_code())
+    get_engine(engine)  # for its imports
     fit, cpu, _ = timed_fit(model, data, quick, engine=engine, seed=seed, verify=verify)
     main = [fit.posterior[name] for name in model.parameters]
     columns = [x.values.reshape(*x.shape[:2], -1) for x in main if "year" not in x.dims]
@@ -90,7 +96,7 @@ def with_handwritten(name: str, engine_name: str, seed: int, quick: bool) -> dic
     import numpy as np
 
     from benchmarks.baselines import inputs
-    from popssm.engines import Settings
+    from popssm.engines import Settings, get_engine
 
     code, data = (FOLDER / f"{name}.stan").read_text(), inputs.data(name)
     settings = Settings(
@@ -99,10 +105,8 @@ def with_handwritten(name: str, engine_name: str, seed: int, quick: bool) -> dic
         metric="dense" if name == "lapwing" else "diag",
         **(QUICK if quick else {"warmup": 500 if name == "shrike" else 1000}),
     )
-    engine = _compiled(engine_name, code)
-    start = cpu_seconds()
-    draws = engine.sample(code, data, settings)
-    cpu = cpu_seconds() - start
+    engine = get_engine(engine_name)
+    draws, cpu = _timed(lambda: engine.sample(code, data, settings))
     columns = [draws.variables[variable].reshape(4, settings.draws, -1) for variable in MAIN[name]]
     return _figures(np.concatenate(columns, -1), cpu, draws.stats["diverging"].mean())
 
