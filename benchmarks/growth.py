@@ -59,16 +59,19 @@ def _case(years: int, sites: int, animals: int) -> tuple[Any, Any]:
 def _gradient(model: Any, data: Any, method: str, quick: bool) -> dict[str, float]:
     import numpy as np
 
-    from popssm.engines import get_engine
+    from popssm.inference.stan.chains import Chains
     from popssm.inference.starts import prior_centre
-    from popssm.numeric.transforms import Layout
+    from popssm.numeric.problem import as_run_by
+    from popssm.stan.render import render
+    from popssm.steps.choice import choose_method
 
-    problem, program = model._problem(data), model._program(method, False)
-    centre, _ = prior_centre(Layout(problem, program.parameters), np.random.default_rng(1))
-    engine, points = get_engine("embedded"), np.tile(centre, (10, 1))
-    values = program.data(problem, prior_only=False, generate=False)
-    before = _resident()
-    density = engine.density(program.code, values)
+    problem = model._problem(data)
+    chosen, _ = choose_method(problem.cycle, method)
+    problem = as_run_by(problem, chosen, False)
+    chains = Chains(render(problem.cycle, chosen, False, tuned=True), problem, prior_only=False)
+    centre, _ = prior_centre(chains.layout, np.random.default_rng(1))
+    points, before = np.tile(centre, (10, 1)), _resident()
+    density = chains.density()
     # Other work on the host evicts the shared cache for seconds at a time, so watch for longer.
     times, end = [], time.monotonic() + (0.1 if quick else _SECONDS)
     while time.monotonic() < end:
