@@ -110,7 +110,7 @@ class Model:
             from popssm.inference.stan.fit import piloted
 
             problem = piloted(problem, seed=0)[0]
-        return program.data(on_cycle(problem, program.cycle), prior_only=prior_only, generate=True)
+        return program.data(on_cycle(problem, program.cycle), prior_only=prior_only)
 
     def fit(
         self,

@@ -8,7 +8,7 @@ import numpy as np
 from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_op
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param, RandomWalk, Unknown
-from popssm.likelihood import TimeSeries
+from popssm.likelihood import Likelihood, TimeSeries
 from popssm.stan import assembly, code
 from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
 from popssm.stan.coordinates import Unpacking
@@ -47,6 +47,8 @@ class Program:
         self.first, self.last = ("first", "last") if windowed else ("1", YEARS)
         self.parameters: list[Unknown] = []
         self.states: dict[Count, str] = {}
+        self.log_liks: dict[Likelihood, str] = {}  # outputs, in the order of `pointwise`'s terms
+        self.replicates: dict[Likelihood, str] = {}  # and of its points
         self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
         self.nuisances: Mapping[TimeSeries, Nuisance] = {}  # rates that it integrates out
         self.follows = False  # whether that noise can be sampled around the counts
@@ -173,7 +175,7 @@ class Program:
         self.code = assembly.assemble(self)
         return self
 
-    def data(self, problem: "Problem", *, prior_only: bool, generate: bool) -> dict[str, Any]:
+    def data(self, problem: "Problem", *, prior_only: bool) -> dict[str, Any]:
         """The values of everything that the program's data block declares."""
         own = {
             "n_years": len(problem.years),
@@ -182,7 +184,7 @@ class Program:
             "last": problem.last + 1,
             "year_zero": int(problem.years[0]) - 1,
             "prior_only": int(prior_only),
-            "generate": int(generate),
+            "generate": 1,
         }
         used = assembly.identifiers(self.code)
         supplied = {name: supplier(problem) for name, supplier in self.suppliers.items()}

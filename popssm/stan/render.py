@@ -44,3 +44,8 @@ def render(
     for likelihood in cycle.likelihoods if program.states else cycle.state_free:
         likelihood.write_stan(program)
     return program.finish()
+
+
+def readable(cycle: LifeCycle, method: Method, independent: bool = False) -> Program:
+    """The program that users read and export."""
+    return render(cycle, method, independent)

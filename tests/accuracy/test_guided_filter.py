@@ -66,7 +66,7 @@ def test_the_continuous_steps_that_are_filtered_are_those_that_stan_samples():
     problem = at_truth(case_of("poisson", size=30, years=2, survival=0.97, immigrants=0.4))[0]
     for rare in [(), (-1, 1)]:
         problem, program = replace(problem, rare=rare), render(problem.cycle, LATENT)
-        data = program.data(problem, prior_only=True, generate=False)
+        data = program.data(problem, prior_only=True)
         draws = get_engine("embedded").sample(program.code, data, Settings(1, 50, 100, seed=1))
         values = read_values(program, problem, draws, program.parameters)
         states = read_states(program, problem, draws)

@@ -89,7 +89,7 @@ MODELS = {
 def stan_log_lik(problem, engine, points, independent=False):
     program = render(problem.cycle, KALMAN, independent)
     posterior, prior = (
-        engine.density(program.code, program.data(problem, prior_only=only, generate=False))(points)
+        engine.density(program.code, program.data(problem, prior_only=only))(points)
         for only in (False, True)
     )
     return posterior[0] - prior[0], posterior[1] - prior[1]

@@ -70,9 +70,7 @@ def test_stan_and_numpy_agree(kind):
     problem, program = model._problem(data_of(kind)), model._program("auto", False)
     layout, points = Layout(problem), np.random.default_rng(1).normal(size=(5, 2))
     with_data, without = (
-        get_engine("embedded").density(
-            program.code, program.data(problem, prior_only=x, generate=False)
-        )(points)[0]
+        get_engine("embedded").density(program.code, program.data(problem, prior_only=x))(points)[0]
         for x in (False, True)
     )
     gaps = with_data - without - problem.log_lik_of_rates(Scope(problem, layout.constrain(points)))

@@ -47,7 +47,7 @@ def test_together_they_have_the_likelihood_of_each_apart(rates, sites, written):
     layout, found = Layout(problem), []
     points = rng.standard_normal((3, layout.size))
     for prior_only in (False, True):
-        given = program.data(problem, prior_only=prior_only, generate=False)
+        given = program.data(problem, prior_only=prior_only)
         found.append(get_engine("embedded").density(program.code, given)(points)[0])
     scope = Scope(problem, layout.constrain(points))
     by_cell = sum(x.log_lik_by_release(problem, scope).sum(-1) for x in problem.cycle.likelihoods)

@@ -92,7 +92,7 @@ def test_the_latent_density_is_that_of_numpy(seed):
     prior = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
     parts = [x.log_lik(problem, scope) for x in problem.cycle.likelihoods]
     for prior_only, expected in [(True, prior), (False, prior + sum(parts))]:
-        data = program.data(problem, prior_only=prior_only, generate=True)
+        data = program.data(problem, prior_only=prior_only)
         lp, gradient = get_engine("embedded").density(program.code, data)(points)
         assert np.isfinite(lp).all() and np.isfinite(gradient).all()
         np.testing.assert_allclose(lp - lp[0], expected - expected[0], rtol=1e-6, atol=1e-5)
@@ -102,7 +102,7 @@ def test_the_latent_density_is_that_of_numpy(seed):
 def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
     problem, program, layout, points = case(seed)
     inits = [declared(program, layout, points[0])]
-    data = program.data(problem, prior_only=False, generate=True)
+    data = program.data(problem, prior_only=False)
     settings = Settings(chains=1, draws=3, warmup=0, step_size=1e-9, max_treedepth=1, inits=inits)
     draws = get_engine("embedded").sample(program.code, data, settings)
     values = read_values(program, problem, draws, program.parameters)
@@ -141,7 +141,7 @@ def test_the_kalman_density_is_that_of_numpy(seed):
     scope = Scope(problem, values)
     expected = jacobian + sum(log_prior(u, scope).sum((1, 2, 3)) for u in program.parameters)
     expected = expected + problem.log_lik_of_rates(scope) + kalman_log_lik(problem, values)
-    data = program.data(problem, prior_only=False, generate=False)
+    data = program.data(problem, prior_only=False)
     lp, gradient = get_engine("embedded").density(program.code, data)(points)
     kept = np.isfinite(expected)
     assert np.array_equal(np.isfinite(lp), kept) and np.isfinite(gradient[kept]).all()
@@ -164,7 +164,7 @@ def goes_negative(problem, values, draws):
 )
 def test_both_engines_give_the_same_density(cmdstan, seed, method):
     problem, program, _, points = case(seed, method)
-    data = program.data(problem, prior_only=False, generate=True)
+    data = program.data(problem, prior_only=False)
     densities = [get_engine(name).density(program.code, data) for name in ("embedded", "cmdstan")]
     if densities[0].simplex != densities[1].simplex and "simplex" in program.code:
         pytest.skip("This CmdStan has other coordinates for a simplex.")

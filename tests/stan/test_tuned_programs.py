@@ -111,7 +111,7 @@ def test_any_coordinates_leave_the_density_as_it_is(make, given):
     plain, tuned = (render(model._cycle, LATENT, tuned=tuned) for tuned in (False, True))
     chains = Chains(tuned, problem, prior_only=False)
     moved = replace(problem, coordinates=any_coordinates(chains, rng))
-    given, size = tuned.data(moved, prior_only=False, generate=False), chains.layout.size
+    given, size = tuned.data(moved, prior_only=False), chains.layout.size
     raw = prior_centre(chains.layout, rng)[0] + 0.4 * rng.standard_normal((3, size))
     jacobians, steps = [], 1e-5 * np.eye(size)
     for point in raw:
@@ -119,7 +119,7 @@ def test_any_coordinates_leave_the_density_as_it_is(make, given):
         jacobians.append(np.linalg.slogdet((ahead - behind) / 2e-5)[1])
     assert np.ptp(jacobians) > 0.1
     points, found = plain_points(chains, given, raw), engine.density(tuned.code, given)(raw)[0]
-    truth = engine.density(plain.code, plain.data(problem, prior_only=False, generate=False))
+    truth = engine.density(plain.code, plain.data(problem, prior_only=False))
     difference = found - truth(points)[0] - jacobians
     np.testing.assert_allclose(difference, difference[0], atol=1e-4)
 
@@ -176,7 +176,7 @@ def test_untuned_it_is_the_plain_program(seed, method, monkeypatch):
     centre, spread = prior_centre(chains.layout, rng)
     points = centre + 0.5 * spread * rng.standard_normal((4, len(centre)))
     for program in (render(model._cycle, method), tuned):
-        given = program.data(problem, prior_only=False, generate=False)
+        given = program.data(problem, prior_only=False)
         lp, gradient = get_engine("embedded").density(program.code, given)(points)
         found.append((np.isfinite(lp), gradient))
     np.testing.assert_array_equal(found[0][0], found[1][0])
@@ -195,7 +195,7 @@ def test_cmdstan_has_the_same_tuned_density(cmdstan, make):
     raw = prior_centre(chains.layout, rng)[0] + 0.4 * rng.standard_normal((2, chains.layout.size))
     for coordinates in (Coordinates(), any_coordinates(chains, rng)):
         moved = replace(problem, coordinates=coordinates)
-        given = tuned.data(moved, prior_only=False, generate=False)
+        given = tuned.data(moved, prior_only=False)
         found = [get_engine(x).density(tuned.code, given)(raw)[1] for x in ("embedded", "cmdstan")]
         assert np.isfinite(found[0]).all()
         np.testing.assert_allclose(*found, rtol=1e-5, atol=1e-5)

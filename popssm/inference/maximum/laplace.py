@@ -61,7 +61,7 @@ class LaplaceLikelihood:
                 f"The Laplace approximation would integrate out {inner:,} effects and yearly "
                 f"flows, and can take {_MOST_INNER:,}. Use model.fit(data)."
             )
-        self.data = program.data(problem, prior_only=False, generate=False)
+        self.data = program.data(problem, prior_only=False)
         self.engine = get_engine("embedded")
         self.density = self.engine.density(code, self.data)
         self._modes: list[Mode] = []

@@ -66,8 +66,7 @@ class PlainLikelihood:
     def __init__(self, problem: Problem, program: Program, code: str, engine: Engine) -> None:
         self.code = code
         self._posterior, self._prior = (
-            engine.density(code, program.data(problem, prior_only=only, generate=False))
-            for only in (False, True)
+            engine.density(code, program.data(problem, prior_only=only)) for only in (False, True)
         )
 
     def __call__(self, points: Array) -> tuple[Array, Array]:

@@ -54,7 +54,7 @@ class Chains:
 
     def _data(self, coordinates: Coordinates) -> dict[str, Any]:
         problem = replace(self.problem, coordinates=coordinates)
-        return self.program.data(problem, prior_only=self.prior_only, generate=False)
+        return self.program.data(problem, prior_only=self.prior_only)
 
     def density(self) -> Density:
         """Without the warps."""
