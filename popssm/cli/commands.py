@@ -36,7 +36,7 @@ def check(given: Namespace) -> None:
     problem = model._problem(load_data(given.items, given.start, given.end))
     print(understood(problem))
     options = {"independent_errors": True} if given.independent_errors else {}
-    prepare(problem, given.method, "embedded", Settings(), options)
+    prepare(problem, given.method, "auto", Settings(), options)
     print("\nNo errors found.")
 
 

@@ -8,7 +8,7 @@ from popssm.engines.installation import doctor, find_cmdstan
 from popssm.engines.protocol import Density, Draws, Engine, Settings
 from popssm.errors import EngineError, ModelError, unknown
 
-__all__ = ["Density", "Draws", "Engine", "Settings", "doctor", "get_engine"]
+__all__ = ["Density", "Draws", "Engine", "Settings", "doctor", "get_engine", "tuner"]
 
 _NAMES = ("auto", "cmdstan", "embedded")
 
@@ -34,3 +34,11 @@ def get_engine(name: str = "auto") -> Engine:
             f"The embedded engine could not be loaded: {error}\nRun `popssm doctor` for advice."
         ) from error
     return EmbeddedEngine()
+
+
+def tuner() -> Engine:
+    """The engine for searches and short runs: embedded if it loads, as it starts at once."""
+    try:
+        return get_engine("embedded")
+    except EngineError:
+        return get_engine("cmdstan")

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from popssm.engines import Settings, get_engine
+from popssm.engines import Settings, tuner
 from popssm.errors import ModelError
 from popssm.inference.reach import following
 from popssm.inference.stan.reading import declared, read_states, read_values
@@ -62,7 +62,7 @@ class LaplaceLikelihood:
                 f"flows, and can take {_MOST_INNER:,}. Use model.fit(data)."
             )
         self.data = program.data(problem, prior_only=False)
-        self.engine = get_engine("embedded")
+        self.engine = tuner()
         self.density = self.engine.density(code, self.data)
         self._modes: list[Mode] = []
         self._last: _Solved | None = None

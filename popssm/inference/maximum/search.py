@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from popssm.engines import get_engine
+from popssm.engines import Engine, get_engine, tuner
 from popssm.errors import EngineError, ModelError, listed
 from popssm.inference.cautions import far_from_counts, out_of_range
 from popssm.inference.maximum.boundaries import LEVEL, Edges, bounded_coordinates, settle
@@ -41,13 +41,13 @@ _SINGULAR, _SUSPECT = 1e-7, 1e-4
 
 
 def likelihood_for(
-    problem: Problem, method: Method, independent: bool, engine: str = "embedded"
+    problem: Problem, method: Method, independent: bool, engine: Engine | None = None
 ) -> Likelihood:
-    """A search takes thousands of single gradients, and CmdStan starts a process for each batch."""
+    """On the tuner, unless an engine is given."""
     program, code = program_of(problem, method, independent)
     if len(program.parameters) > sum(not is_effect(x) for x in problem.cycle.unknowns):
         return LaplaceLikelihood(problem, program, code)
-    return PlainLikelihood(problem, program, code, get_engine(engine))
+    return PlainLikelihood(problem, program, code, engine or tuner())
 
 
 @dataclass(frozen=True)
@@ -74,9 +74,9 @@ class Search:
         agreeing = sum(abs(x[0].log_density - top.log_density) < _SAME_HILL for x in found if x)
         # An older Stan has other coordinates for a simplex.
         if laplace or (chosen.simplex != "ilr" and any(x._parts > 1 for x in layout.slices)):
-            chosen = get_engine("embedded")
-        if chosen.name != "embedded":
-            own = likelihood_for(problem, method, independent, chosen.name)
+            chosen = tuner()
+        if chosen.name != tuner().name:
+            own = likelihood_for(problem, method, independent, chosen)
             top = replace(surface, log_densities=own).ascend(top.point, top.widths)
 
         maximum = _with_effects(problem, layout, top.point, laplace)

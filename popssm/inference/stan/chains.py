@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.engines import Density, Draws, Engine, Settings, get_engine
+from popssm.engines import Density, Draws, Engine, Settings, tuner
 from popssm.inference.stan.centring import fitted_guide, standardised
 from popssm.inference.stan.metric import Metric, has_settled, learn_metric
 from popssm.inference.stan.reading import read_states, read_values
@@ -41,7 +41,7 @@ class Chains:
     def __init__(self, program: Program, problem: Problem, prior_only: bool) -> None:
         self.program, self.problem, self.prior_only = program, problem, prior_only
         self.layout = Layout(problem, program.parameters)
-        self.tuner = get_engine("embedded")  # whose short runs cost nothing to start
+        self.tuner = tuner()
         self.centred = centred_unknowns(problem.cycle)
         noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
         noisy += [survey.distribution for survey in problem.cycle.counts]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.engines import Draws, Settings, get_engine
+from popssm.engines import Draws, Settings, get_engine, tuner
 from popssm.errors import ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
@@ -200,7 +200,8 @@ def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
     pilot: Values = {}
     if problem.cycle.unknowns:
         short = Settings(chains=4, draws=150, warmup=300, seed=seed, adapt_delta=0.8)
-        pilot = StanRun(problem, method, reason, "embedded", short, {"adapt_delta": 0.85})().values
+        run = StanRun(problem, method, reason, tuner().name, short, {"adapt_delta": 0.85})
+        pilot = run().values
     return bounded(problem, pilot, np.random.default_rng([seed, 4])), pilot
 
 
