@@ -12,7 +12,7 @@ from popssm.language.distributions import Beta, Binomial, Normal, Poisson, Stude
 from popssm.language.expressions import Expr, apply
 from popssm.language.parameters import Param
 from popssm.stan import code
-from popssm.stan.code import REAL, ROW, SUM, Code
+from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.following import Following
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, Term, View
 from popssm.stan.program import Program
@@ -38,9 +38,6 @@ def add_latent(program: Program) -> None:
     def drawn(printer: Printer, flows: list[Flow]) -> list[Declaration]:
         for flow in flows:
             value = printer(values[flow], flow.title, shape)
-            if flow in noise.rare:
-                flag, step = (printer(x, flow.title) for x in noise.rare[flow])
-                value = Code(f"{flag} ? {step} : {value}", shape, SUM)
             if flow.positive:  # sampled as it is
                 printer.bound[flow] = value
             else:
@@ -75,7 +72,6 @@ class _Noise:
         self.program = program
         self.sampled: list[Sampled] = []
         self.flags: list[str] = []
-        self.rare: dict[Flow, tuple[Expr, Expr]] = {}  # a flag, and the step that it calls for
         self.chances: dict[Expr, str] = {}
         self.taken = {unknown.name for unknown in program.cycle.unknowns} | set(program.cycle.named)
 
@@ -93,39 +89,37 @@ class _Noise:
         if isinstance(law, StudentT):
             raise ModelError(f"The df of {law!r} cannot depend on abundance.")
         z = self._new(flow, Normal(0, 1))
-        if law._discrete and flow.process != START:
-            self._allow_rare(flow, law, z)
+        rare = self._rare_flag(flow) if law._discrete and flow.process != START else None
         if isinstance(law, Binomial):
-            return self._binomial(flow, law, z)
+            return self._binomial(flow, law, z, rare)
         if isinstance(law, Poisson):
-            return Call("poisson_step", law.mean, z)
+            return _drawn("poisson", [law.mean, z], rare)
         mean, variance = law._moments()
         if isinstance(law, Beta):
             return Call("binomial_step", law.a + law.b + 1, mean, z) / (law.a + law.b + 1)
-        return Call("positive_step", mean, variance, z)
+        return _drawn("positive" if rare is None else "count", [mean, variance, z], rare)
 
-    def _allow_rare(self, flow: Flow, law: Distribution, z: Expr) -> None:
+    def _rare_flag(self, flow: Flow) -> Term:
         """The step for rare events costs twice as much, so the data say where it is needed."""
         program, position = self.program, self.program.cycle.flows.index(flow)
         name = program.supply(f"{flow.title}_rare", lambda p: p.rare[position] if p.rare else 0)
         self.flags.append(name)
         program.keep(flag := Term(name, by_year=False), name, YEARS)
-        step = Call("rare_step", flow.mean, flow.variance, z)
-        if isinstance(law, Binomial):
-            step = Call("rare_fate_step", law.n, law.p, z, flag, scalars=(3,))
-        self.rare[flow] = flag, step
+        return flag
 
-    def _binomial(self, flow: Flow, law: Binomial, z: Expr) -> Expr:
+    def _binomial(self, flow: Flow, law: Binomial, z: Expr, rare: Term | None) -> Expr:
         """Half of a step's work depends on p alone, and is done once if the sites share it."""
         p = law.p
         if self.program.cycle.sites is None or "site" in p._dims or p._stateful:
-            return Call("binomial_step", law.n, p, z)
+            return _drawn("binomial", [law.n, p, z], rare)
         label = p.label if isinstance(p, Local) else flow.title
         p = p.expr if isinstance(p, Local) and hasattr(p.expr, "name") else p
         name = self.chances.setdefault(p, getattr(p, "name", label))
         probit = Local(Call("probit", p), f"{name}_probit")
         spread = Local(Call("probit_spread", p), f"{name}_spread")
-        return Call("shared_binomial_step", law.n, probit, spread, z, scalars=(1, 2))
+        if rare is None:
+            return Call("shared_binomial_step", law.n, probit, spread, z, scalars=(1, 2))
+        return Call("shared_binomial_draw", law.n, p, probit, spread, z, rare, scalars=(1, 2, 3, 5))
 
     def _arrivals(self, flow: Flow, law: Scatter) -> Expr:
         """A multinomial is a set of Poissons rescaled to its total."""
@@ -156,3 +150,10 @@ class _Noise:
         if not isinstance(flow.law, Scatter):
             self.program.noise[flow] = noise
         return noise
+
+
+def _drawn(kind: str, args: list[Expr], rare: Term | None) -> Call:
+    """A `_draw` function chooses between the `_step` of its kind and that for rare events."""
+    if rare is None:
+        return Call(f"{kind}_step", *args)
+    return Call(f"{kind}_draw", *args, rare, scalars=(len(args),))

@@ -1,5 +1,5 @@
 // The unconstrained scale, from the sampler's. A matrix of low rank undoes the strongest
-// correlations, sinh draws in long tails, and a bend makes exp(x) or exp(-x) linear when it is large.
+// correlations, sinh draws in long tails, and a bend makes exp(x) or exp(-x) linear when large.
 vector unpacked_lp(vector raw, matrix left, matrix right, array[] int tailed, matrix tails,
     array[] int bent, matrix bends) {
   vector[rows(raw)] x = raw;

@@ -20,7 +20,7 @@ from popssm.numeric.simulate import paths
 from popssm.numeric.transforms import Layout
 from popssm.stan.assembly import identifiers
 from popssm.stan.latent import _Noise
-from popssm.stan.printer import Call
+from popssm.stan.printer import Call, Term
 from popssm.stan.program import Program
 from popssm.stan.render import render
 from popssm.stan.unknowns import add_unknowns
@@ -47,11 +47,18 @@ STEPS = {
     "shared_binomial_step": lambda n, h, p, z: binomial_step(n, p, z),
     "poisson_step": lambda mean, z: positive_step(mean, mean, z),
     "positive_step": positive_step,
+    # No flow is marked as rare.
+    "binomial_draw": lambda n, p, z, rare: binomial_step(n, p, z),
+    "shared_binomial_draw": lambda n, p, h, spread, z, rare: binomial_step(n, p, z),
+    "poisson_draw": lambda mean, z, rare: positive_step(mean, mean, z),
+    "count_draw": lambda mean, variance, z, rare: positive_step(mean, variance, z),
 }
 
 
 class LatentScope(Scope):
     def _compute(self, node):
+        if isinstance(node, Term):
+            return np.zeros((1, 1, 1, 1))
         if isinstance(node, Call) and not self._is_leaf(node):
             return STEPS[node.function](*(self.known[arg] for arg in node.args))
         return super()._compute(node)
