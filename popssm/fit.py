@@ -24,6 +24,7 @@ from popssm.results.diagnostics import warn_if_unreliable
 from popssm.results.display import fit_as_html, fit_as_text
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
+from popssm.results.programs import warn_if_edited
 from popssm.results.states import innovations, states
 
 if TYPE_CHECKING:
@@ -62,7 +63,8 @@ class Result(Generic[Record]):
 
     @property
     def stan_code(self) -> str | None:
-        return self._record.stan_code
+        """The program in the form that is written to be read, or else as it was edited."""
+        return self._record.shown_code
 
     @property
     def accuracy(self) -> Accuracy:
@@ -78,17 +80,21 @@ class Result(Generic[Record]):
         "filtered" ones are given the counts up to their year. A maximum takes its estimates as
         known.
         """
-        return states(self._record, total, kind)
+        found = states(self._record, total, kind)
+        if kind == "filtered":
+            self._by_model("Filtering the states")
+        return found
 
     def innovations(self) -> pd.DataFrame:
         """Each count less the Kalman filter's prediction of it, averaged over any draws."""
-        return innovations(self._record)
+        return innovations(self._by_model("innovations()"))
 
     def check(self, *, draws: int = 1000, level: float = 0.05, seed: int | None = 0) -> Check:
         """Posterior predictive checks of each data set, with Bayesian p-values.
 
         `level` is the chance that anything is flagged in a sound model.
         """
+        self._by_model("check()")
         return check_fit(self._draws(draws, seed), draws, level, seed)
 
     def residuals(
@@ -98,10 +104,12 @@ class Result(Generic[Record]):
 
         `filter` predicts the counts: "kalman", "particle", or "auto" for the one that suits.
         """
+        self._by_model("residuals()")
         return residuals(self._draws(500, seed), filter, level, seed)
 
     def conflict(self, *, level: float = 0.05) -> Conflict:
         """Whether any data set disagrees with the rest about a quantity that they share."""
+        self._by_model("conflict()")
         return conflict(self._draws(2000, 0), level)
 
     def forecast(
@@ -123,7 +131,8 @@ class Result(Generic[Record]):
         """
         from popssm.forecast.run import forecast
 
-        return forecast(self._record, years, scenarios, past, resample, draws, seed)
+        record = self._by_model("forecast()")
+        return forecast(record, years, scenarios, past, resample, draws, seed)
 
     def demography(
         self, *, stages: str | Sequence[str] | None = None, draws: int = 1000, seed: int | None = 0
@@ -134,12 +143,14 @@ class Result(Generic[Record]):
         """
         from popssm.demography.analysis import demography
 
+        self._by_model("demography()")
         return demography(self._draws(draws, seed), stages=stages, draws=draws, seed=seed)
 
     def plot(self) -> "Figure":
         """The surveys with their data, and the stages, through the years."""
         from popssm.report.trajectories import plot
 
+        self._by_model("The plot of what the surveys expect")
         return plot(self._draws(1000, 0))
 
     def report(
@@ -155,6 +166,11 @@ class Result(Generic[Record]):
         from popssm.report.writing import report
 
         return report(self._record, path, title, sections)
+
+    def _by_model(self, subject: str) -> Record:
+        """The record, for an analysis that takes the Python model to be what was fitted."""
+        warn_if_edited(self._record.details, subject)
+        return self._record
 
     def _draws(self, count: int, seed: int | None) -> Posterior:
         return as_posterior(self._record, count, seed)
@@ -180,6 +196,11 @@ class Fit(Result[Posterior]):
     def method(self) -> str:
         return self._record.method.name
 
+    @property
+    def sampled_code(self) -> str | None:
+        """The text that Stan ran. It has the density of `stan_code`, perhaps in a faster form."""
+        return self._record.sampled_code
+
     @cached_property
     def posterior(self) -> "xr.Dataset":
         """Each parameter, each named expression and `N`, by chain and draw."""
@@ -203,7 +224,7 @@ class Fit(Result[Posterior]):
         """The area that each parameter's prior and posterior share, flagged above `threshold`."""
         from popssm.checks.overlap import prior_overlap
 
-        return prior_overlap(self._record, threshold)
+        return prior_overlap(self._by_model("prior_overlap()"), threshold)
 
     def correlations(self, *, pairs: int = 10, threshold: float = 0.8) -> "Correlations":
         """The `pairs` of parameters with the strongest rank correlations."""
@@ -215,13 +236,13 @@ class Fit(Result[Posterior]):
         """How each posterior would move if the priors had more weight, without refitting."""
         from popssm.checks.sensitivity import prior_sensitivity
 
-        return prior_sensitivity(self._record, threshold)
+        return prior_sensitivity(self._by_model("prior_sensitivity()"), threshold)
 
     def reweight(self, priors: Mapping[str, Any], *, threshold: float = 0.25) -> "Reweighting":
         """The posterior under other `priors`, such as {"phi": ps.Beta(2, 2)}, without refitting."""
         from popssm.checks.sensitivity import reweight
 
-        return reweight(self._record, priors, threshold)
+        return reweight(self._by_model("reweight()"), priors, threshold)
 
     def to_arviz(self, *, seed: int | None = 0) -> Any:
         """An InferenceData under ArviZ 0.23, and a DataTree under 1.x.

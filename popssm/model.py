@@ -124,6 +124,7 @@ class Model:
         seed: int | None = None,
         progress: bool | None = None,
         verify: bool = True,
+        inits: Any = None,
         **options: Any,
     ) -> "Fit":
         """Draw from the posterior of the parameters and the states.
@@ -131,7 +132,8 @@ class Model:
         `method` is "kalman", "latent", "exact", "particle" or "auto", which gives its reason in
         `fit.details`. Unless `verify` is false, the error of an approximation is measured, as
         `fit.accuracy`, and "auto" removes one that matters. `engine` is "cmdstan", "embedded"
-        or "auto". `warmup` is the most iterations to spend on tuning.
+        or "auto". `warmup` is the most iterations to spend on tuning. `inits` are starting values,
+        such as {"phi": 0.8}, or a list with those of each chain.
 
         The Stan methods take the options `adapt_delta`
         (by default raised as needed), `max_treedepth` and `prior_only`; "kalman" also takes
@@ -147,6 +149,7 @@ class Model:
         seed = secrets.randbits(31) if seed is None else seed
         shown, silent = shows_progress(progress), progress is not None and not progress
         settings = Settings(chains, draws, warmup, seed, progress=shown, silent=silent)
+        options |= {} if inits is None else {"inits": inits}
         run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
         return Fit._of(self, warn_if_unreliable(run()))
 

@@ -188,7 +188,7 @@ def reweight(fit: Posterior, priors: Any, threshold: float) -> Reweighting:
     if cautions:
         warn(" ".join(cautions))
 
-    labels, draws = fit.labels.flat(fit.values, fit.states)
+    labels, draws = fit.flat()
     mean, sd = _moments(draws, weights)
     table = pd.DataFrame(
         {"mean": mean, "sd": sd, **_quantiles(draws, weights)}, pd.Index(labels, name="parameter")

@@ -23,6 +23,7 @@ from popssm.results.details import Details, ParticleDetails
 from popssm.results.diagnostics import doubts
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
+from popssm.results.programs import may_differ
 from popssm.results.tables import Names
 
 if TYPE_CHECKING:
@@ -126,6 +127,9 @@ def compared(
     cautions, posteriors = [], {k: x for k, x in fits.items() if isinstance(x, Posterior)}
     if doubtful := [name for name, one in fits.items() if doubts(one)]:
         cautions.append(f"These fits had warnings of their own: {listed(doubtful)}.")
+    if edited := [name for name, one in fits.items() if one.details.edited]:
+        work = "Refitting and scoring" if by == "future" else "Scoring"
+        cautions.append(may_differ(f"{work} {listed(edited)}"))
     if by == "aic":
         columns = ("n_params", "loglik", "aic")
         table = pd.DataFrame([{x: getattr(fit, x) for x in columns} for fit in fits.values()])

@@ -82,6 +82,10 @@ class Section:
         self._blocks.append(Block("code", str(code).rstrip(), language))
         return self
 
+    def _open_with(self, text: str) -> Self:
+        self._blocks.insert(0, Block("text", text))
+        return self
+
     def __repr__(self) -> str:
         return f"<Section {self.title!r}: {', '.join(b.kind for b in self._blocks) or 'empty'}>"
 

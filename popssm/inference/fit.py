@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from popssm.engines import Settings
+from popssm.errors import ModelError
 from popssm.inference.accuracy.verdict import unverified, verified
 from popssm.inference.auto import best_fit, mixed
 from popssm.inference.refusals import check_draws, check_years
@@ -32,6 +33,11 @@ def prepare(
     check_draws(problem, settings.chains * settings.draws)
     check_years(problem)
     if not method.stan:
+        if "inits" in options:
+            raise ModelError(
+                f"method={method.name!r} takes no inits=: it has no chains to start, as its "
+                "particles are drawn from the priors."
+            )
         from popssm.inference.particle.fit import prepare_particles  # slow to load
 
         return prepare_particles(problem, settings, options)

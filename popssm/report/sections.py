@@ -1,5 +1,6 @@
 """The sections of a report that are made of text and tables."""
 
+import difflib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -33,6 +34,11 @@ def overview(fit: Posterior) -> Section:
     section = Section("Overview")
     if found := problems(fit):
         section.warning(" ".join(found))
+    if fit.details.edited:
+        section.warning(
+            "These draws come from a Stan program that was edited by hand. Each section that uses "
+            "the Python model says so, and those on the priors are left out."
+        )
     section.text(" ".join(notes(fit)))
     stages, sites, problem = fit.cycle.stages, fit.cycle.sites, fit.problem
     text = "The model has observations only, and follows no population."
@@ -140,11 +146,18 @@ def _prior(unknown: Unknown) -> str:
 
 
 def stan_program(fit: Posterior) -> Section | None:
-    if fit.stan_code is None:
+    if (code := fit.shown_code) is None:
         return None
-    title = f"Show all {len(fit.stan_code.splitlines()):,} lines"
-    listing = Section(title, collapsed=True).code(fit.stan_code, language="stan")
-    return Section("Stan program", listing)
+    section = Section("Stan program")
+    if fit.edit:
+        section.text(
+            "This program was edited. Lines with - were taken out, and those with + put in."
+        )
+        before, after = ([x.rstrip() for x in y.splitlines()] for y in (fit.edit.original, code))
+        changes = list(difflib.unified_diff(before, after, lineterm="", n=1))[2:]
+        section.code("\n".join(changes), language="diff")
+    title = f"Show all {len(code.splitlines()):,} lines"
+    return section.add(Section(title, collapsed=True).code(code, language="stan"))
 
 
 def maximum_estimates(result: MaximumFit) -> Section:

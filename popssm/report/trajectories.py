@@ -159,7 +159,7 @@ def _stages(fit: Posterior, by_site: bool) -> Iterator[Panel]:
 
 def _rates(fit: Posterior) -> Iterator[Panel]:
     """Named quantities first, and those with a panel for each of many sites last."""
-    scope = fit.scope(_MOST_DRAWS)
+    scope = fit.scope(_MOST_DRAWS, reported=True)
     draws = count_draws(scope.values, scope.known)
     yearly = [q for q in fit.labels.quantities.values() if "year" in q.coords]
     many = len(fit.cycle.sites or ()) > _MOST_LINES

@@ -9,7 +9,7 @@ from popssm.demography.plots import demographic_analysis
 from popssm.document.html import write_html
 from popssm.document.markdown import write_markdown
 from popssm.document.section import Section
-from popssm.errors import ModelError
+from popssm.errors import ModelError, PopssmError
 from popssm.forecast.plots import outlook
 from popssm.inference.maximum.draws import as_posterior
 from popssm.report.exact import exact_model
@@ -27,6 +27,7 @@ from popssm.report.trajectories import trajectories, yearly_rates
 from popssm.results.display import headline
 from popssm.results.maximum import Fitted, MaximumFit
 from popssm.results.posterior import Posterior
+from popssm.results.programs import may_differ
 
 _DRAWS = 2000  # around a maximum
 
@@ -54,6 +55,22 @@ _OF_A_MAXIMUM: list[Callable[[Posterior], Section | None]] = [
 ]
 
 
+# After an edit, these show Stan's own output, and those would show priors that may not be its own.
+_FROM_STAN = (yearly_rates, estimates, diagnostics, stan_program)
+_OF_THE_PRIORS = (prior_and_posterior, identifiability_section)
+
+
+def _after_edit(build: Callable[[Posterior], Section | None], fit: Posterior) -> Section | None:
+    if build in _FROM_STAN:
+        return build(fit)
+    try:
+        section = None if build in _OF_THE_PRIORS else build(fit)
+    except PopssmError:  # the draws may be impossible under the model
+        return None
+    subject = "What each survey expects" if build is trajectories else "This section"
+    return section and section._open_with(may_differ(subject))
+
+
 def report(
     result: Fitted, path: str | os.PathLike[str], title: str | None, sections: Sequence[Section]
 ) -> Path:
@@ -71,7 +88,7 @@ def report(
     if isinstance(result, MaximumFit):
         builders, subtitle = _OF_A_MAXIMUM, f"Maximum likelihood: {result.headline}"
         parts.append(maximum_estimates(result))
-    parts += filter(None, (build(fit) for build in builders))
+    parts += filter(None, (_after_edit(x, fit) if fit.details.edited else x(fit) for x in builders))
     parts += (section for section in own if section.appendix)
     write = write_markdown if path.suffix.lower() == ".md" else write_html
     write(path, title or "Population model", subtitle, parts)

@@ -61,7 +61,7 @@ def _groups(fit: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]
 
     problem, scope = fit.problem, fit.scope()
     found = {x.label: x.pointwise(problem, scope, fit.draws, rng) for x in problem.likelihoods}
-    taken = {*fit.labels.quantities, *found}
+    taken = {*fit.labels.quantities, *found, *(fit.edit.added if fit.edit else ())}
     shape = (fit.chains, fit.draws // fit.chains)
 
     def laid(
@@ -75,13 +75,15 @@ def _groups(fit: Posterior, rng: np.random.Generator) -> dict[str, "xr.Dataset"]
         coords = {giving_way(dim, taken): keys for dim, keys in coords.items()}
         return xr.DataArray(array.reshape(*map(len, coords.values())), coords, list(coords))
 
+    replicates = {k: x.replicated for k, x in found.items()}
+    log_liks = {k: x.log_lik + np.zeros((fit.draws, 1)) for k, x in found.items()}
+    if fit.edit:  # the model's own would be those of another likelihood
+        replicates, log_liks = dict(fit.edit.replicates), dict(fit.edit.log_liks)
     groups = {
         "sample_stats": {name: laid(x) for name, x in fit.sample_stats.items()},
         "observed_data": {k: laid(x.observed, k, x.points) for k, x in found.items()},
-        "posterior_predictive": {k: laid(x.replicated, k, x.points) for k, x in found.items()},
-        "log_likelihood": {
-            k: laid(x.log_lik + np.zeros((fit.draws, 1)), k, x.terms) for k, x in found.items()
-        },
+        "posterior_predictive": {k: laid(x, k, found[k].points) for k, x in replicates.items()},
+        "log_likelihood": {k: laid(x, k, found[k].terms) for k, x in log_liks.items()},
     }
     return {"posterior": fit.dataset()} | {name: xr.Dataset(x) for name, x in groups.items()}
 

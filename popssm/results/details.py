@@ -16,6 +16,7 @@ class Details:
     ess: float | None = None  # of draws that are not chains
     warmup: int | None = None  # of those that are, as spent
     accuracy: Accuracy | None = None
+    edited: bool | None = None  # the draws come from a Stan program that was changed by hand
 
     # What any fit may be asked. Only a run of Stan has other answers.
     prior_only = independent_errors = redrawn = False

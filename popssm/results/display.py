@@ -19,6 +19,7 @@ def headline(fit: Posterior) -> str:
     each, years = fit.draws // fit.chains, fit.problem.years
     details, method = fit.details, fit.method.title or fit.method.name
     parts = ["prior only" if details.prior_only else f"{method} method"]
+    parts += ["edited program"] if details.edited else []
     parts += [f"{details.engine} engine"] if details.engine else []
     chains = f"{plural(fit.chains, 'chain')} of {each:,} draws"
     parts += [chains if fit.method.chains else f"{fit.draws:,} draws"]
@@ -29,7 +30,12 @@ def detailed_rows(fit: Posterior) -> np.ndarray:
     """Which rows of the summary belong to quantities that vary by year, or have many values."""
     quantities = fit.labels.quantities.values()
     long = (q for q in quantities if "year" in q.coords or len(q.labels) > _MOST_ROWS)
-    return fit.summary.index.isin([label for quantity in long for label in quantity.labels])
+    labels = [label for quantity in long for label in quantity.labels]
+    for name, added in fit.edit.added.items() if fit.edit else ():
+        own = added.labels(name)
+        yearly = added.coords.keys() & {"year", f"{name}_year"}
+        labels += own if yearly or len(own) > _MOST_ROWS else []
+    return fit.summary.index.isin(labels)
 
 
 def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:

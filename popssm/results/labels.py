@@ -131,7 +131,7 @@ class Labels:
         laid = {
             name: self.array(x, self.quantities[name].coords, chains) for name, x in arrays.items()
         }
-        if states:
+        if states and self.frame.cycle.stages:
             size = self.abundance(states)
             size = np.broadcast_to(size, (count_draws(values, states), *size.shape[1:]))
             laid[self.own("N")] = self.array(size, self.abundance_coords, chains)

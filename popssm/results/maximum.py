@@ -17,6 +17,7 @@ from popssm.results.accuracy import UNRECORDED, Accuracy
 from popssm.results.delta import Delta, Maximum
 from popssm.results.details import SearchDetails
 from popssm.results.posterior import Posterior
+from popssm.results.programs import readable_code
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +26,7 @@ class MaximumFit:
     maximum: Maximum
     loglik: float
     n_params: int
-    stan_code: str
+    stan_code: str  # as it was run
     details: SearchDetails
 
     @property
@@ -54,6 +55,10 @@ class MaximumFit:
     @property
     def method(self) -> Method:
         return MAXIMA[self.details.method]
+
+    @cached_property
+    def shown_code(self) -> str:
+        return readable_code(self.problem.cycle, self.method, self.details.independent_errors)
 
     @property
     def accuracy(self) -> Accuracy:

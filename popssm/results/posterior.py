@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from popssm.language.operations import Array
 from popssm.methods import Method
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, count_draws, some_draws
@@ -15,6 +16,7 @@ from popssm.results.accuracy import UNRECORDED, Accuracy, corrected, exact
 from popssm.results.convergence import convergence
 from popssm.results.details import CorrectionDetails, Details, ParticleDetails
 from popssm.results.labels import Labels
+from popssm.results.programs import Edit, readable_code
 from popssm.results.tables import Names, describe, states_table
 from popssm.steps.cycle import LifeCycle
 
@@ -33,8 +35,10 @@ class Posterior:
     details: Details = field(default_factory=Details)
     chains: int = 1
     sample_stats: Mapping[str, np.ndarray] = field(default_factory=dict)  # (chain, draw)
-    stan_code: str | None = None
+    stan_code: str | None = None  # as saved or as given; see `shown_code`
     extras: Mapping[str, "xr.Dataset"] = field(default_factory=dict)
+    sampled_code: str | None = None
+    edit: Edit | None = None
 
     def __post_init__(self) -> None:
         if self.draws % self.chains:
@@ -72,8 +76,31 @@ class Posterior:
         return Labels(self.problem)
 
     @cached_property
+    def shown_code(self) -> str | None:
+        """The program to read. It is printed only when asked for, as a large one takes long."""
+        if self.stan_code is not None or self.sampled_code is None:
+            return self.stan_code
+        return readable_code(self.cycle, self.method, self.details.independent_errors)
+
+    @property
+    def _reported(self) -> dict[Any, Array]:
+        """The states, and any named expressions that are an edited program's own."""
+        named = self.edit.named if self.edit else {}
+        return {**self.states, **{self.cycle.named[name]: x for name, x in named.items()}}
+
+    def flat(self) -> tuple[list[str], Array]:
+        """The label of every number that is reported, and its draws: (draw, label)."""
+        labels, draws = self.labels.flat(self.values, self._reported)
+        for name, added in self.edit.added.items() if self.edit else ():
+            more = added.draws.reshape(self.draws, -1)
+            kept = np.flatnonzero(~np.isnan(more).all(0))
+            own = added.labels(name)
+            labels, draws = labels + [own[i] for i in kept], np.hstack([draws, more[:, kept]])
+        return labels, draws
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
-        labels, draws = self.labels.flat(self.values, self.states)
+        labels, draws = self.flat()
         mixing = np.full((3, len(labels)), np.nan)
         if self.method.chains:
             mixing = convergence(draws, self.chains)
@@ -90,17 +117,24 @@ class Posterior:
         return new
 
     def table(self) -> pd.DataFrame:
-        return self.labels.table(self.values, self.states)
+        labels, draws = self.flat()
+        return pd.DataFrame(draws, columns=labels)
 
     def dataset(self) -> "xr.Dataset":
-        return self.labels.dataset(self.values, self.states, chains=self.chains)
+        found = self.labels.dataset(self.values, self._reported, chains=self.chains)
+        added = self.edit.added if self.edit else {}
+        return found.assign({k: self.labels.array(*x, self.chains) for k, x in added.items()})
 
     def smoothed_states(self, total: Names) -> pd.DataFrame:
         return states_table(self.labels.abundance(self.states), self.labels.abundance_coords, total)
 
-    def scope(self, most: int | None = None) -> Scope:
-        """The scope of all the draws, or of at most so many, evenly spaced."""
+    def scope(self, most: int | None = None, *, reported: bool = False) -> Scope:
+        """The scope of all the draws, or of at most so many, evenly spaced.
+
+        As `reported`, the named expressions of an edited program are its own, not the model's.
+        """
+        states = self._reported if reported else self.states
         if most is None or most >= self.draws:
-            return Scope(self.problem, self.values, self.states)
+            return Scope(self.problem, self.values, states)
         kept = np.linspace(0, self.draws - 1, most).astype(int)
-        return Scope(self.problem, some_draws(self.values, kept), some_draws(self.states, kept))
+        return Scope(self.problem, some_draws(self.values, kept), some_draws(states, kept))

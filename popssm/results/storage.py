@@ -1,4 +1,4 @@
-"""Saving a fit as netCDF, and opening it again. Every later release must open versions 1 and 2.
+"""Saving a fit as netCDF, and opening it again. Every later release must open versions 1 to 3.
 
 The root has the attributes `format`, `format_version` and `versions` (of the packages that wrote
 it), and UTF-8 bytes in the variables `model` (see `saved_model`), `data` (see
@@ -14,7 +14,12 @@ An array is its `dtype` with either a `group` and `variable` of the file, or a l
 Values and states are (draw, year, part, site), with length one where they do not vary.
 
 Version 2 has the same layout. It adds the method "exact", and `accuracy` in the details, without
-which a reader would take a Stan fit that `auto` has corrected for one that still needs it.
+which a reader would take a Stan fit that `auto` has corrected for one that still needs it. It may
+hold `sampled_code`, the program as it was run, which a reader is free to pass over.
+
+Version 3 is written only for the fit of an edited program, which an older reader would take for a
+fit of the model. It has `edited` in the details. The header's `edit` has the `original` program,
+and maps names to arrays in `named`, `added` (with `coords`), `log_liks` and `replicates`.
 """
 
 import json
@@ -37,6 +42,7 @@ from popssm.numeric.problem import align
 from popssm.numeric.scope import count_draws
 from popssm.results.details import details_of
 from popssm.results.posterior import Posterior
+from popssm.results.programs import Added, Edit
 from popssm.results.saved_model import from_json, to_json
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Carried, Count, State
@@ -45,10 +51,11 @@ from popssm.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, FORMAT_VERSION = "popssm-fit", 2
+FORMAT, FORMAT_VERSION = "popssm-fit", 3
 _PACKAGES = ("numpy", "scipy", "pandas", "xarray", "h5netcdf", "stanli", "cmdstanpy")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DRAW_AXES = ("draw", "year", "part", "site")
+_EDIT_ARRAYS = ("named", "log_liks", "replicates")
 
 Key = tuple[str, str, int]
 
@@ -79,11 +86,12 @@ def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
 
 def save(fit: Posterior, details: Mapping[str, Any], path: str | os.PathLike[str]) -> None:
     texts = {"model": to_json(fit.cycle.description), "data": fit.problem.data._to_json()}
-    if fit.stan_code is not None:
-        texts["stan_code"] = fit.stan_code
+    for name, code in [("stan_code", fit.shown_code), ("sampled_code", fit.sampled_code)]:
+        if code is not None:
+            texts[name] = code
     keys = slot_keys(fit.cycle)
     with replacing(path) as scratch, h5netcdf.File(scratch, "w") as file:
-        file.attrs.update(format=FORMAT, format_version=FORMAT_VERSION)
+        file.attrs.update(format=FORMAT, format_version=3 if fit.details.edited else 2)
         file.attrs["versions"] = json.dumps(package_versions())
         header = {
             "method": fit.method.name,
@@ -101,6 +109,8 @@ def save(fit: Posterior, details: Mapping[str, Any], path: str | os.PathLike[str
             },
             "extras": {name: _put_dataset(file, found) for name, found in fit.extras.items()},
         }
+        if fit.edit:
+            header["edit"] = _put_edit(file, fit.edit)
         texts["header"] = json.dumps(header, default=lambda array: array.tolist())
         for name, text in texts.items():
             encoded = np.frombuffer(text.encode(errors="surrogatepass"), np.uint8)
@@ -133,6 +143,17 @@ def _put_dataset(file: h5netcdf.File, dataset: "xr.Dataset") -> dict[str, Any]:
         }
 
     return {"attrs": dataset.attrs, "coords": put(dataset.coords), "data_vars": put(dataset)}
+
+
+def _put_edit(file: h5netcdf.File, edit: Edit) -> dict[str, Any]:
+    entry: dict[str, Any] = {"original": edit.original}
+    for part in _EDIT_ARRAYS:
+        entry[part] = {k: _put(file, part, k, x) for k, x in getattr(edit, part).items()}
+    entry["added"] = {
+        name: {"coords": x.coords, **_put(file, "added", name, x.draws)}
+        for name, x in edit.added.items()
+    }
+    return entry
 
 
 def read(path: str | os.PathLike[str]) -> tuple[Posterior, dict[str, Any]]:
@@ -193,6 +214,8 @@ def _read(file: h5netcdf.File) -> tuple[Posterior, dict[str, Any]]:
         stan_code=text("stan_code") if "stan_code" in file.variables else None,
         details=details_of(method).from_dict(header["details"]),
         extras={name: _get_dataset(file, entry) for name, entry in header["extras"].items()},
+        sampled_code=text("sampled_code") if "sampled_code" in file.variables else None,
+        edit=_get_edit(file, header["edit"]) if "edit" in header else None,
     )
     return fit, header["details"]
 
@@ -208,6 +231,12 @@ def _get(file: h5netcdf.File, entry: Mapping[str, Any]) -> np.ndarray:
         return np.array(entry["items"], dtype=entry["dtype"]).reshape(entry["shape"])
     stored = _contents(file.groups[entry["group"]].variables[entry["variable"]])
     return stored.astype(bool) if np.dtype(entry["dtype"]).kind == "b" else stored
+
+
+def _get_edit(file: h5netcdf.File, entry: Mapping[str, Any]) -> Edit:
+    arrays = {part: {k: _get(file, x) for k, x in entry[part].items()} for part in _EDIT_ARRAYS}
+    added = {name: Added(_get(file, x), x["coords"]) for name, x in entry["added"].items()}
+    return Edit(entry["original"], added=added, **arrays)
 
 
 def _get_dataset(file: h5netcdf.File, entry: Mapping[str, Any]) -> "xr.Dataset":

@@ -48,7 +48,7 @@ def as_posterior(fit: Fitted, draws: int, seed: int | None) -> Posterior:
     if fit.problem.cycle.stages and fit.method.kalman:
         states = draw_states(fit.problem, values, rng, independent=fit.details.independent_errors)
     details = replace(fit.details, accuracy=fit.accuracy)
-    return Posterior(fit.problem, values, states, fit.method, details, stan_code=fit.stan_code)
+    return Posterior(fit.problem, values, states, fit.method, details, sampled_code=fit.stan_code)
 
 
 def _proposals(fit: MaximumFit, count: int, rng: np.random.Generator) -> tuple[Paths, Array]:

@@ -35,10 +35,12 @@ from popssm.numeric.particles.likelihood import (
 from popssm.numeric.particles.swarm import taken
 from popssm.numeric.particles.weights import choose, effective_size, normalised
 from popssm.options import shows_progress
+from popssm.results.accuracy import Accuracy
 from popssm.results.arviz import psis
 from popssm.results.details import CorrectionDetails
 from popssm.results.merging import as_run, unmerged
 from popssm.results.posterior import Posterior
+from popssm.results.programs import may_differ
 from popssm.results.shifts import shifts, shifts_table
 
 # The variance of the log-likelihood to aim for. Noise alone leaves exp(-variance) of the weighted
@@ -120,6 +122,9 @@ def correct(
     progress: bool | None,
     options: Mapping[str, Any],
 ) -> Posterior:
+    if fit.details.edited:
+        plain = replace(fit, details=replace(fit.details, edited=None), edit=None)
+        return _of_an_edit(correct(plain, method, particles, seed, threads, progress, options))
     chosen = _method(fit, method)
     threads, progress = thread_count(threads), shows_progress(progress)
     allowed = pmmh.OPTIONS if chosen.chains else ()
@@ -154,6 +159,16 @@ def correct(
         raise DataError(f"The exact model gives the data no chance at the draws of this fit. {why}")
     result = unmerged(result)
     return replace(result, extras={"shifts": shifts(fit, result)})
+
+
+def _of_an_edit(found: Posterior) -> Posterior:
+    """Its caution stays with the result, which is not known to be of either model."""
+    kept = "Its chains ignore the edit" if found.method.chains else "It suits only an edited prior"
+    caution = f"{may_differ('correct()')} {kept}, and new variables are dropped."
+    cautions, accuracy = [caution, *found.details.cautions], Accuracy("unchecked", caution)
+    return found.with_details(
+        replace(found.details, edited=True, cautions=cautions, accuracy=accuracy)
+    )
 
 
 def _method(fit: Posterior, name: str) -> Method:

@@ -4,15 +4,17 @@ import math
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from popssm.engines import Draws, Settings, get_engine, tuner
-from popssm.errors import ModelError
+from popssm.errors import EngineError, ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
 from popssm.inference.stan.bounds import bounded, widened
+from popssm.inference.stan.inits import read_inits, start_at
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.sampling import Sampler
 from popssm.inference.stan.warmup import Report
@@ -20,6 +22,7 @@ from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
 from popssm.numeric.nuisance import drawn_rates
+from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, sized
 from popssm.numeric.simulate import trajectories
@@ -42,6 +45,7 @@ class StanOptions:
     max_treedepth: int = 10
     prior_only: bool = False
     independent_errors: bool = False
+    inits: Any = None
 
 
 class StanRun:
@@ -60,12 +64,13 @@ class StanRun:
         self.method, self.reason, self.engine = method, reason, get_engine(engine)
         cycle, independent = problem.cycle, bool(options.independent_errors)
         check_steps(problem)
-        self.code = render(cycle, method, independent).code
         self.program = program = render(cycle, method, independent, tuned=True)
         if not program.parameters and (program.states or not cycle.stages):
             raise ModelError(NOTHING_TO_ESTIMATE)
         delta = method.adapt_delta if options.adapt_delta is None else options.adapt_delta
         self.settings = replace(settings, adapt_delta=delta, max_treedepth=options.max_treedepth)
+        given_inits = options.inits is not None
+        self.inits = read_inits(problem, options.inits, settings.chains) if given_inits else []
         self.announce()
         self.summing = method.sums and bool(cycle.surveyed)
         self._begin(*piloted(problem, settings.seed) if self.summing else (problem, None))
@@ -83,7 +88,18 @@ class StanRun:
         self.sampler: Sampler | None = None
         if self.program.parameters:
             free, near = self.options.adapt_delta is None, None if prior_only else pilot
-            self.sampler = Sampler(self.program, problem, self.settings, prior_only, free, near)
+            begin = partial(Sampler, self.program, problem, self.settings, prior_only, free)
+            try:
+                self.sampler = begin(near)
+            except EngineError:  # the user may know of a start that the search missed
+                if not self.inits:
+                    raise
+                rng = np.random.default_rng([self.settings.seed, 7])
+                around = draw_unknowns(problem, rng, 100, self.inits[0], self.program.parameters)
+                self.sampler = begin(
+                    {k: np.broadcast_to(x, (100, *x.shape[1:])) for k, x in around.items()}
+                )
+            start_at(self.sampler.chains, self.inits, self.settings.seed)
 
     def warming(self) -> Iterator[Report]:
         return self.sampler.warming() if self.sampler else iter(())
@@ -122,6 +138,11 @@ class StanRun:
                 self._draws = self.sampler.onward(self.engine, self._draws)
                 yield self._posterior()
 
+    def noise(self) -> Values:
+        """The latest draws of what Stan samples beside the model's unknowns."""
+        own = [x for x in self.program.parameters if x not in self.problem.cycle.unknowns]
+        return read_values(self.program, self.problem, self._draws, own) if self._draws else {}
+
     def _values(self) -> Values:
         program, problem, draws = self.program, self.problem, self._draws
         if not (self.sampler and draws):
@@ -144,7 +165,10 @@ class StanRun:
         problem, values, details = self.problem, self._values(), self._details()
         stats = self._draws.stats if self._draws else {}
         states, chains = self._states(values), self.settings.chains
-        fit = Posterior(problem, values, states, self.method, details, chains, stats, self.code)
+        code = self.program.code
+        fit = Posterior(
+            problem, values, states, self.method, details, chains, stats, sampled_code=code
+        )
         if not details.prior_only:
             refute(problem, fit.scope(10), problem.cycle.on_paths)
             details.cautions.extend(of_draws(fit))
