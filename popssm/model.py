@@ -12,12 +12,11 @@ from popssm.language.expressions import Expr
 from popssm.language.processes import Process
 from popssm.likelihood import Observation
 from popssm.methods import OFFERED
-from popssm.numeric.problem import Problem, align, on_cycle
+from popssm.numeric.problem import Problem, align
 from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
-from popssm.steps.merge import as_fitted
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -110,7 +109,7 @@ class Model:
             from popssm.inference.stan.fit import piloted
 
             problem = piloted(problem, seed=0)[0]
-        return program.data(on_cycle(problem, program.cycle), prior_only=prior_only)
+        return program.data(problem, prior_only=prior_only)
 
     def fit(
         self,
@@ -215,11 +214,12 @@ class Model:
         return check_priors(self._problem(data), draws, level, seed)
 
     def _program(self, method: str, independent_errors: bool) -> "Program":
-        from popssm.stan.render import render
+        from popssm.stan.render import readable
 
         independent = bool(independent_errors)
-        chosen = choose_method(self._cycle, method, independent)[0]
-        return render(as_fitted(self._cycle, chosen, independent), chosen, independent)
+        return readable(
+            self._cycle, choose_method(self._cycle, method, independent)[0], independent
+        )
 
     def simulate(
         self,

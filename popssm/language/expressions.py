@@ -289,7 +289,7 @@ def _simplified(op: str, a: Expr, b: Expr) -> Expr | None:
     if op in ("origin", "destination", "transpose") and isinstance(a, Const):
         return a
     if op == "power" and b in (ZERO, Const(2)):
-        return ONE if b == ZERO else Apply("square", a)
+        return ONE if b == ZERO else apply("square", a)
     if isinstance(b, Apply):
         if b.op == "negate" and op in ("negate", "add", "subtract"):
             inner = b.args[0]

@@ -75,8 +75,10 @@ class NormalEstimates(Likelihood):
     def write_stan(self, program: Program) -> None:
         printer = program.printer(View(), inline=True)
         name = program.supply(self.name, lambda p: p.observed[self][0])
+        program.log_liks[self] = program.names.new(f"{self.name}_log_lik")
         program.add(
             "estimates.stan.j2",
+            log_lik=program.log_liks[self],
             title=self.name,
             name=name,
             quantities=[printer(x, name) for x in self.of],

@@ -39,7 +39,7 @@ from popssm.observations.statistics import (
     weighted_logs,
 )
 from popssm.stan.assembly import identifiers
-from popssm.stan.code import COLUMN, Code
+from popssm.stan.code import COLUMN, Code, spread
 from popssm.stan.printer import Term, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
@@ -148,14 +148,17 @@ class Fates(Animals[Steps]):
             name = supply(column.name, partial(lambda c, steps: steps.covariates[c], column))
             terms[column] = Term(name)
             printer.bound[terms[column]] = Code(name, COLUMN)
-        survival = printer(substitute(self.survival, terms), self.label).text
+        survival = printer(substitute(self.survival, terms), self.label)
+        program.log_liks[self] = program.names.new(f"{self.label}_log_lik")
         program.add(
             "known_fate.stan.j2",
+            log_lik=program.log_liks[self],
+            chances=spread(survival, COLUMN, size),
             label=self.label,
             size=size,
             at_risk=supply("at_risk", lambda steps: steps.counts.sum(0)),
             survived=supply("survived", lambda steps: steps.counts[1]),
-            year=year if year in identifiers(survival) else None,
+            year=year if year in identifiers(survival.text) else None,
             columns=[term.name for term in terms.values()],
             survival=survival,
         )

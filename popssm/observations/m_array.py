@@ -102,6 +102,19 @@ class MArray(Animals[Encounters]):
             f"{self.label}_{wish}", lambda p: effort(p.observed[self], p.years)[role].astype(float)
         )
 
+    def supply_releases(self, program: Program) -> dict[str, str]:
+        """The names of the years of release, and of the log-likelihood of each."""
+        program.log_liks[self] = program.names.new(f"{self.label}_log_lik")
+        return {
+            "size": program.supply(f"n_{self.label}_releases", lambda p: len(self.releases(p))),
+            "released": program.supply(f"{self.label}_year", lambda p: self.releases(p) + 1),
+            "log_lik": program.log_liks[self],
+        }
+
+    def releases(self, problem: Problem) -> np.ndarray:
+        """The positions of the years in which animals were released."""
+        return np.flatnonzero(np.isin(problem.years, problem.observed[self].released))
+
     def columns(self, data: "Data") -> dict[str, list[str]]:
         return data._groups(self.name)
 
@@ -205,7 +218,7 @@ class MArray(Animals[Encounters]):
                 labels.append(",".join(filter(None, row + cell.get(fate, ["never"]))))
             observed.append(cohort.counts)
             replicated.append(np.nan_to_num(_replicates(cohort, draws, rng)).astype(int))
-        released = np.isin(problem.years, problem.observed[self].released)
+        released = self.releases(problem)
         terms = "release", problem.years[released].tolist()
         log_lik = self.log_lik_by_release(problem, scope)[:, released]
         cells = "cell", labels

@@ -102,12 +102,51 @@ class SingleState(MArray):
         return np.sum([term.sum((-1, -2)) for term in terms], axis=0)
 
     def write_stan(self, program: Program) -> None:
-        """Studies that differ only in their site are written once, with a column for each."""
+        """For speed, studies that differ only in their site are written once, as columns."""
         together = _studies_by_site(program.cycle).get(self)
-        if together is None:
+        if program.readable:
+            self._write_m_array(program)
+        elif together is None:
             self._write(program, [self])
         elif self is together.studies[0]:
             together.whole._write(program, together.studies)
+
+    def _write_m_array(self, program: Program) -> None:
+        """The same likelihood as a multinomial for each release, which is slower but well known."""
+        stem, steps = self.label, program.printer(View(STEPS), inline=True)
+        later = program.printer(View(STEPS, year="2:", cell="2:"), inline=True)
+        roles = [role for role in ("detection", "reporting") if self.expressions(role)]
+        wishes = {"detection": "sampled", "reporting": "reported"}
+        masks = {role: self.supply_effort(program, role, wishes[role]) for role in roles}
+
+        def by_age(role: str) -> list[Code]:
+            printer = later if role == "detection" else steps
+            rates = [printer(self.rate(age, role, ""), stem) for age in range(self.classes)]
+            if role not in masks:
+                return [code.spread(rate, COLUMN, STEPS) for rate in rates]
+            return [code.elementwise("multiply", [Code(masks[role], COLUMN), x], "") for x in rates]
+
+        program.add(
+            "m_array.stan.j2",
+            marks=self,
+            masks=masks,
+            rates=[by_age(role) for role in ("survival", *roles)],
+            table=program.supply(stem, lambda p: self._m_array(p, roles)),
+            **self.supply_releases(program),
+        )
+
+    def _m_array(self, problem: Problem, roles: list[str]) -> Array:
+        """(class, release, cell). The cells are the steps for each role, and then "never"."""
+        found, steps = problem.observed[self], len(problem.years) - 1
+        releases, start = self.releases(problem), problem.years[0]
+        dead = steps * (len(roles) - 1) + found.year - start
+        cell = np.select(
+            [found.fate == ALIVE, found.fate == DEAD], [found.year - start - 1, dead], -1
+        )
+        row = np.searchsorted(releases, found.released - start)
+        table = np.zeros((self.classes, len(releases), steps * len(roles) + 1))
+        np.add.at(table, (np.minimum(found.age, self.classes - 1), row, cell), found.n)
+        return table
 
     def _write(self, program: Program, studies: list["SingleState"]) -> None:
         stem, ages, shape = self.label, range(self.classes), TABLE if studies[1:] else COLUMN

@@ -114,6 +114,7 @@ class ManyStates(MArray):
             detection=program.names.new(f"{stem}_detection"),
             classes=classes,
             lines=now.take(),
+            **(self.supply_releases(program) if program.readable else {}),
         )
 
     def _cells(self, problem: Problem) -> tuple[Array, Array]:

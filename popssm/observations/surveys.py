@@ -97,39 +97,40 @@ class Survey(TimeSeries):
         if nuisance and not nuisance.chance:
             law = NegBinomial(nuisance.moments()[0] + TINY**2, nuisance.a)
 
-        def where(problem: Problem) -> tuple[np.ndarray, ...]:
-            return np.nonzero(self._seen(problem))
-
         def whole_trials(problem: Problem) -> np.ndarray:
             n = Scope(problem, {})(law._args[0])[0, :, 0]
-            return np.broadcast_to(n, self.on_sites(problem).shape)[where(problem)].astype(int)
+            where = np.nonzero(self._seen(problem))
+            return np.broadcast_to(n, self.on_sites(problem).shape)[where].astype(int)
 
-        kind = int if law._discrete else float
-        name = program.supply(self.name, lambda p: p.observed[self][where(p)].astype(kind))
-        size = program.supply(f"n_{name}", lambda p: len(where(p)[0]))
-        year, site = program.supply(f"{name}_year", lambda p: where(p)[0] + 1), None
-        if "site" in self.distribution._dims:
-            site = program.supply(f"{name}_site", lambda p: where(p)[1] + 1)
-        cell, exprs, trials = names.new(f"{name}_cell"), law._stan_args(), None
+        own, stem = program.series_names(self), self.name
+        cell, exprs, trials = names.new(f"{stem}_cell"), law._stan_args(), None
         detections = "detections" * (isinstance(law, Binomial) and not is_data(law.n))
         if nuisance and nuisance.chance:
             detections, exprs = "beta_detections", (nuisance.size, nuisance.a, nuisance.b)
         if isinstance(law, Binomial) and not detections:
-            trials, exprs = program.supply(f"{name}_trials", whole_trials), exprs[1:]
-        together = program.printer(View(size, year, site, cell), exprs)
-        one = program.printer(View(year=f"{year}[i]", site=site and f"{site}[i]"))
-        args = [together(arg, name, COLUMN if detections else None).text for arg in exprs]
-        each = [one(arg, name).text for arg in exprs]
-        lines, lines_each = together.take(), one.take()
+            trials, exprs = program.supply(f"{stem}_trials", whole_trials), exprs[1:]
+        filtered = program.integrates and self.stateful
+        together = program.printer(View(own.size, own.year, own.site, cell), exprs)
+        shape = COLUMN if detections else None
+        args = [] if filtered else [together(arg, stem, shape).text for arg in exprs]
+        lines, each, lines_each = together.take(), [], []
+        if program.readable:
+            one = program.printer(View(year=f"{own.year}[i]", site=own.site and f"{own.site}[i]"))
+            each, lines_each = [one(arg, stem).text for arg in exprs], one.take()
+            program.log_liks[self] = names.new(f"{stem}_log_lik")
+            program.replicates[self] = names.new(f"{stem}_rep")
         used = identifiers(" ".join([*args, *each, *(line.value for line in lines + lines_each)]))
-        indexes = {"year": year, "site": site, "cell": cell}
+        if filtered or cell in used:
+            used |= {own.year, own.site or own.year}
+        indexes = {"year": own.year, "site": own.site, "cell": cell}
         program.add(
             "survey.stan.j2",
             **{role: index if index in used else None for role, index in indexes.items()},
             survey=self,
             function=law._stan,
-            name=name,
-            size=size,
+            name=own.values,
+            size=own.size,
+            at=filtered and own.at,
             trials=trials,
             detections=detections,
             halved=isinstance(law, HalfNormal),
@@ -137,8 +138,6 @@ class Survey(TimeSeries):
             arguments=args,
             lines_each=lines_each,
             each_arguments=each,
-            log_lik=names.new(f"{name}_log_lik"),
-            replicate=names.new(f"{name}_rep"),
         )
 
     def read(self, cycle: LifeCycle, data: "Data") -> "Series":

@@ -12,18 +12,19 @@ import jinja2
 from popssm.files import bundled
 from popssm.language.parameters import Unknown
 from popssm.stan.names import comment
+from popssm.steps.summary import process_titles
 
 if TYPE_CHECKING:
     from popssm.stan.program import Program
 
-# `priors` and `likelihood` are the two halves of the model block; `generated` holds the
-# statements that fill the generated quantities; `unpacking` comes before the rates.
+# `unpacking` comes before the rates, and `priors` and `likelihood` are the halves of the model.
+# Only a readable program has generated quantities, which come in the last three.
 BLOCKS = (
-    *("data", "transformed_data", "parameters", "unpacking", "transformed_parameters"),
-    *("priors", "likelihood", "generated_quantities", "generated"),
+    *("functions", "data", "transformed_data", "parameters", "unpacking", "transformed_parameters"),
+    *("priors", "likelihood", "generated_states", "generated", "generated_named"),
 )
 _WIDTH = 100
-_BREAK = re.compile(r"(?<=[,|]) | (?=([-+*/]|\.[*/]) )")
+_BREAK = re.compile(r"(?<=[,|]) |(?<= =) | (?=([-+*/?:]|\.[*/]) )")
 
 
 @cache
@@ -62,7 +63,7 @@ def assemble(program: "Program", *, flat: Collection[Unknown] = ()) -> str:
     for name, context in program.parts:
         template = _environment().get_template(name)
         for block, render in template.blocks.items():
-            if program.unpacking and block.startswith("generated"):
+            if block.startswith("generated") and not program.readable:
                 continue  # a fit works these out in NumPy
             text = "".join(
                 render(template.new_context({"program": program, "flat": flat} | context))
@@ -72,25 +73,24 @@ def assemble(program: "Program", *, flat: Collection[Unknown] = ()) -> str:
     declare: Any = _environment().globals["declare"]
     shared = declare([*program.columns, *program.constants, *program.rates])
     body = "\n".join([*(text for texts in blocks.values() for text in texts), shared])
-    functions = _functions(body, _function_files(program.cycle.sites is not None))
+    blocks["functions"] += _functions(body, _function_files(program.cycle.sites is not None))
     main = _environment().get_template("program.stan.j2")
-    return _laid_out(
-        main.render(program=program, used=identifiers(body), functions=functions, **blocks)
-    )
+    titles = process_titles(program.cycle)
+    return _laid_out(main.render(program=program, used=identifiers(body), titles=titles, **blocks))
 
 
 def _functions(body: str, files: dict[str, Path]) -> list[str]:
-    """The functions that a text calls, each after those that it calls itself."""
+    """The functions that a text calls, in that order, each before those that it calls itself."""
     found: dict[str, str] = {}
 
-    def include(text: str, within: str) -> None:
-        for name in sorted(identifiers(text) & files.keys() - {within}):
-            if name not in found:
+    def include(text: str) -> None:
+        for name in re.findall(r"(\w+)\(", re.sub(r"//.*", "", text)):
+            if name in files and name not in found:
                 source = files[name].read_text(encoding="utf-8").strip()
-                include(source, name)
-                found[name] = source
+                found[name] = re.sub(r"\n// ", " ", source)  # its heading is wrapped anew
+                include(source)
 
-    include(body, "")
+    include(body)
     return list(found.values())
 
 
@@ -110,7 +110,14 @@ def _laid_out(text: str) -> str:
         if len(indent + line) <= _WIDTH:
             lines.append(indent + line if line else "")
         else:
-            words = textwrap.wrap(note.strip(), _WIDTH - len(indent) - 3, break_on_hyphens=False)
+            hanging = "  " * note.startswith("  ")  # an item of a list
+            words = textwrap.wrap(
+                note.strip(),
+                _WIDTH - len(indent) - 3,
+                initial_indent=hanging,
+                subsequent_indent=2 * hanging,
+                break_on_hyphens=False,
+            )
             lines += [f"{indent}// {part}" for part in words]
             lines += _wrapped(statement, indent) if statement else []
         depth += statement.endswith("{")
@@ -136,4 +143,5 @@ def _wrapped(statement: str, indent: str) -> list[str]:
 def _looseness(statement: str, at: int) -> tuple[int, bool]:
     before = statement[:at]
     depth = sum(map(before.count, "([")) - sum(map(before.count, ")]"))
-    return depth + 9 * (before.count("[") > before.count("]")), statement[at + 1] in "*/."
+    depth += 9 * (before.count("[") > before.count("]")) + 2 * before.endswith("=")
+    return depth, statement[at + 1] in "*/."

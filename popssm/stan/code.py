@@ -4,7 +4,9 @@ A value by year, or by observation, is a vector. One by site is a row vector, on
 matrix with a row for each year, and so is one by origin and destination.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
 
 REAL: frozenset[str] = frozenset()
 COLUMN, ROW, PAIR = frozenset({"year"}), frozenset({"site"}), frozenset({"pair"})
@@ -12,6 +14,7 @@ TABLE = COLUMN | ROW
 
 SUM, PRODUCT, SIGNED, POWER, ATOM = range(5)  # how tightly an expression holds together
 
+_ROUNDING = 4e-15
 _FUNCTIONS = {"maximum": "fmax", "minimum": "fmin", "power": "pow"}
 
 
@@ -20,6 +23,7 @@ class Code:
     text: str
     shape: frozenset[str] = REAL
     binding: int = ATOM
+    transposes: "Code | None" = field(default=None, compare=False)
 
     def __str__(self) -> str:
         return self.text
@@ -35,12 +39,37 @@ class Code:
         return Code(f"{self.tight()}[{index}]", shape)
 
     def transposed(self) -> "Code":
-        return Code(f"{self.tight()}'", self.shape, POWER)
+        if inner := self.transposes:
+            return Code(inner.text, self.shape, inner.binding)
+        return Code(f"{self.tight()}'", self.shape, POWER, self)
 
 
 def number(value: float) -> Code:
     text = str(int(value)) if value == int(value) and abs(value) < 1e9 else repr(value)
     return Code(text, REAL, SIGNED if value < 0 else ATOM)
+
+
+def tidy(value: float, digits: int = 9) -> float | None:
+    """The number of few digits that a value equals but for rounding, if there is one."""
+    short = float(f"{value:.{digits}g}")
+    near = abs(short - value) <= _ROUNDING * abs(value) and abs(short) != 1  # 1 may be a pole
+    return short if near or short == value else None
+
+
+def as_typed(value: float) -> Code:
+    """A number as its author is likely to have written it: 300000, 1.0 / 3 or log(0.3)."""
+    if (short := tidy(value)) is not None:
+        return number(short)
+    ratio = Fraction(value).limit_denominator(400)
+    if abs(ratio.numerator) < 10_000 and math.isclose(ratio, value, rel_tol=_ROUNDING):
+        return Code(f"{ratio.numerator}.0 / {ratio.denominator}", REAL, PRODUCT)
+    if 1e-3 < abs(value) < 30:
+        odds = math.exp(value)
+        inverses = {"log": odds, "logit": odds / (1 + odds), "sqrt": value * abs(value)}
+        for function, inside in inverses.items():
+            if inside > 0 and (short := tidy(inside, 6)):
+                return call(function, REAL, number(short))
+    return number(value)
 
 
 def call(function: str, shape: frozenset[str], *args: object) -> Code:

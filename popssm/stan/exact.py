@@ -21,6 +21,7 @@ from popssm.numeric.simulate import as_animals
 from popssm.numeric.sums.cells import Cases, Regrouping, Route, Widening, cells_of
 from popssm.numeric.sums.forward import given_cases
 from popssm.stan.code import COLUMN, REAL, Code
+from popssm.stan.exact_paths import add_paths
 from popssm.stan.kalman.filtering import range_checks, series_data
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
@@ -47,22 +48,29 @@ class _Law:
 
 
 def add_exact(program: Program) -> None:
+    passages(program.cycle)  # which refuses what cannot be summed
+    sums = _sums(program) if program.cycle.surveyed else {}
+    if sums:
+        program.add("exact/likelihood.stan.j2", **sums)
+    if program.readable:
+        add_paths(program, sums)
+
+
+def _sums(program: Program) -> dict[str, Any]:
     cycle = program.cycle
     opening, step = passages(cycle)
-    if not cycle.surveyed:
-        return
     rates = [x for x in among(cycle.unguarded_rates, step.outputs.values()) if not x.expr._stateful]
-    site = "j" if cycle.sites else None
-    program.add(
-        "exact.stan.j2",
-        size=program.supply("n_cells", lambda p: len(cells_of(p).step.to_census.sources)),
-        table=program.names.new("chance"),
-        total=program.names.new("total_chance"),
-        start=_route(program, opening, "first_census", lambda p: cells_of(p).start, program.first),
-        step=_route(program, step, "next_census", lambda p: cells_of(p).step, "t"),
-        surveys=[_survey(program, survey) for survey in cycle.counts],
-        checks=range_checks(program.printer(View(year="t", site=site), inline=True), rates),
-    )
+    now = program.printer(View(year="t", site="j" if cycle.sites else None), inline=True)
+    first = program.first
+    return {
+        "size": program.supply("n_cells", lambda p: len(cells_of(p).step.to_census.sources)),
+        "table": program.names.new("chance"),
+        "total": program.names.new("total_chance"),
+        "start": _route(program, opening, "first_census", lambda p: cells_of(p).start, first),
+        "step": _route(program, step, "next_census", lambda p: cells_of(p).step, "t"),
+        "surveys": [_survey(program, survey) for survey in cycle.counts],
+        "checks": range_checks(now, rates),
+    }
 
 
 def _law(
@@ -156,7 +164,11 @@ def _survey(program: Program, survey: TimeSeries) -> dict[str, Any]:
     def get(problem: Problem) -> Cases:
         return cells_of(problem).surveys[survey]
 
-    values, seen, by_site = series_data(program, survey, filler=0.0)
+    if program.readable:
+        own = program.series_names(survey)
+        values, seen, by_site = own.values, own.at, bool(own.site)
+    else:
+        values, seen, by_site = series_data(program, survey, filler=0.0)
     return {
         "survey": survey,
         "name": values,

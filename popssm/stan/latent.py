@@ -14,7 +14,7 @@ from popssm.language.parameters import Param
 from popssm.stan import code
 from popssm.stan.code import REAL, ROW, Code
 from popssm.stan.following import Following
-from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, Term, View
+from popssm.stan.printer import YEARS, Call, Declaration, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.stan.unknowns import Sampled, sample
 from popssm.steps.flows import START, Carried, Collapse, Count, Flow, Local, Scatter
@@ -24,15 +24,9 @@ from popssm.steps.summary import process_titles
 def add_latent(program: Program) -> None:
     cycle, noise = program.cycle, _Noise(program)
     values = {flow: noise.value(flow) for flow in [*cycle.initial_flows, *cycle.flows]}
-    slots = []
-    for slot in cycle.step:
-        carried = isinstance(slot, Carried)
-        rows, wish = (STEPS, slot.label) if carried else (YEARS, f"N_{slot.label}")
-        name = program.states[slot] = program.names.new(wish)
-        shape = program.keep(slot, name, rows).shape
-        zeros = "" if program.first == "1" else code.spread(code.number(0), shape, rows).text
-        note = "within the year" if carried else slot.label * (name != wish)
-        slots.append(Declaration(shape, rows, name, zeros, note))
+    slots = program.keep_states()
+    if program.first != "1":
+        slots = [x._replace(value=code.spread(code.number(0), x.shape, x.rows).text) for x in slots]
     shape = REAL if cycle.sites is None else ROW
 
     def drawn(printer: Printer, flows: list[Flow]) -> list[Declaration]:

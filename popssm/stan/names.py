@@ -34,14 +34,16 @@ class Names:
         self._taken = {*_STAN.split(), *_CPP.split(), *reserved}
         self._given: dict[Hashable, str] = {}
 
-    def of(self, key: Hashable, wish: str) -> str:
+    def of(self, key: Hashable, *wishes: str) -> str:
         """The identifier of `key`, the same each time."""
         if key not in self._given:
-            self._given[key] = self.new(wish)
+            self._given[key] = self.new(*wishes)
         return self._given[key]
 
-    def new(self, wish: str) -> str:
-        stem = _legal(wish)
+    def new(self, *wishes: str) -> str:
+        """The first wish that is free, or else the last with a number."""
+        stems = list(map(_legal, wishes))
+        stem = next((stem for stem in stems if stem not in self._taken), stems[-1])
         name, number = stem + "_" * bool(_SUFFIX.search(stem)), 1
         while name in self._taken:
             number += 1

@@ -10,12 +10,15 @@ from popssm.language.node import Node, walk
 from popssm.language.operations import ELEMENTWISE
 from popssm.stan import code
 from popssm.stan.code import COLUMN, PAIR, REAL, ROW, TABLE, Code, call, product
-from popssm.steps.flows import Collapse, Count, Local, Tally
+from popssm.stan.titles import term_title
+from popssm.steps.flows import Collapse, Count, Local, Tally, Unfolded
 
 if TYPE_CHECKING:
     from popssm.stan.program import Program
 
 YEARS, STEPS = "n_years", "n_years - 1"
+_STEPS = {REAL: "step", COLUMN: "step_vector", ROW: "step_row_vector"}
+_STEPS |= dict.fromkeys([TABLE, PAIR], "step_matrix")
 
 
 @dataclass(frozen=True)
@@ -106,7 +109,10 @@ class Printer:
         if node in self.bound and (view == self.view or not node._dims):
             return self.bound[node]
         if isinstance(node, Const):
-            return code.number(node.value)
+            return (code.as_typed if self.program.readable else code.number)(node.value)
+        if isinstance(node, Unfolded):
+            typed = code.as_typed(node.value)  # as a real, since whole numbers would be rounded
+            return replace(typed, text=typed.text + ".0" * typed.text.lstrip("-").isdigit())
         if isinstance(node, Local) and isinstance(node.expr, Named):
             return self._print(node.expr, view)
         if self._is_variable(node, view):
@@ -115,8 +121,11 @@ class Printer:
         titled = isinstance(node, Named | Local) and not built.text.replace("_", "").isalnum()
         if self.inline or view != self.view or not (titled or node in self._shared):
             return built
+        if self.program.inlines(node):
+            return built
         wish = node.name if isinstance(node, Named) else getattr(node, "label", None)
-        return self.declare(node, built, wish or f"{self._hint}_term")
+        wish = wish or self.program.titles.get(node) or term_title(node, self._hint)
+        return self.declare(node, built, wish)
 
     def _is_variable(self, node: Node, view: View) -> bool:
         return self.program.holds(node) or self.program.hoists(node, view)
@@ -149,6 +158,8 @@ class Printer:
             return call(node.function + "s" * (shape == PAIR), shape, *spread)
         if isinstance(node, Apply) and node.op in ELEMENTWISE:
             args = [self._print(arg, view) for arg in node.args]
+            if node.op == "step" and self.program.readable:
+                return call(_STEPS[args[0].shape], args[0].shape, *args)
             return code.elementwise(node.op, args, view.rows)
         if isinstance(node, Count):
             raise KeyError(f"{node!r} is used before it is defined.")
@@ -208,16 +219,23 @@ class Printer:
         if op in ("origin", "destination"):
             if not args[0].shape:
                 return args[0]
+            if self.program.readable:
+                return call(f"at_{op}", PAIR, args[0])
             return call(
                 "rep_matrix", PAIR, args[0].transposed() if op == "origin" else args[0], "n_sites"
             )
         if op == "diagonal":
             if args[0].shape == PAIR:
                 return call("diag_matrix", PAIR, call("diagonal", COLUMN, args[0]))
+            identity = call("identity_matrix", PAIR, "n_sites")
             if args[0].text == "1":
-                return call("identity_matrix", PAIR, "n_sites")
+                return identity
+            if self.program.readable and not args[0].shape:
+                return product(args[0], identity, PAIR)
             return call("diag_matrix", PAIR, code.spread(args[0], ROW, rows).transposed())
         a, b = (code.spread(arg, PAIR, rows) for arg in (args[0], args[-1]))
+        if op == "row_sums" and self.program.readable:
+            return call("row_sums", ROW, a)
         if op == "row_sums":
             return product(a, ones, ROW).transposed()
         if op == "column_sums":

@@ -1,21 +1,23 @@
 """`Program`: the variables that the parts of a Stan program share, and the parts themselves."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from popssm.errors import plural
 from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_op
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param, RandomWalk, Unknown
 from popssm.likelihood import Likelihood, TimeSeries
 from popssm.stan import assembly, code
-from popssm.stan.code import COLUMN, PAIR, REAL, TABLE, Code
+from popssm.stan.code import COLUMN, PAIR, REAL, ROW, TABLE, Code
 from popssm.stan.coordinates import Unpacking
 from popssm.stan.names import Names
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
+from popssm.stan.titles import argument_titles, is_short, term_title
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Count, Covariate, Flow, Local
+from popssm.steps.flows import Carried, Count, Covariate, Flow, Local
 from popssm.steps.nuisance import Nuisance
 
 if TYPE_CHECKING:
@@ -24,8 +26,19 @@ if TYPE_CHECKING:
 Supplier = Callable[["Problem"], Any]
 
 # Identifiers that the templates use for themselves.
-_OWN = "n_years n_sites first last year_zero prior_only generate t i j k"
+_OWN = "n_years n_sites first last year_zero prior_only t i j k"
 _COSTLY = ("exp", "expm1", "log", "log1p", "sqrt", "logit", "inv_logit", "power")
+_TYPES = {REAL: "real", COLUMN: "vector", ROW: "row_vector", TABLE: "matrix", PAIR: "matrix"}
+
+
+class SeriesNames(NamedTuple):
+    """A series in Stan, without its blanks. `at` is a table of each year's position in it."""
+
+    values: str
+    size: str
+    year: str
+    site: str | None
+    at: str
 
 
 def shape_of(node: Expr) -> frozenset[str]:
@@ -37,16 +50,23 @@ class Program:
 
     `first` and `last` are the Stan indexes of the years over which the population is followed.
     `parameters` lists what Stan samples, in order, and `states` names any states that it saves.
-    A `tuned` program has the same density, in coordinates that its data choose.
+
+    All three forms have one density. A `readable` program is written for people, and outputs all
+    the results. The others are written for speed, and a `tuned` one is also in coordinates that
+    its data choose.
     """
 
-    def __init__(self, cycle: LifeCycle, method: str, tuned: bool = False) -> None:
-        self.cycle, self.method = cycle, method
+    def __init__(
+        self, cycle: LifeCycle, method: str, tuned: bool = False, readable: bool = False
+    ) -> None:
+        self.cycle, self.method, self.readable = cycle, method, readable
         self.names = Names([*_OWN.split(), *assembly.function_names()])
         windowed = len(cycle.counts) < len(cycle.evidence)
         self.first, self.last = ("first", "last") if windowed else ("1", YEARS)
         self.parameters: list[Unknown] = []
         self.states: dict[Count, str] = {}
+        self.integrates = False  # whether its states are only drawn afterwards
+        self.series: dict[TimeSeries, SeriesNames] = {}
         self.log_liks: dict[Likelihood, str] = {}  # outputs, in the order of `pointwise`'s terms
         self.replicates: dict[Likelihood, str] = {}  # and of its points
         self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
@@ -59,9 +79,11 @@ class Program:
         self.rates: list[Declaration] = []  # functions of the parameters
         self._variables: dict[Node, tuple[Code, str]] = {}
         self._shared = shared_terms([*cycle.evidence, *(flow.law for flow in cycle.flows)])
+        self.titles = argument_titles(cycle)
         # The user's own names come first, so that ours give way to them.
         for node in [*cycle.unknowns, *cycle.named.values()]:
             self.names.of(("user", node.name), node.name)  # type: ignore[attr-defined]
+        self._reported = frozenset(walk(_only_reported(cycle) if readable else []))
         self.unpacking = Unpacking(self) if tuned else None
         self.code = ""
 
@@ -71,9 +93,38 @@ class Program:
 
     def supply(self, wish: str, supplier: Supplier) -> str:
         """The identifier of a new item of data, which the caller's template declares."""
-        name = self.names.new(wish)
+        name = self.names.new(wish, f"{wish}_data")
         self.suppliers[name] = supplier
         return name
+
+    def series_names(self, survey: TimeSeries) -> SeriesNames:
+        """Its data, which the survey's own template declares."""
+
+        def where(problem: "Problem") -> tuple[np.ndarray, ...]:
+            return np.nonzero(~np.isnan(problem.observed[survey]))
+
+        if survey not in self.series:
+            kind = int if survey.distribution._discrete else float
+            stem, by_site = survey.name, "site" in survey.distribution._dims
+            self.series[survey] = SeriesNames(
+                self.supply(stem, lambda p: p.observed[survey][where(p)].astype(kind)),
+                self.supply(f"n_{stem}", lambda p: len(where(p)[0])),
+                self.supply(f"{stem}_year", lambda p: where(p)[0] + 1),
+                self.supply(f"{stem}_site", lambda p: where(p)[1] + 1) if by_site else None,
+                self.names.new(f"{stem}_at"),
+            )
+        return self.series[survey]
+
+    def keep_states(self) -> list[Declaration]:
+        """Give every slot a variable by year."""
+        lines = []
+        for slot in self.cycle.step:
+            carried = isinstance(slot, Carried)
+            rows, wish = (STEPS, slot.label) if carried else (YEARS, f"N_{slot.label}")
+            name = self.states[slot] = self.names.new(wish)
+            note = "within the year" if carried else slot.label * (name != wish)
+            lines.append(Declaration(self.keep(slot, name, rows).shape, rows, name, "", note))
+        return lines
 
     def printer(self, view: View, roots: Iterable[Node] = (), inline: bool = False) -> Printer:
         return Printer(self, view, roots, inline)
@@ -85,7 +136,31 @@ class Program:
 
     def rows(self, node: Node) -> str:
         """How many years a quantity has."""
-        return YEARS if node in self.cycle.at_census or isinstance(node, RandomWalk) else STEPS
+        reported = isinstance(node, Covariate) and node in self._reported
+        every = reported or node in self.cycle.at_census or isinstance(node, RandomWalk)
+        return YEARS if every else STEPS
+
+    def rows_within(self, node: Node) -> str:
+        """For how many years all the parts of an expression are known."""
+        titled = (Unknown, Covariate, Named)
+        parts = walk([node], lambda x: isinstance(x, titled) or x in self._variables)
+        lengths = [self.rows(x) for x in parts if isinstance(x, titled) and "year" in x._dims]
+        lengths += [
+            self._variables[x][1] for x in parts if x in self._variables and "year" in x._dims
+        ]
+        return STEPS if STEPS in lengths else YEARS
+
+    def argument_types(self) -> dict[str, str]:
+        """The type of each variable so far, as the argument of a function."""
+        types = dict.fromkeys(["n_years", "n_sites", "first", "last", "year_zero"], "int")
+        for survey, own in self.series.items():
+            types[own.values] = "array[] int" if survey.distribution._discrete else "vector"
+            types[own.at] = "array[,] int" if own.site else "array[] int"
+        for node, (held, _) in self._variables.items():
+            types[held.text] = _TYPES[held.shape]
+            if getattr(node, "_parts", 1) > 1:
+                types[held.text] = ["", "array[] ", "array[,] "][len(held.shape)] + "vector"
+        return types
 
     def local_name(self, node: Node, wish: str, level: str = "block") -> str:
         key = ("user", node.name) if isinstance(node, Named) else (level, node)
@@ -96,9 +171,15 @@ class Program:
         part = isinstance(node, Pick) and node._dim == "part"
         return part or node in self._variables or isinstance(node, Covariate | SitePairs)
 
+    def inlines(self, node: Node) -> bool:
+        """Whether a term is easier to read written out than under a name of our making."""
+        return self.readable and is_short(node, self.holds)
+
     def hoists(self, node: Any, view: View) -> bool:
         """Whether a node is better worked out once, for all years, than where it is used."""
         if node._stateful or {"year", "pair"} <= node._dims:
+            return False
+        if self.inlines(node) and find(Unknown, [node]):
             return False
         if isinstance(node, Local):
             if isinstance(node.expr, Call):
@@ -123,16 +204,12 @@ class Program:
         return self._variables[node]
 
     def _hoist(self, node: Expr, hint: str) -> None:
-        titled = (Unknown, Covariate, Named)
-        parts = walk([node], lambda x: isinstance(x, titled) or x in self._variables)
-        lengths = [self.rows(x) for x in parts if isinstance(x, titled) and "year" in x._dims]
-        lengths += [
-            self._variables[x][1] for x in parts if x in self._variables and "year" in x._dims
-        ]
-        rows = STEPS if STEPS in lengths else YEARS
-        fixed = not find(Unknown, [node])
+        rows, of_data = self.rows_within(node), not find(Unknown, [node])
+        # Stan saves no transformed data, and whatever the user has named must be saved.
+        fixed = of_data and not (self.readable and find(Named, [node]))
         wish = node.name if isinstance(node, Named) else getattr(node, "label", None)
-        if wish is None and fixed and (columns := find(Covariate, [node])):
+        wish = wish or self.titles.get(node)
+        if wish is None and of_data and (columns := find(Covariate, [node])):
             wish = f"{columns[0].name}_scaled"
         elif wish is None and (pairs := find(SitePairs, [node])):
             wish = f"{pairs[0].name}_effect"
@@ -141,7 +218,7 @@ class Program:
         fresh = isinstance(inner, Apply) and inner not in self._variables
         value = printer.definition(inner if fresh else node, wish or hint)
         shape = shape_of(node)
-        name = self.local_name(node, wish or f"{hint}_term", "program")
+        name = self.local_name(node, wish or term_title(node, hint), "program")
         value = code.spread(value, shape, rows)
         note = node.name if isinstance(node, Named) and node.name != name else ""
         line = Declaration(shape, rows, name, value.text, note)
@@ -165,7 +242,10 @@ class Program:
         lag = getattr(node, "lag", 0)
         wish = node.name + (f"_lag{lag}" if lag > 0 else f"_lead{-lag}" if lag else "")
         name = self.supply(wish, lambda problem: _column(problem, node, rows))
-        note = repr(node.name) * (name != wish)
+        when = f", {plural(abs(lag), 'year')} {'earlier' if lag > 0 else 'later'}" * bool(lag)
+        axes = "origin and destination" if shape == PAIR else "step" if rows == STEPS else "year"
+        note = f"{node.name!r}{when}, " * (name != node.name)
+        note += f"by {axes}{' and site' * (shape == TABLE)}"
         self.columns.append(Declaration(shape, rows, name, "", note))
         self.keep(node, name, rows)
 
@@ -184,7 +264,6 @@ class Program:
             "last": problem.last + 1,
             "year_zero": int(problem.years[0]) - 1,
             "prior_only": int(prior_only),
-            "generate": 1,
         }
         used = assembly.identifiers(self.code)
         supplied = {name: supplier(problem) for name, supplier in self.suppliers.items()}
@@ -196,6 +275,12 @@ class _Constant(Printer):
 
     def _is_variable(self, node: Node, view: View) -> bool:
         return self.program.holds(node) or isinstance(node, Named | Local)
+
+
+def _only_reported(cycle: LifeCycle) -> list[Expr]:
+    """The named expressions that may have a value in the last year, though no step needs it."""
+    fitted = set(walk(cycle.fitted))
+    return [node for node in cycle.named.values() if node._stateful or node not in fitted]
 
 
 def _column(problem: "Problem", node: Expr, rows: str) -> np.ndarray:

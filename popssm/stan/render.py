@@ -5,7 +5,9 @@ from functools import lru_cache
 from popssm.errors import ModelError
 from popssm.methods import Method
 from popssm.stan.kalman.filtering import add_kalman
+from popssm.stan.kalman.textbook import add_textbook_filter
 from popssm.stan.latent import add_latent
+from popssm.stan.outputs import add_outputs
 from popssm.stan.program import Program
 from popssm.stan.unknowns import add_unknowns
 from popssm.steps.cycle import LifeCycle
@@ -16,7 +18,22 @@ from popssm.steps.nuisance import nuisances
 def render(
     cycle: LifeCycle, method: Method, independent: bool = False, tuned: bool = False
 ) -> Program:
-    """The program either samples the states, or integrates them out."""
+    """The program that is quickest to run. A maximum runs it plain, and a fit `tuned`."""
+    program = Program(cycle, method.name, tuned)
+    if tuned and method.stan and not method.sums:
+        program.nuisances = nuisances(cycle, with_states=not method.kalman)
+    return _written(program, method, independent)
+
+
+@lru_cache(maxsize=32)
+def readable(cycle: LifeCycle, method: Method, independent: bool = False) -> Program:
+    """The program that users read and export."""
+    return _written(Program(cycle, method.name, readable=True), method, independent)
+
+
+def _written(program: Program, method: Method, independent: bool) -> Program:
+    """It either samples the states, or integrates them out."""
+    cycle = program.cycle
     if not method.stan:
         raise ModelError(f"method={method.name!r} runs in NumPy; it has no Stan program.")
     if independent and not method.kalman:
@@ -29,12 +46,9 @@ def render(
             'filter integrates out. Use method="latent", or put an observed count in place of ps.N '
             "with ps.Column."
         )
-    program = Program(cycle, method.name, tuned)
-    if tuned and not method.sums:
-        program.nuisances = nuisances(cycle, with_states=not method.kalman)
     add_unknowns(program)
     if cycle.stages and method.kalman:
-        add_kalman(program, independent)
+        (add_textbook_filter if program.readable else add_kalman)(program, independent)
     elif cycle.stages and method.sums:
         from popssm.stan.exact import add_exact  # it loads SciPy
 
@@ -43,9 +57,6 @@ def render(
         add_latent(program)
     for likelihood in cycle.likelihoods if program.states else cycle.state_free:
         likelihood.write_stan(program)
+    if program.readable:
+        add_outputs(program)
     return program.finish()
-
-
-def readable(cycle: LifeCycle, method: Method, independent: bool = False) -> Program:
-    """The program that users read and export."""
-    return render(cycle, method, independent)

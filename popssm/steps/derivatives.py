@@ -23,7 +23,7 @@ from popssm.language.expressions import (
     is_op,
     log,
 )
-from popssm.language.node import walk
+from popssm.language.node import Node, walk
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally, flows_in
 
 
@@ -101,12 +101,14 @@ def jacobian(
     inputs: Iterable[Count],
     sites: Sequence[str] | None,
     hold_rates: bool = False,
+    titled: bool = False,
 ) -> list[dict[Count, JacobianBlock]]:
     """For each output, its slope in every input that moves it.
 
-    With `hold_rates`, rates per animal keep their values, as in a projection matrix.
+    With `hold_rates`, rates per animal keep their values, as in a projection matrix. If
+    `titled`, each link of the chain rule that depends on abundance has a name, as `d_phi_d_adult`.
     """
-    return expanded(*factored(outputs, inputs, sites, hold_rates))
+    return expanded(*factored(outputs, inputs, sites, hold_rates, titled))
 
 
 def factored(
@@ -114,13 +116,14 @@ def factored(
     inputs: Iterable[Count],
     sites: Sequence[str] | None,
     hold_rates: bool = False,
+    titled: bool = False,
 ) -> tuple[list[Slopes], dict[Expr, Slopes]]:
     """The outputs' slopes with each long sum as one more input, and the slopes of those sums.
 
     Where n stages each depend on their total, that takes 2 n derivatives in place of n².
     """
     sums = _long_sums(outputs)
-    slopes = _Slopes(frozenset(inputs), frozenset(sums), sites or (), hold_rates)
+    slopes = _Slopes(frozenset(inputs), frozenset(sums), sites or (), hold_rates, titled)
     for flow in flows_in(outputs):  # in order, which keeps the recursion shallow
         slopes.of(flow)
     totals: dict[Expr, Slopes] = {}
@@ -141,6 +144,21 @@ def expanded(rows: Iterable[Slopes], totals: Mapping[Expr, Slopes]) -> list[Slop
                 own[source] = plus(own.get(source, _FLAT), product(outer, inner))
         found.append({key: slope for key, slope in own.items() if slope != _FLAT})
     return found
+
+
+def known_as(node: Node) -> str | None:
+    """The name that a quantity has, or that follows from what it adds up."""
+    if isinstance(node, Named):
+        return node.name
+    if isinstance(node, Local) and isinstance(node.expr, Named):
+        return node.expr.name
+    if isinstance(node, Local | Count):
+        return node.label
+    if isinstance(node, Tally) and node.weights == (1,):
+        return node.terms[0].label
+    if is_op(node, "row_sums", "total") and (inner := known_as(node._children[0])):
+        return f"{inner}_total"
+    return None
 
 
 def summands(expr: Expr) -> list[tuple[Expr, int]]:
@@ -169,15 +187,34 @@ def _long_sums(outputs: Sequence[Expr]) -> list[Expr]:
 
 class _Slopes:
     def __init__(
-        self, inputs: Set[Count], sums: Set[Expr], sites: Sequence[str], hold_rates: bool
+        self,
+        inputs: Set[Count],
+        sums: Set[Expr],
+        sites: Sequence[str],
+        hold_rates: bool,
+        titled: bool,
     ) -> None:
+        self.titled = titled
         self.inputs, self.sites, self.hold_rates = inputs, list(sites), hold_rates
         self.known: dict[Expr, Slopes] = {total: {total: JacobianBlock(ONE)} for total in sums}
 
     def of(self, node: Expr) -> Slopes:
         if node not in self.known:
-            self.known[node] = self._chained(node, self._links(node))
+            self.known[node] = {
+                source: JacobianBlock(
+                    self._named(own, node, source, "_within_site" * (cross != ZERO)),
+                    self._named(cross, node, source, "_across_sites" * (own != ZERO)),
+                )
+                for source, (own, cross) in self._chained(node, self._links(node)).items()
+            }
         return self.known[node]
+
+    def _named(self, slope: Expr, of: Expr, by: Expr, ending: str) -> Expr:
+        if not (self.titled and slope._stateful and (title := known_as(of))):
+            return slope
+        if not isinstance(_sign(slope)[1], Apply):
+            return slope
+        return Local(slope, f"d_{title}_d_{known_as(by) or 'total'}{ending}")
 
     def inside(self, total: Expr) -> Slopes:
         return self._chained(total, [(x, _scaled(as_expr(n))) for x, n in summands(total)])
@@ -246,7 +283,7 @@ class _Slopes:
         for part, factor in self._factors(node):
             for end, inner in self._ends(part).items():
                 total[end] = total.get(end, ZERO) + _product(factor, inner)
-        return total
+        return {(end, by): self._named(x, node, by, f"_at_{end}") for (end, by), x in total.items()}
 
     def _only(self, site: int) -> Expr:
         return as_expr([float(i == site) for i in range(len(self.sites))])

@@ -147,6 +147,13 @@ class Local(Expr):
         return formula(self.expr, binding, depth)
 
 
+class Unfolded(Expr):
+    """A number that arithmetic leaves alone, so that a reader can see the formula it is in."""
+
+    def __init__(self, value: float) -> None:
+        self.value = value
+
+
 class Covariate(Expr):
     """A column of the data. In a model with sites any column may differ between them."""
 

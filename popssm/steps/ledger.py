@@ -129,8 +129,8 @@ class Ledger:
     def rate(self, value: Expr, stages: tuple[str, ...], role: str) -> Expr:
         """A rate for each animal of some stages, named after its role."""
         expr = shaped(self._resolved(value), BY_YEAR_AND_SITE, f"{self._of} of {stages[0]!r}")
-        label = f"{stages[0]}_{role}" if len(stages) == 1 else role
-        return expr if isinstance(expr, Const) else self._named_rate(expr, label)
+        owners = "_and_".join(stages if len(stages) < 3 else (stages[0], "others"))
+        return expr if isinstance(expr, Const) else self._named_rate(expr, f"{owners}_{role}")
 
     # What a block may do.
 
@@ -171,7 +171,8 @@ class Ledger:
         rate: Expr | None = None,
     ) -> None:
         """A draw is added to a stage."""
-        added = self._flow(law, f"{stage}_{label}", stage)
+        repeats = label.startswith(stage) and len(label) - len(stage) < 2  # immigrant, immigrants
+        added = self._flow(law, label if repeats else f"{stage}_{label}", stage)
         self._change(stage, added, ZERO)
         self._floor(stage, law)
         chance = isinstance(law, Binomial) and law.p == rate

@@ -19,6 +19,7 @@ from popssm.language.expressions import (
     ONE,
     ZERO,
     Apply,
+    Const,
     Expr,
     apply,
     exp,
@@ -31,7 +32,7 @@ from popssm.language.node import Node, rewrite, walk
 from popssm.likelihood import TimeSeries
 from popssm.steps.cycle import LifeCycle, among
 from popssm.steps.derivatives import JacobianBlock, is_long_sum, jacobian
-from popssm.steps.flows import Count, Flow, Local, Scatter, Tally, flows_in, terms_of
+from popssm.steps.flows import Count, Flow, Local, Scatter, Tally, Unfolded, flows_in, terms_of
 
 # A normal density with this variance peaks at one, which no probability can exceed.
 LEAST_COUNT_VARIANCE = 1 / (2 * math.pi)
@@ -181,22 +182,44 @@ class GaussianForm:
 
 @lru_cache(maxsize=16)
 def gaussian_form(
-    cycle: LifeCycle, *, independent: bool = False, pruned: bool = False, soft: bool = True
+    cycle: LifeCycle,
+    *,
+    independent: bool = False,
+    pruned: bool = False,
+    soft: bool = True,
+    spelt_out: bool = False,
 ) -> GaussianForm:
     """The form for every slot, or if `pruned`, for only those that the likelihood needs.
 
-    Without `soft`, its flows are the life cycle's own.
+    Without `soft`, its flows are the life cycle's own. A form that is `spelt_out` is only for
+    printing: its derivatives have names, and its constants keep their formulas.
     """
     slots = cycle.surveyed if pruned else tuple(cycle.step)
-    step = {slot: cycle.step[slot] for slot in slots}
+    start, step = ({slot: sizes[slot] for slot in slots} for sizes in (cycle.start, cycle.step))
+    if soft:
+        step = rewrite(rewrite(step, _in_proportion), _softened)
+    if spelt_out:
+        start, step = rewrite((start, step), _unfolded)
     return GaussianForm(
         slots,
-        _step(cycle, {slot: cycle.start[slot] for slot in slots}, independent=False),
-        _step(
-            cycle, rewrite(rewrite(step, _in_proportion), _softened) if soft else step, independent
-        ),
+        _step(cycle, start, independent=False),
+        _step(cycle, step, independent, spelt_out),
         tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
     )
+
+
+def _unfolded(node: Node) -> Node:
+    """A continuous law whose moments will show its own numbers: square(30), and not 900."""
+    if not isinstance(node, Flow) or not isinstance(law := node.law, Distribution) or law._discrete:
+        return node
+    if (
+        isinstance(law, LogNormal)
+        and isinstance(law.mu, Const)
+        and round(law.mu.value, 6) != law.mu.value
+    ):
+        law = law._replace(mu=Apply("log", Unfolded(math.exp(law.mu.value))))
+    kept = law._map(lambda x: Unfolded(x.value) if isinstance(x, Const) and x.value else x)
+    return node._replace(law=kept)
 
 
 def _in_proportion(node: Node) -> Node:
@@ -235,13 +258,15 @@ def _softened(node: Node) -> Node:
     return node._replace(law=minimum(catch - short, stock))
 
 
-def _step(cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool) -> Step:
+def _step(
+    cycle: LifeCycle, mean: Mapping[Count, Expr], independent: bool, titled: bool = False
+) -> Step:
     outputs = list(mean.values())
     laws = {f: f.law for f in flows_in(outputs) if isinstance(f.law, Distribution)}
     noise = {flow: _noise(law) for flow, law in laws.items()}
     noise = {flow: variance for flow, variance in noise.items() if variance != JacobianBlock()}
-    slopes = dict(zip(mean, jacobian(outputs, mean, cycle.sites), strict=True))
-    spread = dict(zip(mean, jacobian(outputs, noise, cycle.sites), strict=True))
+    slopes = dict(zip(mean, jacobian(outputs, mean, cycle.sites, titled=titled), strict=True))
+    spread = dict(zip(mean, jacobian(outputs, noise, cycle.sites, titled=titled), strict=True))
     rates = [rate for rate in among(cycle.rates, outputs) if not rate.implied]
     return Step(mean, slopes, spread, noise, independent, _limits(laws.values(), rates))
 

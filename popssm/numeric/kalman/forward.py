@@ -170,12 +170,12 @@ def _excess(measurement: Measurement, mean: Array, error: Array) -> Array | floa
 
 
 def _count_log_lik(y: Array, mean: Array, excess: Array) -> Array:
-    """As stan_templates/functions/count_log_lik.stan."""
+    """As stan_templates/functions/log_lik_of_counts.stan."""
     return NegBinomial(1, 1)._log_density(y, mean, mean**2 / (excess + 1e-7 * mean))
 
 
 def _skewed_log_lik(y: Array, mean: Array, signal: Array, error: Array) -> Array:
-    """As stan_templates/functions/skewed_log_lik.stan."""
+    """As stan_templates/functions/log_lik_of_skewed.stan."""
     variance = signal + error
     skew = np.maximum(signal * (signal + 2 * error) / (mean * variance**1.5), 1e-4)
     u = np.maximum(skew * (y - mean) / np.sqrt(variance), 1e-9 - 1)

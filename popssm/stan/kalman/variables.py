@@ -22,10 +22,10 @@ from popssm.language.node import Node, substitute, walk
 from popssm.language.operations import TINY
 from popssm.stan import code
 from popssm.stan.code import REAL, ROW, Code
-from popssm.stan.printer import Printer, View
+from popssm.stan.printer import Declaration, Printer, View
 from popssm.stan.program import Program
 from popssm.steps.derivatives import JacobianBlock
-from popssm.steps.flows import Count, Local, flows_in
+from popssm.steps.flows import Count, Flow, Local, flows_in
 from popssm.steps.linear import (
     LEAST_COUNT_VARIANCE,
     LEAST_MEAN,
@@ -116,7 +116,7 @@ class FilterPrinter(Printer):
         return super()._print(self._declared_as(node), view)
 
     def _build(self, node: Node, view: View) -> Code:
-        if is_op(node, "maximum") and node._children[1] == ZERO:
+        if is_op(node, "maximum") and node._children[1] == ZERO and not self.program.readable:
             inner = self._print(node._children[0], view)
             if inner.shape == ROW:
                 return code.call("positive_part", ROW, inner)
@@ -177,9 +177,17 @@ class Variables:
         flows = flows_in(step.mean.values())
         means = {flow: self.regrouped(flow.mean) for flow in flows}
         printer = self.printer([*means.values(), *self.roots(step)])
+        return {"processes": self.processes(printer, means, noise), **self.predict(step, printer)}
+
+    def processes(
+        self,
+        printer: FilterPrinter,
+        means: Mapping[Flow, Expr],
+        noise: Mapping[Flow, JacobianBlock],
+    ) -> list[tuple[str, list[Declaration]]]:
         processes = []
         for index, title in enumerate(process_titles(self.program.cycle)):
-            for flow in (flow for flow in flows if flow.process == index):
+            for flow in (flow for flow in means if flow.process == index):
                 mean = means[flow]
                 own = isinstance(mean, Apply) and mean._stateful and mean not in printer.bound
                 value = printer.definition(mean, flow.title) if own else printer(mean, flow.title)
@@ -190,7 +198,7 @@ class Variables:
                     if all(x in printer.bound for x in flows_in([variance])):
                         printer(variance, f"{flow.title}_var")
             processes.append((title, printer.take()))
-        return {"processes": processes, **self.predict(step, printer)}
+        return processes
 
     def lowered(self, expr: Expr) -> Expr:
         """An expression in the terms that this filter's printer knows."""
@@ -327,7 +335,7 @@ def above_zero(series: SeriesData, mean: Expr, label: str) -> Expr:
 
 
 def prediction(series: SeriesData, mean: Expr, signal: Expr, error: Expr) -> list[Expr]:
-    """The arguments of count_log_lik or skewed_log_lik."""
+    """The arguments of log_lik_of_counts or log_lik_of_skewed."""
     if not series.measurement.counted:
         return [mean, signal, error]
     if series.measurement.overdispersed:

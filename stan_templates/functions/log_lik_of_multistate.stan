@@ -1,5 +1,6 @@
-// The Arnason-Schwarz likelihood, with all arguments by years since marking and by step.
-real multistate_log_lik(array[,,] matrix seen, array[,] vector last_seen,
+// The Arnason-Schwarz log-likelihood of each step's releases, with all arguments by years since
+// marking and by step.
+vector log_lik_of_multistate(array[,,] matrix seen, array[,] vector last_seen,
     array[,] matrix reach, array[,] vector detection) {
   int classes = dims(seen)[1];
   int steps = dims(seen)[2];
@@ -7,7 +8,7 @@ real multistate_log_lik(array[,,] matrix seen, array[,] vector last_seen,
   int states = dims(seen)[4];
   // The chance of being seen again, given the class and state at the start of the step
   array[classes] vector[states] again = rep_array(rep_vector(0, states), classes);
-  real total = 0;
+  vector[steps] log_lik = rep_vector(0, steps);
   for (back in 1:steps) {
     int t = steps + 1 - back;
     for (a in 1:classes) {
@@ -16,13 +17,13 @@ real multistate_log_lik(array[,,] matrix seen, array[,] vector last_seen,
         int age = min(a + gap - 1, classes);
         matrix[states, states] reached = unseen * reach[age, t + gap - 1];
         matrix[states, states] found = diag_post_multiply(reached, detection[age, t + gap - 1]);
-        total += weighted_log(to_vector(seen[a, t, gap]), to_vector(found));
+        log_lik[t] += weighted_log(to_vector(seen[a, t, gap]), to_vector(found));
         unseen = reached - found;
       }
       again[a] = reach[a, t]
           * (detection[a, t] + (1 - detection[a, t]) .* again[min(a + 1, classes)]);
-      total += weighted_log(last_seen[a, t], 1 - again[a]);
+      log_lik[t] += weighted_log(last_seen[a, t], 1 - again[a]);
     }
   }
-  return total;
+  return log_lik;
 }

@@ -1,7 +1,7 @@
 // The log density of the values y that were `seen`, whose errors grow in proportion to means that
 // have the expectations m and the variances `signal`. Each is a shifted gamma, which tends to a
 // normal as the signal does to zero.
-real skewed_log_lik(vector y, vector seen, vector m, vector signal, vector error) {
+real log_lik_of_skewed(vector y, vector seen, vector m, vector signal, vector error) {
   vector[rows(y)] sd = sqrt(signal + error);
   vector[rows(y)] skew = fmax(signal .* (signal + 2 * error) ./ (m .* sd .* square(sd)), 1e-4);
   vector[rows(y)] u = fmax(skew .* (y - m) ./ sd, 1e-9 - 1);
