@@ -1,6 +1,6 @@
 """Surveys: a column of the data, with a value for each year or for each year and site."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -42,10 +42,10 @@ from popssm.numeric.simulation import Simulation
 from popssm.observations.statistics import freeman_tukey
 from popssm.stan.assembly import identifiers
 from popssm.stan.code import COLUMN
-from popssm.stan.printer import View
+from popssm.stan.printer import Declaration, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Count
+from popssm.steps.flows import Count, Local
 from popssm.steps.ranges import is_data
 
 if TYPE_CHECKING:
@@ -113,19 +113,17 @@ class Survey(TimeSeries):
         together = program.printer(View(own.size, own.year, own.site, cell), exprs)
         shape = COLUMN if detections else None
         args = [] if filtered else [together(arg, stem, shape).text for arg in exprs]
-        lines, each, lines_each = together.take(), [], []
-        if program.readable:
-            one = program.printer(View(year=f"{own.year}[i]", site=own.site and f"{own.site}[i]"))
-            each, lines_each = [one(arg, stem).text for arg in exprs], one.take()
-            program.log_liks[self] = names.new(f"{stem}_log_lik")
-            program.replicates[self] = names.new(f"{stem}_rep")
-        used = identifiers(" ".join([*args, *each, *(line.value for line in lines + lines_each)]))
-        if filtered or cell in used:
-            used |= {own.year, own.site or own.year}
+        lines = together.take()
+        each, lines_each = self._each_value(program, exprs) if program.readable else ([], [])
+        used = identifiers(" ".join([*args, *(line.value for line in lines)]))
+        within = identifiers(" ".join([*each, *(line.value for line in lines_each)]))
+        loops = {"t": own.year, "j": own.site}
+        loops = {index: name for index, name in loops.items() if index in within}
+        wanted = used | {*loops.values(), *([own.year, own.site] * (filtered or cell in used))}
         indexes = {"year": own.year, "site": own.site, "cell": cell}
         program.add(
             "survey.stan.j2",
-            **{role: index if index in used else None for role, index in indexes.items()},
+            **{role: index if index in wanted else None for role, index in indexes.items()},
             survey=self,
             function=law._stan,
             name=own.values,
@@ -138,7 +136,23 @@ class Survey(TimeSeries):
             arguments=args,
             lines_each=lines_each,
             each_arguments=each,
+            each_indexes=loops,
         )
+
+    def _each_value(
+        self, program: Program, exprs: Sequence[Expr]
+    ) -> tuple[list[str], list[Declaration]]:
+        """The arguments of its distribution in the year t at the site j, and what they need."""
+        program.log_liks[self] = program.names.new(f"{self.name}_log_lik")
+        program.replicates[self] = program.names.new(f"{self.name}_rep")
+        site = "j" if program.series_names(self).site else None
+        printer, args = program.printer(View(year="t", site=site)), []
+        roles = ["mean", *self.distribution._rules][-len(exprs) :]
+        for arg, role in zip(exprs, roles, strict=True):
+            if " " in (value := printer(arg, self.name)).text:
+                value = printer.declare(Local(arg, self.name), value, f"{self.name}_{role}")
+            args.append(value.text)
+        return args, printer.take()
 
     def read(self, cycle: LifeCycle, data: "Data") -> "Series":
         series = data._series(self.name, cycle.sites)

@@ -189,6 +189,6 @@ def test_rates_that_their_priors_keep_in_range_are_not_checked():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_nothing_is_declared_and_left_unused(name):
-    code = re.sub(r"//.*", "", MODELS[name].stan_code("kalman"))
+    code = re.sub(r"//.*", "", render(MODELS[name]._cycle, KALMAN).code)
     declared = re.findall(r"(?:real|int|\]) (\w+)(?: =|;)", code)
     assert [name for name in declared if len(re.findall(rf"\b{name}\b", code)) < 2] == []

@@ -10,12 +10,14 @@ from kalman.test_kalman_program import assert_same, stan_log_lik
 
 import popssm as ps
 from popssm.engines import get_engine
+from popssm.methods import KALMAN
 from popssm.numeric.kalman.matrices import StateLayout, times, transposed
 from popssm.numeric.kalman.smoothing import raised_to_zero
 from popssm.numeric.kalman.sparse import SparseTangents
 from popssm.numeric.kalman.tangents import Tangents
 from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.scope import Frame, Scope
+from popssm.stan.render import render
 from popssm.steps.linear import gaussian_form
 from popssm.steps.sparse import sparse_step
 
@@ -86,7 +88,7 @@ def test_a_catch_in_proportion_is_the_catch_stage_by_stage(size):
 @pytest.mark.parametrize("name", LONG_LIVES)
 def test_stan_is_numpy(name):
     assert_same(simulated(LONG_LIVES[name], years=6), get_engine("embedded"))
-    code = re.sub(r"//.*", "", LONG_LIVES[name].stan_code("kalman"))
+    code = re.sub(r"//.*", "", render(LONG_LIVES[name]._cycle, KALMAN).code)
     declared = re.findall(r"(?:real|int|\]) (\w+)(?: =|;)", code)
     assert "source" in declared
     assert [name for name in declared if len(re.findall(rf"\b{name}\b", code)) < 2] == []
@@ -115,8 +117,8 @@ def test_a_rate_out_of_range_at_one_age_is_rejected():
 
 @pytest.mark.parametrize("crowded", ["survival", "births"])
 def test_more_ages_need_no_more_code(crowded):
-    few, many = (aged(n, crowded=crowded).stan_code("kalman").count("[") for n in (12, 20))
-    assert few == many
+    few, many = (render(aged(n, crowded=crowded)._cycle, KALMAN).code for n in (12, 20))
+    assert few.count("[") == many.count("[")
 
 
 def test_raising_many_stages_to_zero_keeps_a_total_that_is_known():

@@ -14,6 +14,7 @@ from popssm.methods import EXACT, KALMAN, LATENT
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.problem import on_cycle
 from popssm.numeric.sums.forward import summed_log_lik
+from popssm.stan.render import render
 from popssm.steps.choice import choose_method
 from popssm.steps.merge import as_fitted, merged
 from popssm.steps.sums import bounded_counts
@@ -111,9 +112,8 @@ def test_many_ages_are_filtered_as_few():
         observations=[ps.Observe("count", ps.Poisson(ps.N()))],
     )
     assert choose_method(model._cycle)[0] is KALMAN
-    assert (
-        "// Stages: a1, a2, a3_to_a100.\n// a3_to_a100 is the sum of a3, a4," in model.stan_code()
-    )
+    code = render(merged(model._cycle), KALMAN, tuned=True).code
+    assert "// Stages: a1, a2, a3_to_a100.\n// a3_to_a100 is the sum of a3, a4," in code
 
 
 def test_a_merged_problem_can_be_pickled():
@@ -124,6 +124,6 @@ def test_a_merged_problem_can_be_pickled():
     np.testing.assert_array_equal(*(kalman_log_lik(x, VALUES) for x in (together, copy)))
 
 
-def test_the_manual_shows_what_merges(capsys):
-    run("docs/methods/merging.md")
-    assert capsys.readouterr().out == "// Stages: a1, a2, a3, a4, a5, a6_to_a30.\n"
+def test_the_manual_says_what_merges():
+    cycle = run("docs/methods/merging.md")["seabird"]._cycle
+    assert merged(cycle).stages == ("a1", "a2", "a3", "a4", "a5", "a6_to_a30")

@@ -7,6 +7,12 @@ from kalman.populations import simulated
 from merging.mergeable import AGES, GROWN, aged
 
 import popssm as ps
+from popssm.engines import get_engine
+from popssm.methods import KALMAN
+from popssm.numeric.priors import draw_unknowns
+from popssm.numeric.problem import as_run_by
+from popssm.numeric.transforms import Layout
+from popssm.stan.render import render
 
 MODEL = aged(derived=[(ps.N("a6") / ps.N()).named("old")])
 DATA = simulated(MODEL, years=6, blanks=0).data
@@ -69,7 +75,13 @@ def test_innovations_are_those_of_the_whole_filter(written):
         pd.testing.assert_frame_equal(merged, written.innovations())
 
 
-def test_the_data_for_stan_are_those_of_the_merged_program():
-    for method in ("kalman", "latent"):
-        block = MODEL.stan_code(method).split("\ndata {")[1].split("\n}")[0]
-        assert all(f" {name};" in block for name in MODEL.stan_data(DATA, method))
+def test_the_readable_filter_keeps_every_stage_and_has_the_merged_density():
+    problem, engine = MODEL._problem(DATA), get_engine("embedded")
+    together = as_run_by(problem, KALMAN)
+    assert len(together.cycle.stages) < len(MODEL.stages)
+    assert all(f"N_{stage};" in MODEL.stan_code("kalman") for stage in MODEL.stages)
+    fast, layout = render(together.cycle, KALMAN), Layout(problem)
+    points = layout.unconstrain(draw_unknowns(problem, np.random.default_rng(0), 4))
+    shown = engine.density(MODEL.stan_code("kalman"), MODEL.stan_data(DATA, "kalman"))(points)[0]
+    run = engine.density(fast.code, fast.data(together, prior_only=False))(points)[0]
+    np.testing.assert_allclose(np.diff(shown), np.diff(run), rtol=1e-6)

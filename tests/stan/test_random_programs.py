@@ -106,7 +106,7 @@ def test_the_latent_density_is_that_of_numpy(seed):
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
+def test_saved_states_are_those_of_numpy(seed):
     problem, program, layout, points = case(seed)
     inits = [declared(program, layout, points[0])]
     data = program.data(problem, prior_only=False)
@@ -117,15 +117,6 @@ def test_saved_states_and_pointwise_log_likelihoods_are_those_of_numpy(seed):
     states = latent_states(problem, values, 3)
     for slot, saved in read_states(program, problem, draws).items():
         np.testing.assert_allclose(saved, states[slot], rtol=1e-6, atol=1e-6)
-    saved = [x for name, x in draws.variables.items() if "_log_lik" in name]
-    replicates = [x for name, x in draws.variables.items() if name.endswith("_rep")]
-    for survey, log_lik, replicate in zip(problem.cycle.series, saved, replicates, strict=True):
-        expected = survey.log_densities(problem, Scope(problem, values, states))[:, :, 0]
-        expected = np.broadcast_to(expected, (3, *problem.observed[survey].shape))
-        np.testing.assert_allclose(
-            log_lik[0], expected[:, ~np.isnan(problem.observed[survey])], rtol=1e-6
-        )
-        assert replicate.shape == log_lik.shape and np.isfinite(replicate).all()
 
 
 @pytest.mark.parametrize("method", ["latent", "kalman"])

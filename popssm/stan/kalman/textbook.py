@@ -43,7 +43,7 @@ _RUN = 4  # equal entries of a row that are set at once
 
 
 class Entry(NamedTuple):
-    index: str
+    place: str
     value: Code
 
 
@@ -87,7 +87,7 @@ def add_textbook_filter(program: Program, independent: bool) -> None:
 
 
 def _checks(program: Program, independent: bool) -> list[tuple[Any, ...]]:
-    """The ranges to keep, each with its loop. As in the other forms, only what is surveyed counts."""
+    """The ranges to keep, each with its loop. As in the other forms, only the surveyed count."""
     form = gaussian_form(program.cycle, independent=independent, pruned=True)
     places = [("", View(year=program.first), form.start.limits)]
     places += [(f"t in {program.first}:({program.last} - 1)", View(year="t"), form.step.limits)]
@@ -113,8 +113,8 @@ def _floor(program: Program, measurement: Measurement) -> dict[str, Any] | None:
         return None
     year, site = f"{own.year}[i]", own.site and f"{own.site}[i]"
     picked = {pick.key for pick in find(Pick, [law.n]) if pick._stateful}
-    sites = [i for i, name in enumerate(program.cycle.sites or (), 1) if name in picked]
-    cells = [f"{year}, {j}" for j in sites or [site] if j] or [year]
+    sites = [str(i) for i, name in enumerate(program.cycle.sites or (), 1) if name in picked]
+    cells = [f"{year}, {j}" for j in sites or [site or ""] if j] or [year]
     slots = [x for x in walk([law.n], lambda x: isinstance(x, Count)) if x in program.states]
     return {
         "name": measurement.survey.name,
@@ -171,7 +171,7 @@ class Textbook(Variables):
     ) -> list[Entry]:
         value = self._block(printer, block, f"{a.label}_var")
         entry = Entry(f"{self.index[a]}, {self.index[b]}", value)
-        mirror = Code(self.names[matrix]).index(entry.index, value.shape)
+        mirror = Code(self.names[matrix]).index(entry.place, value.shape)
         mirror = mirror.transposed() if self.by_site else mirror
         return [entry] if a == b else [entry, Entry(f"{self.index[b]}, {self.index[a]}", mirror)]
 
@@ -317,5 +317,5 @@ def _is_projection(step: Step) -> bool:
             if isinstance(node, State) or scales or (sums and all(parts)):
                 vanishing.add(node)
         vanishing |= {root} if mean in vanishing else set()
-    jumps = any(is_op(node, "step") and node._stateful for node in nodes)  # type: ignore[attr-defined]
+    jumps = any(is_op(node, "step") and node._stateful for node in nodes)
     return not jumps and vanishing.issuperset(step.mean.values())
