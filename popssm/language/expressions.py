@@ -294,7 +294,7 @@ def _simplified(op: str, a: Expr, b: Expr) -> Expr | None:
         if b.op == "negate" and op in ("negate", "add", "subtract"):
             inner = b.args[0]
             return inner if op == "negate" else a - inner if op == "add" else a + inner
-        if (op, b.op) == ("exp", "log") or (op, b.op) == ("square", "sqrt"):
+        if (op, b.op) in (("exp", "log"), ("expm1", "log1p"), ("square", "sqrt")):
             return b.args[0]
         if op == b.op == "subtract" and b.args[0] == a:
             return b.args[1]

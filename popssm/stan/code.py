@@ -61,7 +61,8 @@ def as_typed(value: float) -> Code:
     if (short := tidy(value)) is not None:
         return number(short)
     ratio = Fraction(value).limit_denominator(400)
-    if abs(ratio.numerator) < 10_000 and math.isclose(ratio, value, rel_tol=_ROUNDING):
+    simple = ratio.denominator > 1 and abs(ratio.numerator) < 10_000
+    if simple and math.isclose(ratio, value, rel_tol=_ROUNDING):
         return Code(f"{ratio.numerator}.0 / {ratio.denominator}", REAL, PRODUCT)
     if 1e-3 < abs(value) < 30:
         odds = math.exp(value)

@@ -104,7 +104,8 @@ class _Noise:
     def _binomial(self, flow: Flow, law: Binomial, z: Expr, rare: Term | None) -> Expr:
         """Half of a step's work depends on p alone, and is done once if the sites share it."""
         p = law.p
-        if self.program.cycle.sites is None or "site" in p._dims or p._stateful:
+        shared = self.program.cycle.sites and not ("site" in p._dims or p._stateful)
+        if self.program.readable or not shared:
             return _drawn("binomial", [law.n, p, z], rare)
         label = p.label if isinstance(p, Local) else flow.title
         p = p.expr if isinstance(p, Local) and hasattr(p.expr, "name") else p

@@ -51,6 +51,9 @@ class Names:
         self._taken.add(name)
         return name
 
+    def is_free(self, wish: str) -> bool:
+        return _legal(wish) not in self._taken
+
     def __getitem__(self, key: Hashable) -> str:
         return self._given[key]
 

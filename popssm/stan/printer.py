@@ -121,7 +121,7 @@ class Printer:
         titled = isinstance(node, Named | Local) and not built.text.replace("_", "").isalnum()
         if self.inline or view != self.view or not (titled or node in self._shared):
             return built
-        if self.program.inlines(node):
+        if self.program.inlines(node, self.bound):
             return built
         wish = node.name if isinstance(node, Named) else getattr(node, "label", None)
         wish = wish or self.program.titles.get(node) or term_title(node, self._hint)

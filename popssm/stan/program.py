@@ -1,6 +1,6 @@
 """`Program`: the variables that the parts of a Stan program share, and the parts themselves."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -171,9 +171,11 @@ class Program:
         part = isinstance(node, Pick) and node._dim == "part"
         return part or node in self._variables or isinstance(node, Covariate | SitePairs)
 
-    def inlines(self, node: Node) -> bool:
+    def inlines(self, node: Node, declared: Container[Node] = ()) -> bool:
         """Whether a term is easier to read written out than under a name of our making."""
-        return self.readable and is_short(node, self.holds)
+        return self.readable and is_short(
+            node, lambda x: x in declared or self.holds(x), node in self.titles
+        )
 
     def hoists(self, node: Any, view: View) -> bool:
         """Whether a node is better worked out once, for all years, than where it is used."""
@@ -188,7 +190,8 @@ class Program:
         if not isinstance(node, Apply) or is_op(node, "origin", "destination"):
             return isinstance(node, Named)
         if not find(Unknown, [node]):
-            return view.year is None and bool(find(Covariate, [node]))
+            wanted = view.year is None or (self.readable and node in self._shared)
+            return wanted and bool(find(Covariate, [node]))
         costly = any(is_op(part, *_COSTLY) for part in walk([node], self.holds))
         return node in self._shared or (view.year == "t" and costly and "year" not in node._dims)
 
@@ -209,8 +212,9 @@ class Program:
         fixed = of_data and not (self.readable and find(Named, [node]))
         wish = node.name if isinstance(node, Named) else getattr(node, "label", None)
         wish = wish or self.titles.get(node)
-        if wish is None and of_data and (columns := find(Covariate, [node])):
-            wish = f"{columns[0].name}_scaled"
+        if wish is None and of_data and find(Covariate, [node]):
+            wish = term_title(node, hint)
+            wish = wish if self.names.is_free(wish) else f"{wish}_for_{hint}"
         elif wish is None and (pairs := find(SitePairs, [node])):
             wish = f"{pairs[0].name}_effect"
         printer = (_Constant if fixed else Printer)(self, View(rows), inline=True)

@@ -4,19 +4,19 @@ from collections.abc import Callable
 
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import LogNormal
-from popssm.language.expressions import Apply, antilog, apply, exp
+from popssm.language.expressions import Apply, antilog, apply, exp, is_op
 from popssm.language.node import Node, find, nodes_in
 from popssm.language.operations import ELEMENTWISE
 from popssm.language.parameters import Unknown
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import known_as
-from popssm.steps.flows import Local, Scatter
+from popssm.steps.flows import Covariate, Local, Scatter, Tally
 from popssm.steps.ledger import title
 
-_SHORT = 3  # operations
+_SHORT, _SHORT_UNTITLED = 3, 7  # operations. A term that has no good name is better spelt out.
 _MOST_USES = 4
 _NOUNS = {"add": "sum", "subtract": "difference", "multiply": "product", "exp": "factor"}
-_NOUNS |= {"divide": "ratio", "share": "share", "sqrt": "root", "maximum": "floored"}
+_NOUNS |= {"divide": "ratio", "share": "share", "sqrt": "root", "inv_logit": "chance"}
 
 
 def argument_titles(cycle: LifeCycle) -> dict[Node, str]:
@@ -38,22 +38,28 @@ def argument_titles(cycle: LifeCycle) -> dict[Node, str]:
 
 def term_title(node: Node, whole: str) -> str:
     """For a part of some `whole`, by the kind of thing that it is."""
+    if not find(Unknown, [node]) and (columns := find(Covariate, [node])) and not known_as(node):
+        return f"{columns[0].name}_scaled"
+    if is_op(node, "inv_logit") and (coefficients := find(Unknown, [node])):
+        whole = f"{whole}_{coefficients[0].name}"  # a rate may be a product of several
     return known_as(node) or f"{whole}_{_NOUNS.get(getattr(node, 'op', ''), 'part')}"
 
 
-def is_short(node: Node, is_variable: Callable[[Node], bool]) -> bool:
+def is_short(node: Node, is_variable: Callable[[Node], bool], titled: bool) -> bool:
     """Whether it is a rate, or a term with no name, of only a few operations."""
 
     if isinstance(node, Local) and node.rate and "pair" not in node._dims:
-        node = node.expr
+        node, titled = node.expr, True
     elif not isinstance(node, Apply):
         return False
-    waiting, operations = [node], 0
-    while waiting and operations < _SHORT:
+    waiting, operations, most = [node], 0, _SHORT if titled else _SHORT_UNTITLED
+    while waiting and operations < most:
         if isinstance(part := waiting.pop(), Apply) and not is_variable(part):
             operations += part.op in ELEMENTWISE
             waiting += part.args
-    return operations < _SHORT
+        elif isinstance(part, Tally):
+            operations += len(part.terms) - 1
+    return operations < most
 
 
 def uses(cycle: LifeCycle, unknown: Unknown) -> str:
