@@ -25,7 +25,7 @@ from popssm.engines.protocol import (
 )
 from popssm.errors import EngineError
 
-_STRICT = "STANLI_NO_INTERPRETER"
+_STRICT, _WHOLE_LOOPS = "STANLI_NO_INTERPRETER", "STANLI_STRUCTURED_LOOPS"
 _building = threading.Lock()
 _redirecting = threading.Lock()
 
@@ -140,10 +140,18 @@ def _compile(code: str) -> str:
 
 
 def _build(code: str, data: str) -> stanli.Model:
-    with _building, _no_fallback():
+    # Strictness makes stanli refuse what it would otherwise drop, or run very slowly.
+    with _building, _setting(_STRICT, "1"):
         mir = _compile(code)
         with _failing_to("prepare the program for these data"):
-            return stanli.Model(mir=mir, data=data)
+            try:
+                return stanli.Model(mir=mir, data=data)
+            except RuntimeError as error:
+                if "runtime-control region" not in str(error):
+                    raise
+            # A long loop that is kept whole allows less of Stan than one that is unrolled.
+            with _setting(_WHOLE_LOOPS, "0"):
+                return stanli.Model(mir=mir, data=data)
 
 
 def _check_complete(fit: stanli.Fit) -> None:
@@ -161,17 +169,17 @@ def _check_complete(fit: stanli.Fit) -> None:
 
 
 @contextmanager
-def _no_fallback() -> Iterator[None]:
-    """Make stanli refuse what it would otherwise drop, or run very slowly, with a warning."""
-    before = os.environ.get(_STRICT)
-    os.environ[_STRICT] = "1"
+def _setting(name: str, value: str) -> Iterator[None]:
+    """stanli takes these options only from the environment."""
+    before = os.environ.get(name)
+    os.environ[name] = value
     try:
         yield
     finally:
         if before is None:
-            del os.environ[_STRICT]
+            del os.environ[name]
         else:
-            os.environ[_STRICT] = before
+            os.environ[name] = before
 
 
 @contextmanager

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from accuracy.chains import at_sites, at_truth, case_of
-from kalman.long_lives import LONG_LIVES
+from kalman.long_lives import LONG_LIVES, aged
 from kalman.populations import birds, simulated, with_counts
 from kalman.test_kalman_program import MODELS
 from observations import kinds
@@ -126,6 +126,11 @@ def test_independent_errors(name):
 @pytest.mark.parametrize("kind", kinds.KINDS, ids=lambda kind: kind.__name__)
 def test_every_kind_of_data(kind):
     problem = kinds.model_of(kind)._problem(kinds.data_of(kind))
+    assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])
+
+
+def test_a_large_state_over_many_years():
+    problem = simulated(aged(22), years=34)
     assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])
 
 

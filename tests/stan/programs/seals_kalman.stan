@@ -233,7 +233,7 @@ functions {
         matrix[2 * n, 2 * n] joint = append_row(append_col(P_next, A * P), append_col(P * A', P));
         drawn = rest_of_normal_rng(append_row(x_next, x), joint, drawn);
       }
-      path[t] = above_zero(drawn, P, animals)';
+      path[t, :] = above_zero(drawn, P, animals)';
     }
     return path;
   }
