@@ -48,14 +48,14 @@ def _timed(work: Callable[[], Any]) -> tuple[Any, float]:
     """A result and its CPU seconds, less compiling: only a fit knows which programs it needs."""
     from popssm.engines import build_cache
 
-    build, compiling = build_cache._compile, []
+    build, compiling = build_cache.compile_program, []
 
     def clocked(*args: Any) -> None:
         start = cpu_seconds()
         build(*args)
         compiling.append(cpu_seconds() - start)
 
-    with mock.patch.object(build_cache, "_compile", clocked):
+    with mock.patch.object(build_cache, "compile_program", clocked):
         start = cpu_seconds()
         return work(), cpu_seconds() - start - sum(compiling)
 

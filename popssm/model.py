@@ -141,6 +141,7 @@ class Model:
         and `threads`, and returns `chains` times `draws` draws as one chain.
         """
         from popssm.engines import Settings
+        from popssm.engines.progress import silenced
         from popssm.fit import Fit
         from popssm.inference.fit import prepare
         from popssm.results.diagnostics import warn_if_unreliable
@@ -149,8 +150,9 @@ class Model:
         shown, silent = shows_progress(progress), progress is not None and not progress
         settings = Settings(chains, draws, warmup, seed, progress=shown, silent=silent)
         options |= {} if inits is None else {"inits": inits}
-        run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
-        return Fit._of(self, warn_if_unreliable(run()))
+        with silenced(silent):
+            run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
+            return Fit._of(self, warn_if_unreliable(run()))
 
     def maximize(
         self,

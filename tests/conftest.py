@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -77,3 +78,10 @@ def engine(request):
     if request.param == "cmdstan":
         request.getfixturevalue("cmdstan")
     return get_engine(request.param)
+
+
+@pytest.fixture
+def no_stanli(monkeypatch):
+    """Makes stanli impossible to import."""
+    monkeypatch.setitem(sys.modules, "stanli", None)
+    monkeypatch.delitem(sys.modules, "popssm.engines.embedded", raising=False)

@@ -21,7 +21,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import loky
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from popssm.errors import DataError, ModelError, PopssmError, PopssmWarning, warn
 from popssm.options import counted, shows_progress

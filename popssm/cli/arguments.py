@@ -84,7 +84,10 @@ def _parser() -> argparse.ArgumentParser:
         "--quick", action="store_true", help="cut every run short, to try out an installation"
     )
 
-    command("doctor", "show the engines and versions found, and how to add CmdStan")
+    doctor = command("doctor", "show the engines and versions found, and how to add CmdStan")
+    doctor.add_argument(
+        "--compile", action="store_true", help="compile a test program, and fail if CmdStan cannot"
+    )
     return parser
 
 

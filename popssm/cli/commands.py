@@ -70,10 +70,13 @@ def case_study(given: Namespace) -> None:
     _finish(given, study.fit, *study.report(options))
 
 
-def doctor(_: Namespace) -> None:
+def doctor(given: Namespace) -> None:
     from popssm import engines
 
-    print(engines.doctor())
+    print(engines.doctor(), flush=True)
+    if given.compile:
+        engines.try_compiling()
+        print("\nCmdStan compiled a test program, and it runs.")
 
 
 def _targets(given: Namespace) -> tuple[Path, Path | None]:

@@ -17,13 +17,14 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from popssm.engines.compiling import compile_program, own_recipe
 from popssm.engines.installation import EXE, Installation, cache_folder
-from popssm.engines.processes import run_cmdstanpy, scratch
 from popssm.errors import EngineError, warn
 from popssm.files import replacing
 
-# popssm adds no options of its own (docs/engines.md says why), but make reads these.
-_MAKE_VARIABLES = ("CXX", "CXXFLAGS", "CPPFLAGS", "LDFLAGS", "MAKEFLAGS", "O", "STANCFLAGS")
+_MAKE_VARIABLES = re.compile(
+    r"CXX|(CXX|CPP|LD)FLAGS\w*|MAKEFLAGS|O|STANCFLAGS|STAN_(?!NUM_THREADS$)\w+"
+)
 
 
 def executable(code: str, installation: Installation) -> Path:
@@ -43,14 +44,11 @@ def executable(code: str, installation: Installation) -> Path:
 
 
 def _key(code: str, installation: Installation) -> str:
-    options = {
-        name: value
-        for name, value in sorted(os.environ.items())
-        if name in _MAKE_VARIABLES or (name.startswith("STAN_") and name != "STAN_NUM_THREADS")
-    }
+    variables = sorted(installation.environment.items())
+    options = {name: value for name, value in variables if _MAKE_VARIABLES.fullmatch(name)}
     # The executable links to libraries inside CmdStan, and a home folder may serve several hosts.
     host = (str(installation.path), sys.platform, platform.machine())
-    recipe = (code, installation.version, installation.make_local, options, host)
+    recipe = (code, installation.version, installation.make_local, options, host, own_recipe())
     return hashlib.sha256(repr(recipe).encode()).hexdigest()[:24]
 
 
@@ -69,7 +67,7 @@ def _find_or_build(entry: Path, code: str, installation: Installation) -> Path:
             new.touch(0o755)
             if not os.access(new, os.X_OK):
                 raise PermissionError(f"programs may not be run from {entry.parent}")
-            _compile(code, installation, new)
+            compile_program(code, installation, new)
         with replacing(checksum) as new:
             new.write_bytes(_digest(program))
     return program
@@ -84,20 +82,6 @@ def _is_sound(program: Path, checksum: Path) -> bool:
 
 def _digest(program: Path) -> bytes:
     return hashlib.sha256(program.read_bytes()).hexdigest().encode()
-
-
-def _compile(code: str, installation: Installation, target: Path) -> None:
-    print("Compiling the Stan program (once for each model)...", file=sys.stderr, flush=True)
-    with scratch(for_make=True) as folder:
-        source = folder / "model.stan"
-        source.write_text(code, encoding="utf-8")
-        status, output = run_cmdstanpy({"model": {"stan_file": str(source)}}, installation, folder)
-        if status:
-            # CmdStanPy ends by misreading make's exit status as "No such file or directory".
-            console = re.sub(r"Command \[.*\s+exited with code.*", "", output)
-            message = "\n".join(console.strip().splitlines()[-40:])
-            raise EngineError(f"CmdStan could not compile the program:\n{message}")
-        shutil.copyfile(folder / f"model{EXE}", target)
 
 
 @cache

@@ -1,4 +1,4 @@
-"""The CmdStan engine: CmdStanPy compiles the program to C++ and runs one process per chain."""
+"""The CmdStan engine: the program is compiled to C++, and CmdStanPy runs one process per chain."""
 
 import re
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ from popssm.engines.build_cache import executable
 from popssm.engines.cmdstan_density import CmdStanDensity
 from popssm.engines.cmdstan_output import complaints, generation_failures, read_draws
 from popssm.engines.installation import Installation
-from popssm.engines.processes import run_cmdstanpy, scratch
+from popssm.engines.processes import run_worker, scratch
 from popssm.engines.progress import Progress
 from popssm.engines.protocol import Density, Draws, Settings, stan_json
 from popssm.errors import EngineError
@@ -39,11 +39,9 @@ class CmdStanEngine:
         with scratch() as folder, closing(Progress(settings)) as progress:
             # CmdStan takes a refresh of 0, but CmdStanPy does not.
             refresh = progress.refresh or settings.iterations
-            job = {
-                "model": {"exe_file": str(program)},
-                "sample": _options(data, settings, folder) | {"refresh": refresh},
-            }
-            status, output = run_cmdstanpy(job, self._installation, folder, progress.read)
+            options = _options(data, settings, folder)
+            job = {"sample": options | {"program": str(program), "refresh": refresh}}
+            status, output = run_worker(job, self._installation, folder, progress.read)
             consoles = [path.read_text("utf-8", "replace") for path in _by_chain(folder, ".txt")]
             if status:
                 raise EngineError(f"CmdStan could not sample:\n{_cause(consoles, output)}")

@@ -21,20 +21,28 @@ _SAFE_FOR_MAKE = re.compile(r"([A-Za-z]:)?[\w./\\+-]+", re.ASCII)
 
 @contextmanager
 def scratch(*, for_make: bool = False) -> Iterator[Path]:
-    """A folder that is removed afterwards. make cannot work under spaces or punctuation."""
-    roots = [Path(tempfile.gettempdir()).resolve()]
-    if for_make:
-        roots += [Path("/tmp"), Path("/var/tmp"), Path(os.environ.get("PUBLIC", "/tmp"))]
-        roots = [r for r in roots if _SAFE_FOR_MAKE.fullmatch(str(r)) and os.access(r, os.W_OK)]
+    """A folder that is removed afterwards, with a name that the tools can handle."""
+    suits = _SAFE_FOR_MAKE.fullmatch if for_make else _printed_as_utf8
+    usual = tempfile.gettempdir()
+    places = (usual, "/tmp", "/var/tmp", os.environ.get("PUBLIC", "/tmp"))
+    roots = [Path(place).resolve() for place in places]
+    roots = [root for root in roots if suits(str(root)) and os.access(root, os.W_OK)]
     if not roots:
         raise EngineError(
-            f"CmdStan cannot build in {tempfile.gettempdir()!r}. "
-            "Set TMPDIR to a folder with no spaces or punctuation in its path."
+            f"CmdStan cannot work in {usual!r}. "
+            "Set TMPDIR to a folder with no spaces, accents or punctuation in its path."
         )
     with tempfile.TemporaryDirectory(
         prefix="popssm-", dir=roots[0], ignore_cleanup_errors=True
     ) as folder:
         yield Path(folder)
+
+
+def _printed_as_utf8(path: str) -> bool:
+    """CmdStan prints the names of its files, and CmdStanPy stops at any byte that is not UTF-8."""
+    if sys.platform == "win32":  # where it prints in the system's code page
+        return path.isascii()
+    return os.fsencode(path).decode(errors="replace") == path
 
 
 def run(
@@ -49,7 +57,7 @@ def run(
         process = subprocess.Popen(
             command,
             cwd=folder,
-            env=_environment(installation, folder),
+            env=environment(installation, folder),
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -74,13 +82,13 @@ def run(
     return process.returncode, "".join(lines)
 
 
-def run_cmdstanpy(
+def run_worker(
     job: Mapping[str, Any],
     installation: Installation,
     folder: Path,
     on_line: Callable[[str], None] | None = None,
 ) -> tuple[int, str]:
-    """Have CmdStanPy compile or sample, as worker.py describes."""
+    """Run make, or have CmdStanPy sample, as worker.py describes."""
     job_file = folder / "job.json"
     job_file.write_text(json.dumps(job), encoding="utf-8")
     worker = Path(__file__).with_name("worker.py")
@@ -88,18 +96,17 @@ def run_cmdstanpy(
     return run(command, installation, folder, on_line)
 
 
-def _environment(installation: Installation, folder: Path) -> dict[str, str]:
-    environment = {
-        **os.environ,
+def environment(installation: Installation, folder: Path) -> dict[str, str]:
+    variables = {
+        **installation.environment,
         **dict.fromkeys(["TMPDIR", "TMP", "TEMP"], str(folder)),
-        "CMDSTAN": str(installation.path),
         # The worker must find the CmdStanPy that this process found.
         "PYTHONPATH": os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path if entry),
     }
     if sys.platform == "win32":
         tbb = os.environ.get("STAN_TBB") or installation.path / "stan/lib/stan_math/lib/tbb"
-        environment["PATH"] = f"{tbb}{os.pathsep}{os.environ.get('PATH', '')}"
-    return environment
+        variables["PATH"] = f"{tbb}{os.pathsep}{variables.get('PATH', '')}"
+    return variables
 
 
 def _stop(process: "subprocess.Popen[str]") -> None:

@@ -1,14 +1,33 @@
-"""One progress bar for all chains, fed by the lines that either Stan prints."""
+"""What an engine says as it works: a word on compiling, and one bar for all chains."""
 
 import re
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
 from popssm.engines.protocol import Settings
 
 _ITERATION = re.compile(r"Chain \[(\d+)\] Iteration: +(\d+) / \d+")
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced(silent: bool) -> Iterator[None]:
+    """For all that a fit compiles, in its search and its pilots as well as for its draws."""
+    token = _silent.set(silent)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
+
+
+def announce_compiling() -> None:
+    if not _silent.get():
+        tqdm.write("CmdStan is compiling, once for this program...", file=sys.stderr)
 
 
 class Progress:

@@ -27,6 +27,16 @@ SAMPLER_STATS: dict[str, tuple[str, type]] = {
 _ADAPT_DELTAS = (0.9, 0.95, 0.98, 0.99, 0.999)
 
 
+class ToolchainError(EngineError):
+    """CmdStan could not build a program, through no fault of the program's."""
+
+    @property
+    def cause(self) -> str:
+        """The line that is likeliest to say why."""
+        lines = str(self).splitlines()[1:-1] or [str(self)]
+        return next((line for line in lines if "error" in line.lower()), lines[-1])[:300]
+
+
 def raised_delta(adapt_delta: float, rungs: int, most: float = 0.99) -> float:
     """The target acceptance to try after divergences. At the top, it stays as it is."""
     return max([adapt_delta, *[x for x in _ADAPT_DELTAS if adapt_delta < x <= most][:rungs]])

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from popssm.engines import Settings
+from popssm.engines import Settings, get_engine
 from popssm.errors import ModelError
 from popssm.inference.accuracy.verdict import unverified, verified
 from popssm.inference.auto import best_fit, mixed
@@ -42,9 +42,11 @@ def prepare(
 
         return prepare_particles(problem, settings, options)
 
+    chosen = get_engine(engine)  # once, so that a CmdStan that cannot compile is tried once
+
     def stan(method: Method, reason: str) -> StanRun:
         fitted = as_run_by(problem, method, independent)
-        return StanRun(fitted, method, reason, engine, settings, options)
+        return StanRun(fitted, method, reason, chosen, settings, options)
 
     run = stan(method, reason)
     if name != "auto" or independent:

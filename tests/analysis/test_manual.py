@@ -11,10 +11,8 @@ from popssm.engines import get_engine
 
 @pytest.fixture(autouse=True)
 def in_the_example(tmp_path, monkeypatch):
-    for module in ("stan.fit", "maximum.search"):  # so that no C++ is compiled
-        monkeypatch.setattr(
-            f"popssm.inference.{module}.get_engine", lambda _: get_engine("embedded")
-        )
+    # So that no C++ is compiled.
+    monkeypatch.setattr("popssm.engines.choice._cmdstan", lambda: get_engine("embedded"))
     # Reports have tests of their own, and would take most of the time here.
     monkeypatch.setattr("popssm.report.writing.report", lambda *args, **options: None)
     monkeypatch.chdir(shutil.copytree(EXAMPLE, tmp_path / "example"))

@@ -25,7 +25,7 @@ MONTE_CARLO = 4 * 1.25 * (2 / 2000) ** 0.5
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     """A copy of the example, with the embedded engine as the default so that no C++ is compiled."""
-    monkeypatch.setattr("popssm.inference.stan.fit.get_engine", lambda name: get_engine("embedded"))
+    monkeypatch.setattr("popssm.engines.choice._cmdstan", lambda: get_engine("embedded"))
     return shutil.copytree(EXAMPLE, tmp_path / "docs" / "example")
 
 

@@ -47,3 +47,16 @@ def python(awkward, tmp_path):
     for process in started:
         process.kill()
         process.communicate()
+
+
+@pytest.fixture
+def home(tmp_path, monkeypatch):
+    """A machine without CmdStan, on which Python stands in for make and the compiler."""
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    for name in ("MAKE", "CXX"):
+        monkeypatch.setenv(name, f'"{sys.executable}"' if name == "CXX" else sys.executable)
+    monkeypatch.setenv("CMDSTAN", "")
+    for name in ("prefix", "base_prefix"):
+        monkeypatch.setattr(sys, name, str(tmp_path / "python"))
+    return tmp_path

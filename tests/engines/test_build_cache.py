@@ -31,7 +31,7 @@ def builds(monkeypatch):
         time.sleep(0.02)
         target.write_text(code)
 
-    monkeypatch.setattr(build_cache, "_compile", compile_)
+    monkeypatch.setattr(build_cache, "compile_program", compile_)
     return built
 
 

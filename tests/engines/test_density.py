@@ -1,12 +1,14 @@
+import gc
+
 import numpy as np
+import psutil
 import pytest
 from engines.tiny import CODE, COVARIANCE, DATA, MEAN
 from scipy.linalg import helmert
 from scipy.special import expit, softmax
 
 from popssm import EngineError
-from popssm.engines.cmdstan_density import CmdStanDensity
-from popssm.engines.installation import Installation
+from popssm.engines import get_engine
 
 
 def exact(point, simplex):
@@ -56,25 +58,25 @@ def test_bad_data_and_bad_points_are_errors(engine):
         engine.density(CODE, DATA)(np.zeros((2, 4)))
 
 
-@pytest.mark.parametrize("order", ["C", "F"])
-@pytest.mark.parametrize(("version", "simplex"), [("2.36.0", "stick_breaking"), ("2.37.0", "ilr")])
-def test_either_way_of_reading_a_batch_is_recognised(
-    order, version, simplex, monkeypatch, tmp_path
-):
-    runs = []
+def test_a_batch_may_be_larger_than_a_pipe(engine):
+    points = np.random.default_rng(2).normal(size=(20_000, 5))
+    density = engine.density(CODE, DATA)
+    assert np.array_equal(density(points)[1][-3:], density(points[-3:])[1])
 
-    def log_prob(self, batch):
-        runs.append(len(batch))
-        if batch.shape[1] != 3:
-            return 1, "Model has 3 parameters but 1 were found.", np.empty((0, 0))
-        points = batch.ravel(order).reshape(batch.shape)
-        return 0, "", np.column_stack([-(points**2).sum(axis=1) / 2, -points])
 
-    monkeypatch.setattr(CmdStanDensity, "_run", log_prob)
-    density = CmdStanDensity(tmp_path, {}, Installation(tmp_path, version))
-    points = np.vstack([np.zeros(3), np.arange(18).reshape(6, 3)])
-    assert np.array_equal(density(points)[1], -points)
-    runs.clear()
-    assert np.array_equal(density(points)[1], -points)
-    assert runs == [7]
-    assert density.simplex == simplex
+def test_one_process_serves_a_density_and_is_replaced_if_it_dies(cmdstan):
+    def started():
+        return set(psutil.Process().children()) - before
+
+    before, point = set(psutil.Process().children()), np.zeros((1, 5))
+    density = get_engine("cmdstan").density(CODE, DATA)
+    (server,) = started()
+    first = density(point)[0]
+    assert started() == {server}
+    server.kill()
+    with pytest.raises(EngineError, match="stopped"):
+        density(point)
+    assert density(point)[0] == first
+    del density
+    gc.collect()
+    assert not started()

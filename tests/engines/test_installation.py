@@ -1,28 +1,15 @@
+import os
 import sys
+import tomllib
+from pathlib import Path
 
 import pytest
+from engines.fakes import built, install
+from packaging.requirements import Requirement
 
 from popssm import EngineError, ModelError
-from popssm.engines import doctor, get_engine
-
-
-@pytest.fixture
-def home(tmp_path, monkeypatch):
-    """A machine without CmdStan, on which Python stands in for make and the compiler."""
-    for name in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(name, str(tmp_path))
-    for name in ("MAKE", "CXX"):
-        monkeypatch.setenv(name, f'"{sys.executable}"' if name == "CXX" else sys.executable)
-    monkeypatch.setenv("CMDSTAN", "")
-    return tmp_path
-
-
-def install(home, version):
-    folder = home / ".cmdstan" / f"cmdstan-{version}"
-    (folder / "bin").mkdir(parents=True)
-    (folder / "makefile").write_text(f"help:\nCMDSTAN_VERSION := {version}\n")
-    (folder / "bin" / ("stanc.exe" if sys.platform == "win32" else "stanc")).touch()
-    return folder
+from popssm.engines import doctor, get_engine, tuner
+from popssm.engines.installation import find_cmdstan
 
 
 def test_without_cmdstan(home):
@@ -81,3 +68,85 @@ def test_an_unknown_engine():
 def test_importing_loads_no_engine(python):
     process = python("print({'stanli', 'cmdstanpy', 'pandas'} & set(sys.modules))")
     assert process.communicate() == ("set()\n", "")
+
+
+def test_with_no_engine_both_remedies_are_given(home, no_stanli):
+    for choose in (get_engine, tuner):
+        with pytest.raises(EngineError, match="no engine") as error:
+            choose()
+        for text in (str(error.value), doctor()):
+            assert "conda install" in text and 'pip install "stanli' in text
+    assert "Default engine   none" in doctor()
+
+
+@pytest.mark.parametrize(
+    ("system", "machine", "has_wheel"),
+    [
+        ("linux", "x86_64", True),
+        ("linux", "aarch64", True),
+        ("darwin", "arm64", True),
+        ("darwin", "x86_64", True),
+        ("win32", "AMD64", True),
+        ("win32", "ARM64", False),
+        ("linux", "ppc64le", False),
+        ("freebsd14", "amd64", False),
+    ],
+)
+def test_stanli_is_required_only_where_it_has_a_wheel(system, machine, has_wheel):
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (stanli,) = (Requirement(x) for x in project["dependencies"] if x.startswith("stanli"))
+    platform = {"sys_platform": system, "platform_machine": machine}
+    assert stanli.marker.evaluate(platform) == has_wheel
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="activation is by shell scripts")
+@pytest.mark.parametrize("named", [False, True])
+def test_a_conda_environment_is_activated_for_cmdstan_alone(home, monkeypatch, named):
+    prefix = home / ("another env" if named else "python")
+    folder = built(prefix / "bin" / "cmdstan", "2.39.0")
+    (prefix / "conda-meta").mkdir()
+    (prefix / "bin" / "conda-c++").touch(0o755)
+    (scripts := prefix / "etc" / "conda" / "activate.d").mkdir(parents=True)
+    (scripts / "gxx.sh").write_text('echo hello; export CXX=conda-c++ CXXFLAGS="-pipe $CXXFLAGS"')
+    monkeypatch.setenv("CMDSTAN", str(folder) * named)
+    monkeypatch.setenv("CXXFLAGS", "-DMINE")
+    assert find_cmdstan().compiler == sys.executable  # the user's own
+    monkeypatch.delenv("CXX")
+    assert get_engine("auto").name == "cmdstan"
+    assert f"C++ compiler     {prefix / 'bin' / 'conda-c++'}" in doctor()
+    assert find_cmdstan().environment["CXXFLAGS"] == "-pipe -DMINE"
+    assert "CXX" not in os.environ
+
+
+@pytest.mark.compiles_afresh
+def test_doctor_compiles_in_a_real_conda_environment_that_is_not_activated(cmdstan, python):
+    prefix = find_cmdstan().path.parents[1]
+    if not (prefix / "conda-meta").is_dir():
+        pytest.skip("This CmdStan is not from conda.")
+    script = f"""
+import os
+from popssm.cli import main
+kept = {{name: os.environ[name] for name in ("HOME", "TMPDIR", "POPSSM_CACHE")}}
+os.environ.clear()
+os.environ.update(kept, PATH={os.defpath!r})
+sys.prefix = {str(prefix)!r}
+sys.exit(main(["doctor", "--compile"]))
+"""
+    process = python(script)
+    printed, log = process.communicate()
+    assert process.returncode == 0, log
+    assert f"C++ compiler     {prefix}" in printed and "compiled a test program" in printed
+
+
+def test_a_notebook_without_widgets_is_not_warned(home, python):
+    install(home, "2.39.0")
+    script = """
+import types
+shell = types.SimpleNamespace(config={"IPKernelApp": {}})
+sys.modules["IPython"] = types.SimpleNamespace(get_ipython=lambda: shell)
+sys.modules["ipykernel.zmqshell"] = types.SimpleNamespace()
+sys.modules["ipywidgets"] = None
+import popssm.batch.tasks, popssm.inference.fit
+print(get_engine("auto").name, "tqdm.notebook" in sys.modules)
+"""
+    assert python(script).communicate() == ("cmdstan True\n", "")

@@ -1,7 +1,10 @@
 """Real processes and real signals."""
 
+import os
 import signal
+import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -32,6 +35,11 @@ def descendants(process):
     return psutil.Process(process.pid).children(recursive=True)
 
 
+def compilers(process):
+    with suppress(psutil.Error):
+        return [x for x in descendants(process) if any("model.o" in word for word in x.cmdline())]
+
+
 def start_a_long_run(python, engine, **environment):
     """Return once the bar has moved, which shows that the chains are running."""
     process = python(
@@ -56,11 +64,22 @@ print(draws.variables["rate"].tolist())
 """
     rivals = [python(script, POPSSM_CACHE=str(cache), TMPDIR=str(temporary)) for _ in range(2)]
     (first, first_log), (second, second_log) = (rival.communicate() for rival in rivals)
-    assert first_log + second_log == "Compiling the Stan program (once for each model)...\n"
+    assert first_log + second_log == "CmdStan is compiling, once for this program...\n"
     assert first == second != ""
     files = [path for path in tmp_path.rglob("*") if path.is_file() and path.suffix != ".lock"]
     assert sorted(path.stem for path in files) == ["model", "sha256"]
     assert list(temporary.iterdir()) == []
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a file name that is not UTF-8")
+def test_a_temporary_folder_whose_name_is_not_utf8(cmdstan, python, tmp_path):
+    (temporary := tmp_path / os.fsdecode(b"Jos\xe9")).mkdir()
+    script = """
+draws = get_engine("cmdstan").sample(CODE, DATA, Settings(chains=1, draws=5, warmup=20))
+print(draws.variables["rate"].shape)
+"""
+    printed, log = python(script, TMPDIR=str(temporary)).communicate()
+    assert printed == "(1, 5)\n", log
 
 
 @posix
@@ -79,9 +98,8 @@ def test_ctrl_c_while_sampling(engine, python, awkward, tmp_path):
 @pytest.mark.compiles_afresh
 def test_ctrl_c_while_compiling(cmdstan, python, tmp_path):
     process = python("get_engine('cmdstan').density(CODE, DATA)", POPSSM_CACHE=str(tmp_path))
-    wait_for(lambda: len(descendants(process)) > 1, process)
+    wait_for(lambda: compilers(process), process)
     folder = Path(descendants(process)[0].environ()["TMPDIR"])
-    wait_for((folder / "model.hpp").exists, process)
     children = descendants(process)
     process.send_signal(signal.SIGINT)
     assert process.communicate(timeout=120)[1].splitlines()[-1] == "KeyboardInterrupt"

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from popssm.engines import get_engine
+from popssm.engines.protocol import ToolchainError
 from popssm.errors import EngineError, ModelError, PopssmError, unknown, warn
 from popssm.inference.accuracy.rules import why_exact
 from popssm.inference.maximum.accuracy import Gauge, judged
@@ -54,7 +56,7 @@ def maximize(
     check_years(problem)
     check_steps(problem)
     independent = independent and bool(problem.cycle.stages)
-    search = Search(engine, starts, checked_seed(seed), independent)
+    search = Search(get_engine(engine), starts, checked_seed(seed), independent)
     named, rng = name != "auto" or independent, np.random.default_rng(search.seed)
 
     def run(method: Method, pilot: MaximumFit | None = None) -> MaximumFit:
@@ -77,6 +79,8 @@ def maximize(
     for method in methods:
         try:
             found = run(method)
+        except ToolchainError:
+            raise
         except (ModelError, EngineError) as error:  # another method may yet serve
             refusal = refusal or error
             continue

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from popssm.engines import Settings, tuner
+from popssm.engines import Engine, Settings
 from popssm.errors import ModelError
 from popssm.inference.reach import following
 from popssm.inference.stan.reading import declared, read_states, read_values
@@ -51,7 +51,7 @@ class _Solved(NamedTuple):
 
 
 class LaplaceLikelihood:
-    def __init__(self, problem: Problem, program: Program, code: str) -> None:
+    def __init__(self, problem: Problem, program: Program, code: str, engine: Engine) -> None:
         self.problem, self.program, self.code = problem, program, code
         self.whole = Layout(problem, program.parameters)
         self.layout = parameter_layout(problem)
@@ -62,7 +62,7 @@ class LaplaceLikelihood:
                 f"flows, and can take {_MOST_INNER:,}. Use model.fit(data)."
             )
         self.data = program.data(problem, prior_only=False)
-        self.engine = tuner()
+        self.engine = engine
         self.density = self.engine.density(code, self.data)
         self._modes: list[Mode] = []
         self._last: _Solved | None = None

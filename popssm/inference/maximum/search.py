@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from popssm.engines import Engine, get_engine, tuner
+from popssm.engines import Engine, tuner
 from popssm.errors import EngineError, ModelError, listed
 from popssm.inference.cautions import far_from_counts, out_of_range
 from popssm.inference.maximum.boundaries import LEVEL, Edges, bounded_coordinates, settle
@@ -44,15 +44,23 @@ def likelihood_for(
     problem: Problem, method: Method, independent: bool, engine: Engine | None = None
 ) -> Likelihood:
     """On the tuner, unless an engine is given."""
+    engine = engine or tuner()
+    if not _shares_coordinates(engine, problem):
+        raise EngineError("To maximize over a simplex takes stanli, or CmdStan 2.37 or later.")
     program, code = program_of(problem, method, independent)
     if len(program.parameters) > sum(not is_effect(x) for x in problem.cycle.unknowns):
-        return LaplaceLikelihood(problem, program, code)
-    return PlainLikelihood(problem, program, code, engine or tuner())
+        return LaplaceLikelihood(problem, program, code, engine)
+    return PlainLikelihood(problem, program, code, engine)
+
+
+def _shares_coordinates(engine: Engine, problem: Problem) -> bool:
+    """An older Stan has other coordinates for a simplex."""
+    return engine.simplex == "ilr" or all(x._parts == 1 for x in problem.cycle.unknowns)
 
 
 @dataclass(frozen=True)
 class Search:
-    engine: str
+    engine: Engine
     starts: Any
     seed: int | None
     independent: bool
@@ -61,7 +69,7 @@ class Search:
         self, problem: Problem, method: Method, near: Array | None = None
     ) -> tuple[MaximumFit, Likelihood]:
         """From the starts, or only from a point that an approximation has shown to be `near`."""
-        chosen, rng = get_engine(self.engine), np.random.default_rng(self.seed)
+        chosen, rng = self.engine, np.random.default_rng(self.seed)
         independent = self.independent
         layout = parameter_layout(problem)
         likelihood = likelihood_for(problem, method, independent)
@@ -72,8 +80,7 @@ class Search:
         if top.log_density == -np.inf:
             raise EngineError(explain_failure(problem, rng))
         agreeing = sum(abs(x[0].log_density - top.log_density) < _SAME_HILL for x in found if x)
-        # An older Stan has other coordinates for a simplex.
-        if laplace or (chosen.simplex != "ilr" and any(x._parts > 1 for x in layout.slices)):
+        if laplace or not _shares_coordinates(chosen, problem):
             chosen = tuner()
         if chosen.name != tuner().name:
             own = likelihood_for(problem, method, independent, chosen)

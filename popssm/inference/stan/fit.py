@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from popssm.engines import Draws, Settings, get_engine, tuner
+from popssm.engines import Draws, Engine, Settings, tuner
 from popssm.errors import EngineError, ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
@@ -56,12 +56,12 @@ class StanRun:
         problem: Problem,
         method: Method,
         reason: str,
-        engine: str,
+        engine: Engine,
         settings: Settings,
         given: Mapping[str, Any],
     ) -> None:
         self.options = options = known_options(StanOptions, given, f"method={method.name!r}")
-        self.method, self.reason, self.engine = method, reason, get_engine(engine)
+        self.method, self.reason, self.engine = method, reason, engine
         cycle, independent = problem.cycle, bool(options.independent_errors)
         check_steps(problem)
         self.program = program = render(cycle, method, independent, tuned=True)
@@ -224,7 +224,7 @@ def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
     pilot: Values = {}
     if problem.cycle.unknowns:
         short = Settings(chains=4, draws=150, warmup=300, seed=seed, adapt_delta=0.8)
-        run = StanRun(problem, method, reason, tuner().name, short, {"adapt_delta": 0.85})
+        run = StanRun(problem, method, reason, tuner(), short, {"adapt_delta": 0.85})
         pilot = run().values
     return bounded(problem, pilot, np.random.default_rng([seed, 4])), pilot
 

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from popssm.engines import Settings
 from popssm.inference.stan.warmup import Report
@@ -22,7 +22,7 @@ class Outlook:
         settings, iterations = self.settings, report.stage.tuning + report.stage.kept
         first, self.done, self.pace = not self.done, self.done + iterations, report.seconds
         if settings.progress and self._bar is None:
-            self._bar = tqdm(total=settings.warmup, desc="warm-up", leave=False)
+            self._bar = tqdm(total=settings.warmup, desc="warm-up", leave=False, file=sys.stderr)
         if self._bar is not None:
             self._bar.update(self.done - self._bar.n)
         warmup = min(settings.warmup, max(_USUAL_WARMUP, 2 * self.done)) - self.done
