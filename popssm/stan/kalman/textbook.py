@@ -51,7 +51,8 @@ class _Printer(FilterPrinter):
     def _build(self, node: Node, view: View) -> Code:
         if is_op(node, "maximum") and node._children[1] == Const(LEAST_COUNT_VARIANCE):
             variance = self._print(node._children[0], view)
-            return call("count_variance" + "s" * bool(variance.shape), variance.shape, variance)
+            function = "variances_of_counts" if variance.shape else "variance_of_count"
+            return call(function, variance.shape, variance)
         return super()._build(node, view)
 
 
