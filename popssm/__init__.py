@@ -63,6 +63,7 @@ if TYPE_CHECKING:
     from popssm.language.processes import Survival as Survival
     from popssm.language.processes import Transition as Transition
     from popssm.model import Model as Model
+    from popssm.model import from_stan as from_stan
     from popssm.model import load as load
     from popssm.observations.estimates import Estimates as Estimates
     from popssm.observations.known_fate import KnownFate as KnownFate
@@ -91,7 +92,7 @@ _EXPORTS: dict[str, str] = {
         "Ageing Birth Dynamics Growth Harvest Immigration Movement "
         "Recruitment SexAssignment Survival Transition"
     ),
-    "model": "Model load",
+    "model": "Model from_stan load",
     "fit": "Fit compare",
     "observations.estimates": "Estimates",
     "observations.known_fate": "KnownFate",

@@ -1,8 +1,10 @@
 """Finding the files that ship with popssm, and writing files without risk to earlier ones."""
 
 import os
+import signal
+import threading
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -31,3 +33,38 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def swap(staged: Path, folder: Path, names: Sequence[str]) -> None:
+    """All the earlier files leave before a new one arrives, and return if any cannot be moved.
+
+    On Windows that happens whenever a CSV file is open in a spreadsheet.
+    """
+    earlier = [name for name in names if os.path.lexists(folder / name)]
+    moves = [(folder / name, staged / f"earlier-{name}") for name in earlier]
+    moves += [(staged / name, folder / name) for name in names]
+    for done, (source, target) in enumerate(moves):
+        try:
+            source.replace(target)
+        except OSError:
+            for origin, moved in reversed(moves[:done]):
+                moved.replace(origin)
+            raise
+
+
+@contextmanager
+def uninterrupted() -> Iterator[None]:
+    """Put off Ctrl-C, and requests to stop, until the block has ended."""
+    in_main = threading.current_thread() is threading.main_thread()
+    received: list[int] = []
+    handlers = {
+        number: signal.signal(number, lambda number, _: received.append(number))
+        for number in ((signal.SIGINT, signal.SIGTERM) if in_main else ())
+    }
+    try:
+        yield
+    finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
+    if received:
+        signal.raise_signal(received[0])

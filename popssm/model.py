@@ -6,6 +6,7 @@ Each method hands over to a later layer, imported only then, so that writing Sta
 import os
 import secrets
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from popssm.language.expressions import Expr
@@ -111,6 +112,28 @@ class Model:
             problem = piloted(problem, seed=0)[0]
         return program.data(problem, prior_only=prior_only)
 
+    def export(
+        self,
+        data: "Data",
+        folder: str | os.PathLike[str],
+        method: str = "auto",
+        *,
+        independent_errors: bool = False,
+        prior_only: bool = False,
+        seed: int = 0,
+        overwrite: bool = False,
+    ) -> Path:
+        """Write a folder that runs without popssm, and that `ps.from_stan` reads back.
+
+        It holds the program, its data, starting values and settings from a short fit with `seed`,
+        a table of labels, and scripts for CmdStanPy and cmdstanr. A file that was edited, or that
+        no export wrote, is replaced only with `overwrite`.
+        """
+        from popssm.export.writing import export
+
+        switches = bool(independent_errors), bool(prior_only)
+        return export(self._problem(data), folder, method, *switches, seed, bool(overwrite))
+
     def fit(
         self,
         data: "Data",
@@ -124,6 +147,7 @@ class Model:
         progress: bool | None = None,
         verify: bool = True,
         inits: Any = None,
+        stan_file: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> "Fit":
         """Draw from the posterior of the parameters and the states.
@@ -132,7 +156,8 @@ class Model:
         `fit.details`. Unless `verify` is false, the error of an approximation is measured, as
         `fit.accuracy`, and "auto" removes one that matters. `engine` is "cmdstan", "embedded"
         or "auto". `warmup` is the most iterations to spend on tuning. `inits` are starting values,
-        such as {"phi": 0.8}, or a list with those of each chain.
+        such as {"phi": 0.8}, or a list with those of each chain. `stan_file` runs that program in
+        place of the model's own: an edit of `stan_code()`, or of what `export` wrote.
 
         The Stan methods take the options `adapt_delta`
         (by default raised as needed), `max_treedepth` and `prior_only`; "kalman" also takes
@@ -150,9 +175,15 @@ class Model:
         shown, silent = shows_progress(progress), progress is not None and not progress
         settings = Settings(chains, draws, warmup, seed, progress=shown, silent=silent)
         options |= {} if inits is None else {"inits": inits}
+        problem, verify = self._problem(data), bool(verify)
         with silenced(silent):
-            run = prepare(self._problem(data), method, engine, settings, options, bool(verify))
-            return Fit._of(self, warn_if_unreliable(run()))
+            if stan_file is None:
+                found = prepare(problem, method, engine, settings, options, verify)()
+            else:
+                from popssm.export.sampling import fit_file
+
+                found = fit_file(problem, stan_file, method, engine, settings, options, verify)
+        return Fit._of(self, warn_if_unreliable(found))
 
     def maximize(
         self,
@@ -304,6 +335,21 @@ class Model:
 
     def __repr__(self) -> str:
         return repr(self._description)
+
+
+def from_stan(folder: str | os.PathLike[str], run: Any, *, verify: bool = True) -> "Fit":
+    """The fit that Stan made of a folder that `Model.export` wrote, edited since or not.
+
+    `run` is what CmdStanPy's `sample` returned, or Stan's CSV files: a list, a pattern or their
+    folder. Unless `verify` is false, the program is evaluated at some of the draws, to refuse the
+    output of another program or of other data, and `accuracy` is measured.
+    """
+    from popssm.export import reading
+    from popssm.fit import Fit
+    from popssm.results.diagnostics import warn_if_unreliable
+
+    record = warn_if_unreliable(reading.from_stan(folder, run, bool(verify)))
+    return Fit._of(Model._from_description(record.cycle.description), record)
 
 
 def load(path: str | os.PathLike[str]) -> "Fit":

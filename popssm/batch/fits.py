@@ -13,6 +13,7 @@ from popssm.batch.tasks import Outcome, Task, run_tasks
 from popssm.data.data import Data
 from popssm.document.section import Section
 from popssm.errors import DataError, ModelError, unknown
+from popssm.files import user_path
 from popssm.fit import Fit
 from popssm.methods import OFFERED
 from popssm.model import Model, load
@@ -156,6 +157,10 @@ def maximizes(options: Mapping[str, Any]) -> bool:
 
 
 def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
+    if isinstance(file := options.get("stan_file"), str | os.PathLike):  # which may be edited again
+        beside = user_path(file), user_path(file).with_name("data.json")
+        texts = [x.read_bytes().decode(errors="replace") for x in beside if x.is_file()]
+        options = {**options, "stan_file": texts}
     return [to_json(model._description), data._to_json(), options]
 
 

@@ -25,6 +25,7 @@ _FAILED, _INTERRUPTED, _PIPE_CLOSED = 1, 130, 141
 _HINTS = {
     ("Data(start=", "Data(end="): "start and end are --start and --end",
     ("Data(...,", "Data(rings=", "=...", "given by name"): "a named item is NAME=FILE",
+    ("overwrite=True",): "that is --overwrite",
 }
 
 

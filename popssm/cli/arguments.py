@@ -71,6 +71,18 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument("--title", help="the title of the report")
 
+    export = command("export", "write a folder that Stan runs without popssm")
+    _model(export, [name for name, method in OFFERED.items() if method.stan])
+    _data(export)
+    export.add_argument("--out", required=True, metavar="DIR", help="the folder to write")
+    export.add_argument("--prior-only", action="store_true", help="leave out the likelihood")
+    export.add_argument(
+        "--seed", type=_seed, default=0, metavar="S", help="of the starting values (default: 0)"
+    )
+    export.add_argument(
+        "--overwrite", action="store_true", help="replace even the files that you have edited"
+    )
+
     study = command("case-study", "redo a published analysis, and write its report")
     studies = case_studies().available()
     study.formatter_class = argparse.RawDescriptionHelpFormatter

@@ -56,6 +56,24 @@ def fit(given: Namespace) -> None:
     _finish(given, model.fit(data, given.method, engine=given.engine, **options), given.title)
 
 
+def export(given: Namespace) -> None:
+    model = load_model(given.model)
+    data = load_data(given.items, given.start, given.end)
+    folder = _target(given.out)
+    tables, named = split_items(given.items)
+    from popssm.cli.understood import omissions
+    from popssm.export.writing import FILES as EXPORTED
+
+    inputs = {user_path(file).resolve() for file in (given.model, *tables, *named.values())}
+    for target in (folder / name for name in EXPORTED if (folder / name).resolve() in inputs):
+        raise PopssmError(f"The export would replace the input {target}. Choose another --out.")
+    for note in omissions(model._problem(data)):
+        print(f"popssm: note: {note}", file=sys.stderr)
+    options = {name: getattr(given, name) for name in (*_SWITCHES, "seed", "overwrite")}
+    model.export(data, folder, given.method, **options)
+    print(f"Wrote {folder}. Its README.md says how to run it.", file=sys.stderr)
+
+
 def case_study(given: Namespace) -> None:
     check_targets(*_targets(given))
     studies = case_studies()
@@ -115,6 +133,7 @@ COMMANDS: dict[str, Callable[[Namespace], None]] = {
     "code": code,
     "check": check,
     "fit": fit,
+    "export": export,
     "case-study": case_study,
     "doctor": doctor,
 }

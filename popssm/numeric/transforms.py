@@ -105,9 +105,9 @@ class Layout:
                 if isinstance(unknown, Effect):
                     x = np.divide(*effect_residuals(unknown, scope))
                 elif unknown._parts > 1:
-                    x = _helmert(unknown._parts).T @ np.log(value)
+                    x = from_simplex(value)
                 else:
-                    x = _unbounded(value, *self._bounds(unknown, scope))
+                    x = unbounded(value, *self._bounds(unknown, scope))
                 points[:, place] = self.flat(unknown, x, draws)
         return points
 
@@ -141,7 +141,7 @@ def _bounded(x: Array, low: Array, high: Array) -> tuple[Array, Array]:
     return low + (high - low) / (1 + np.exp(-x)), jacobian
 
 
-def _unbounded(value: Array, low: Array, high: Array) -> Array:
+def unbounded(value: Array, low: Any, high: Any) -> Array:
     if low is None:
         return value if high is None else np.log(high - value)
     return np.log(value - low) - (0 if high is None else np.log(high - value))
@@ -151,6 +151,10 @@ def _helmert(parts: int) -> Array:
     """An orthonormal basis, a column each, for the vectors that sum to zero."""
     row, column = np.arange(parts)[:, None], np.arange(1, parts)
     return ((row < column) - (row == column) * column) / np.sqrt(column * (column + 1))
+
+
+def from_simplex(value: Array) -> Array:
+    return _helmert(value.shape[-2]).T @ np.log(value)
 
 
 def _to_simplex(x: Array) -> tuple[Array, Array]:

@@ -75,13 +75,17 @@ def states_table(abundance: Array, coords: Coords, total: Names = None) -> pd.Da
 
 
 def write_csv(table: pd.DataFrame, path: str | os.PathLike[str], *, index: bool = True) -> None:
-    """Write UTF-8 CSV. Text that a spreadsheet would run as a formula gets a leading quote."""
+    with replacing(path) as scratch:
+        scratch.write_bytes(csv_text(table, index=index).encode())
+
+
+def csv_text(table: pd.DataFrame, *, index: bool = True) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading quote."""
 
     def as_text(cell: object) -> Any:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
     safe = table.map(as_text).rename(index=as_text, columns=as_text)
     safe = safe.rename_axis(index=[as_text(name) for name in safe.index.names])
-    with replacing(path) as scratch:
-        # With this ending, a cell that holds either of its characters is quoted.
-        safe.to_csv(scratch, index=index, encoding="utf-8", lineterminator="\r\n")
+    # With this ending, a cell that holds either of its characters is quoted.
+    return safe.to_csv(index=index, lineterminator="\r\n")

@@ -74,6 +74,12 @@ def test_the_tutorial_runs_from_files_to_a_forecast(folder, monkeypatch, capsys)
         assert getattr(names["fit"], check)().flagged().empty
 
 
+def test_the_program_is_exported_and_edited(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    summary = run("docs/stan.md")["fit"].summary()
+    assert summary.loc["phi_young", "mean"] > 0.24 and "recruits" in summary.index
+
+
 def test_the_example_data_are_simulated_by_their_script(tmp_path):
     SIMULATION["main"](tmp_path)
     written = sorted(path.name for path in tmp_path.iterdir())

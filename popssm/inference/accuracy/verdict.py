@@ -28,16 +28,18 @@ _WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
 _WITHIN_REACH = 3.0  # see `shortfall`
 _SMALL = 300  # a `path_cost`. Past it, new draws cost more than running Stan again.
+_USE_AUTO = 'Use method="auto", which corrects this, or fit.correct().'
+_USE_PARTICLES = 'Try fit.correct("pmmh"), or method="particle".'
 
 
 def unverified(fit: Posterior) -> Posterior:
     return _with(fit, _by_form(fit) or SKIPPED)
 
 
-def verified(fit: Posterior) -> Posterior:
+def verified(fit: Posterior, remedy: str = _USE_AUTO) -> Posterior:
     """The fit of a method that was named, with its draws as they are."""
     return _with(
-        fit, _by_form(fit) or _judged(fit, measure(fit, _stream(fit), patient=True), named=True)
+        fit, _by_form(fit) or _judged(fit, measure(fit, _stream(fit), patient=True), remedy)
     )
 
 
@@ -65,10 +67,7 @@ def _by_form(fit: Posterior) -> Accuracy | None:
     return None
 
 
-def _judged(fit: Posterior, found: Measured | str, named: bool) -> Accuracy:
-    remedy = 'Try fit.correct("pmmh"), or method="particle".'
-    if named:
-        remedy = 'Use method="auto", which corrects this, or fit.correct().'
+def _judged(fit: Posterior, found: Measured | str, remedy: str) -> Accuracy:
     if isinstance(found, str):
         worry = concern(fit.scope(200), fit.method)
         if worry is None:
@@ -104,7 +103,7 @@ def made_right(fit: Posterior, more: Iterable[Posterior] = ()) -> Posterior:
     # With few unknowns, new draws cost less than a long measurement, and mend poor mixing too.
     few = 0 < unknowns <= _FEW_UNKNOWNS
     found = measure(fit, rng, patient=not few)
-    plain = partial(_with, fit, _judged(fit, found, named=False))
+    plain = partial(_with, fit, _judged(fit, found, _USE_PARTICLES))
     severity = np.inf if isinstance(found, str) else _severity(found)
     if mendable(fit.problem, fit.draws) and sampling_problems(fit):
         severity = np.inf

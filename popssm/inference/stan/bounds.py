@@ -58,6 +58,20 @@ def widened(problem: Problem, values: Values) -> Problem:
         problem = replace(problem, bounds=_wider(problem.bounds, 0.08))
 
 
+def with_room(problem: Problem) -> Problem:
+    """With bounds to spare, for a run that cannot widen them."""
+    return replace(problem, bounds=_wider(problem.bounds, 0.1))
+
+
+def cuts_off(problem: Problem, values: Values) -> bool:
+    """Whether the bounds lose enough of the likelihood, over all the draws, to move a posterior."""
+    tested = some_draws(values, np.linspace(0, count_draws(values) - 1, 2 * _TESTED).astype(int))
+    within = summed_log_lik(problem, tested)
+    beyond = summed_log_lik(replace(problem, bounds=_wider(problem.bounds, 0.25)), tested)
+    with np.errstate(invalid="ignore"):
+        return bool(np.nan_to_num(beyond - within, posinf=1).mean() > 2 * MOST_LOST)
+
+
 def _wider(bounds: Bounds, share: float) -> Bounds:
     wider = {}
     for count, (low, high) in bounds.items():

@@ -1,0 +1,1 @@
+"""Out to Stan and back: exported folders, Stan's CSV files, and programs edited by hand."""

@@ -1,0 +1,132 @@
+"""Programs that were edited by hand, run by popssm or read back."""
+
+import json
+import re
+import warnings
+
+import numpy as np
+import pytest
+from export.runs import BIRDS, COIN, TOSSES, counts, edit, sample, written
+from scipy import stats
+
+import popssm as ps
+
+SHORT = {"engine": "embedded", "chains": 2, "draws": 60, "warmup": 150, "seed": 1}
+quiet = pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
+
+
+@pytest.mark.filterwarnings("error::popssm.PopssmWarning")
+@pytest.mark.parametrize("route", ["stan_file", "from_stan"])
+def test_an_edited_prior_gives_its_posterior_and_reports_saves_and_loads(coin, route, tmp_path):
+    gains = "generated quantities {\n  real gain = 2 * p - 1;  // <b>"
+    edit(coin / "model.stan", "beta(2, 2)", "beta(60, 10)", "generated quantities {", gains)
+    if route == "stan_file":
+        fit = COIN.fit(TOSSES, stan_file=coin / "model.stan", engine="embedded", seed=1)
+    else:
+        fit = ps.from_stan(coin, written(sample(coin, 2000), coin / "output"))
+    exact, summary = stats.beta(60 + 12, 10 + 28), fit.summary()
+    assert summary.loc["p", "mean"] == pytest.approx(exact.mean(), abs=0.12 * exact.std())
+    assert summary.loc["p", "sd"] == pytest.approx(exact.std(), rel=0.1)
+    assert list(summary.index) == list(fit.table()) == ["p", "odds", "gain"]
+    np.testing.assert_allclose(fit.posterior["gain"], 2 * fit.posterior["p"] - 1, atol=1e-5)
+    assert fit.accuracy.status == "unchecked" and "edited" in fit.accuracy.reason
+
+    fit.save(tmp_path / "fit.nc")
+    back = ps.load(tmp_path / "fit.nc")
+    assert back.posterior.identical(fit.posterior) and back.accuracy == fit.accuracy
+    assert back.stan_code == back.sampled_code == (coin / "model.stan").read_text()
+    assert back.to_arviz().log_likelihood.identical(fit.to_arviz().log_likelihood)
+    if route == "stan_file":
+        page = back.report(tmp_path / "report.html").read_text(encoding="utf-8")
+        assert "edited by hand" in page and "beta(60, 10)" in page and "gain" in page
+        assert "the two may differ" in page and "Prior and posterior" not in page
+        assert "// <b>" not in page
+
+
+@quiet
+def test_a_file_that_is_not_edited_is_judged_as_its_method_is(tmp_path):
+    for method, independent in [("latent", False), ("kalman", True)]:
+        code = BIRDS.stan_code(method, independent_errors=independent)
+        (path := tmp_path / "mine.stan").write_text(re.sub("//.*", "", code), encoding="utf-8")
+        fit = BIRDS.fit(counts(), stan_file=path, verify=False, **SHORT)
+        assert (fit.method, fit.details["independent_errors"]) == (method, independent)
+        assert "verify=False" in fit.accuracy.reason and "edited" not in fit.details
+    with pytest.raises(ps.ModelError, match="is written for method='kalman'"):
+        BIRDS.fit(counts(), "latent", stan_file=path)
+
+
+@quiet
+def test_new_parameters_and_data_and_narrower_bounds(coin):
+    (coin / "data.json").write_text(json.dumps({"centre": 40.0}))
+    edit(
+        coin / "model.stan",
+        *("\ndata {", "\ndata {\n  real centre;"),
+        *(
+            "}\nparameters {",
+            "int n_years;\nvector[n_years] wind;\n}\nparameters {\n  vector[n_years] gust;",
+        ),
+        *("real<lower=0, upper=1> p;", "real<lower=0.9, upper=1> p;\n  simplex[2] share;"),
+        *("model {", "model {\n  gust ~ normal(centre + wind, 0.01);"),
+    )
+    fit = COIN.fit(TOSSES, stan_file=coin / "model.stan", inits={"gust": 40, "p": 0.95}, **SHORT)
+    assert fit.summary().loc["gust[2003]", "mean"] == pytest.approx(42, abs=0.01)
+    assert fit.posterior["gust"].dims == ("chain", "draw", "year")
+    assert "share[2]" in fit.table()
+    assert COIN.fit(TOSSES, stan_file=coin / "model.stan", **SHORT).posterior["p"].min() > 0.9
+    with pytest.raises(ps.ModelError, match="rejects these values"):
+        COIN.fit(TOSSES, stan_file=coin / "model.stan", inits={"p": 0.5}, **SHORT)
+    (coin / "data.json").write_text(json.dumps({"centre": 40.0, "wind": [0, 0, 0, 0]}))
+    with pytest.raises(ps.DataError, match="'wind' has some values in"):
+        COIN.fit(TOSSES, stan_file=coin / "model.stan")
+    (coin / "data.json").unlink()
+    with pytest.raises(ps.DataError, match="declares 'centre'"):
+        COIN.fit(TOSSES, stan_file=coin / "model.stan")
+
+
+@quiet
+def test_a_variable_that_was_removed_or_resized_is_named(coin):
+    path = coin / "model.stan"
+    path.write_text(re.sub(r"\bodds\b", "ratio", path.read_text()))
+    with pytest.raises(ps.DataError, match="does not output 'odds'"):
+        COIN.fit(TOSSES, stan_file=path)
+    edit(path, "generated quantities {", "generated quantities {\n  vector[2] odds = [p, p]';")
+    with pytest.raises(ps.DataError, match=r"'odds' has the size \[2\]"):
+        ps.from_stan(coin, written(sample(coin, 10), coin / "output"))
+
+
+def test_results_are_stans_own_and_what_uses_the_model_says_so(birds):
+    path = birds / "model.stan"
+    path.write_text(path.read_text(encoding="utf-8").replace("inv_logit(", "Phi("), "utf-8")
+    edit(path, "normal_lpdf(", "-1 + normal_lpdf(")
+    drawn = sample(birds, 30)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ps.PopssmWarning)  # of so few draws
+        fit = ps.from_stan(birds, written(drawn, birds / "output", digits=17))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ps.PopssmWarning)
+        level, slope = fit.posterior["level"], fit.posterior["slope"]
+        np.testing.assert_allclose(fit.posterior["φ"].sel(year=2002), stats.norm.cdf(level - slope))
+        assert fit.posterior["φ"].sel(year=2005).isnull().all()
+        np.testing.assert_array_equal(fit.posterior["N"], drawn.variables["N"])
+        (log_lik,) = (x for name, x in drawn.variables.items() if "log_lik" in name)
+        np.testing.assert_array_equal(fit.to_arviz().log_likelihood["count"], log_lik)
+        assert len(fit.states()) and len(fit.correlations().table())
+    for analysis in [
+        fit.check,
+        fit.residuals,
+        fit.conflict,
+        fit.demography,
+        fit.innovations,
+        fit.prior_overlap,
+        fit.prior_sensitivity,
+        lambda: fit.reweight({"slope": ps.Normal(0, 0.19)}),
+        lambda: fit.forecast(2),
+        lambda: fit.states(kind="filtered"),
+        lambda: ps.compare({"a": fit, "b": fit}),
+    ]:
+        with pytest.warns(ps.PopssmWarning) as said:
+            analysis()
+        assert sum("the two may differ" in str(x.message) for x in said) == 1
+    with pytest.warns(ps.PopssmWarning, match="the two may differ"):
+        corrected = fit.correct(particles=20)
+    assert corrected.accuracy.status == "unchecked" and corrected.details["edited"]
