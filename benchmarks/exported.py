@@ -37,7 +37,7 @@ def compared(study: str, folder: Path) -> bool:
     model, data = module.model, module.load_data()
     model.export(data, folder)
     begun = time.perf_counter()
-    subprocess.run([sys.executable, folder / "run.py"], check=True, capture_output=True)
+    subprocess.run([sys.executable, folder / "run.py"], check=True, stdout=subprocess.DEVNULL)
     seconds = time.perf_counter() - begun
     theirs = ps.from_stan(folder, folder / "output")
     ours = model.fit(data, engine="embedded", seed=1)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from popssm.engines import Draws
-from popssm.errors import DataError
+from popssm.errors import DataError, listed
 from popssm.export.key import Key
 from popssm.export.source import Source
 from popssm.inference.accuracy.verdict import unverified, verified
@@ -57,7 +57,9 @@ def posterior_of(
     chains, code = len(draws.stats["lp"]), source.code
     fit = Posterior(problem, values, states, method, details, chains, draws.stats, code, {}, code)
     if edited:
-        return replace(fit, edit=_edit(fit, reader, source))
+        edit = _edit(fit, reader, source)
+        details.cautions.extend(_failures(edit))
+        return replace(fit, edit=edit)
     if not details.prior_only:
         refute(problem, fit.scope(10), cycle.on_paths)
         details.cautions.extend(of_draws(fit))
@@ -214,6 +216,14 @@ def _edit(fit: Posterior, reader: _Reader, source: Source) -> Edit:
         taken.add(label := giving_way(name, taken))
         added[label] = Added(value, _coords(problem, label, dims, value.shape[1:]))
     return Edit(key.code, named, added, log_liks, replicates)
+
+
+def _failures(edit: Edit) -> list[str]:
+    """A number that is never set is left out. One that is only sometimes NaN went wrong."""
+    drawn = {**edit.named, **{name: x.draws for name, x in edit.added.items()}}
+    blank = {name: np.isnan(x) for name, x in drawn.items()}
+    names = [name for name, x in blank.items() if (x.any(0) & ~x.all(0)).any()]
+    return [f"Stan gave NaN for {listed(names)} in some of the draws."] if names else []
 
 
 def _coords(

@@ -161,7 +161,7 @@ def _replayed(
         ours, theirs = ({"lp__": x.stats["lp"]} | x.variables for x in (again, draws))
         shared = (k for k in ours if k in theirs and ours[k].shape[2:] == theirs[k].shape[2:])
         found.append({k: np.r_[theirs[k][None, chain, draw], ours[k][:, 0]] for k in shared})
-        if len(found) == _WANTED:
+        if len(found) == max(_WANTED, _TRIED // len(run.files)):
             break
     return found
 

@@ -94,6 +94,14 @@ def test_a_variable_that_was_removed_or_resized_is_named(coin):
         ps.from_stan(coin, written(sample(coin, 10), coin / "output"))
 
 
+def test_a_new_variable_that_is_sometimes_not_a_number_is_named(coin):
+    added = "generated quantities {\n  real root = sqrt(p - 0.3);\n  real unset;"
+    edit(coin / "model.stan", "generated quantities {", added)
+    with pytest.warns(ps.PopssmWarning, match="NaN for 'root' in some"):
+        fit = ps.from_stan(coin, written(sample(coin, 30), coin / "output"), verify=False)
+    assert "unset" not in fit.table()
+
+
 def test_results_are_stans_own_and_what_uses_the_model_says_so(birds):
     path = birds / "model.stan"
     path.write_text(path.read_text(encoding="utf-8").replace("inv_logit(", "Phi("), "utf-8")
