@@ -3,15 +3,16 @@
 // The multinomial coefficient is left out. Rates are by years since marking, and by step.
 vector m_array_of_recaptures(array[] matrix m, array[] int released, array[] vector phi, array[] vector p) {
   int steps = rows(phi[1]);
+  int ages = size(m);
   vector[size(released)] log_lik = rep_vector(0, size(released));
   for (i in 1:size(released)) {
-    for (age in 1:size(m)) {
+    for (age in 1:ages) {
       if (sum(m[age, i]) > 0) {
         vector[steps] cells = rep_vector(0, steps);
         real at_large = 1;  // alive, and not yet met again
         real unnoticed = 0;  // dead, and never met again
         for (t in released[i]:steps) {
-          int a = min(age + t - released[i], size(m));
+          int a = min(age + t - released[i], ages);
           cells[t] = at_large * phi[a, t] * p[a, t];
           unnoticed += at_large * (1 - phi[a, t]);
           at_large *= phi[a, t] * (1 - p[a, t]);
