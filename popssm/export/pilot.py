@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from popssm.engines import Settings, tuner
+from popssm.engines.protocol import raised_delta
 from popssm.export.replay import Point
 from popssm.inference.stan.bounds import with_room
 from popssm.inference.stan.fit import StanRun
@@ -60,4 +61,6 @@ def run_pilot(
     layout = Layout(problem, program.parameters)
     points = np.nan_to_num(layout.unconstrain({**fit.values, **run.noise()}), posinf=30, neginf=-30)
     delta = run.sampler.settings.adapt_delta if run.sampler else 0
-    return Pilot(fit, problem, program, layout, points, max(delta, method.adapt_delta, 0.9))
+    # The readable program lacks the coordinates that keep the fast one from diverging.
+    delta = raised_delta(max(delta, method.adapt_delta), 1)
+    return Pilot(fit, problem, program, layout, points, delta)
