@@ -185,7 +185,8 @@ functions {
     matrix[n, n] P = Sigma;
     int rounds = 0;
     while (rounds < n && min(x .* to_vector(animals)) < 0) {
-      int i = sort_indices_asc(x .* to_vector(animals))[1];
+      vector[n] sizes = x .* to_vector(animals);  // CmdStan sorts an expression wrongly
+      int i = sort_indices_asc(sizes)[1];
       if (P[i, i] > 1e-9) {
         vector[n] K = P[:, i] / P[i, i];
         x += K * (trace - x[i]);
