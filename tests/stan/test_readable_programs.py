@@ -29,6 +29,7 @@ from popssm.results.params import to_values
 from popssm.stan.render import readable, render
 
 ENGINE = get_engine("embedded")
+MARKED = {kind: x for kind, x in kinds.KINDS.items() if kind is not ps.Observe}
 
 
 def near_the_prior(problem, program, seed=0):
@@ -134,9 +135,39 @@ def test_a_large_state_over_many_years():
     assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])
 
 
-def test_the_official_stan_agrees(cmdstan):
-    model, data = random_case(3)
-    problem, engine = model._problem(data), get_engine("cmdstan")
+def a_little_of_everything():
+    """One program, as C++ is slow to compile, and refuses some Stan that stanli accepts."""
+    sites, n, phi, year = ["north", "south"], ps.N("adult"), kinds.phi, ps.Column("year")
+    spread = ps.Param("spread", ps.Beta(10, 90))
+    late, crowded = ps.step(year - 2004).named("late"), ps.step(n - 5000)
+    pull = ps.step(n.destination - n.origin + 5000) * spread
+    studies = {kind.__name__: x._replace(name=kind.__name__) for kind, (x, _) in MARKED.items()}
+    surveys = [
+        ps.Observe("a", ps.NegBinomial(n, 20)),
+        ps.Observe("b", ps.Normal(n, spread * n)),
+        ps.Observe("c", ps.LogNormal(ps.log(n.total() / 2), spread)),
+        ps.Observe("d", ps.Binomial(n, 0.9), after="survival"),
+    ]
+    model = ps.Model(
+        ["adult"],
+        sites=sites,
+        initial=ps.Poisson(200),
+        processes=[
+            ps.Survival({"adult": phi * (1 - crowded / 2)}),
+            ps.Immigration("adult", 60 + late),
+            ps.Movement("adult", odds=pull),
+        ],
+        observations=[*studies.values(), *surveys],
+        derived=[ps.step(ps.Param("w", ps.Normal(0, 1), "year")).named("warm")],
+    )
+    each = pd.DataFrame({"year": kinds.YEARS, "north": 190, "south": 180})
+    tables = {name: MARKED[getattr(ps, name)][1] for name in studies}
+    tables |= {"a": each, "b": each, "d": each.assign(north=120, south=110)}
+    return model._problem(ps.Data(pd.DataFrame({"year": kinds.YEARS, "c": 190}), **tables))
+
+
+def test_either_engine_runs_the_filter_and_every_kind_of_data(engine):
+    problem = a_little_of_everything()
     (point, *_) = assert_one_density(problem, KALMAN, engine=engine)
     assert_outputs_are_numpys(problem, KALMAN, point, engine)
 
@@ -241,6 +272,12 @@ def test_the_exact_program_draws_as_a_fit_does(name):
         gap, variance = drawn.mean(0) - theirs[slot].mean(0), drawn.var(0) + theirs[slot].var(0)
         assert not (np.abs(gap) > 4.5 * np.sqrt(variance / 300)).any()
         assert np.array_equal(np.isnan(drawn), np.isnan(theirs[slot]))
+
+
+def test_the_official_stan_draws_whole_animals(cmdstan):
+    problem, (point,) = exact_case("hunted")
+    sizes = assert_outputs_are_numpys(problem, EXACT, point, get_engine("cmdstan"))["N"]
+    assert (sizes == np.rint(sizes)).all()
 
 
 @pytest.mark.parametrize("method", [KALMAN, LATENT], ids=lambda method: method.name)
