@@ -51,7 +51,9 @@ def own_recipe() -> list[bytes]:
 
 
 def _make(target: Path, installation: Installation) -> tuple[int, str]:
-    return run_worker({"make": target.as_posix()}, installation, target.parent)
+    """With CmdStanPy's arguments, so stanc's messages do not name a temporary folder."""
+    arguments = ["STANCFLAGS+=--filename-in-msg=model.stan", target.as_posix()]
+    return run_worker({"make": arguments}, installation, target.parent)
 
 
 def _failure(output: str) -> EngineError:

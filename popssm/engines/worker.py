@@ -24,9 +24,9 @@ def _stop_with_parent() -> None:
     os.killpg(os.getpid(), signal.SIGTERM)
 
 
-def _make(target: str) -> int:
+def _make(arguments: list[str]) -> int:
     make = os.environ.get("MAKE") or (_windows_make() if sys.platform == "win32" else "make")
-    return subprocess.call([make, target], cwd=os.environ["CMDSTAN"], stdin=subprocess.DEVNULL)
+    return subprocess.call([make, *arguments], cwd=os.environ["CMDSTAN"], stdin=subprocess.DEVNULL)
 
 
 def _windows_make() -> str:

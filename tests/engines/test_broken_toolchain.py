@@ -28,9 +28,8 @@ def make(home, monkeypatch):
     monkeypatch.setenv("POPSSM_CACHE", str(home / "cache"))
 
     def does(build, translate=f"echo '{CPP}' > $1"):
-        script.write_text(
-            f"#!/bin/sh\ncase $1 in\n*.hpp) {translate};;\n*) echo >> {log}; {build};;\nesac\n"
-        )
+        cases = f"*.hpp) {translate};;\n*) echo >> {log}; {build};;"
+        script.write_text(f"#!/bin/sh\nshift\ncase $1 in\n{cases}\nesac\n")
         script.chmod(0o755)
         log.touch()
         return lambda: len(log.read_text())
