@@ -1,8 +1,10 @@
 """The CmdStan engine: the program is compiled to C++, and CmdStanPy runs one process per chain."""
 
 import re
+import time
 from collections.abc import Mapping
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +37,7 @@ class CmdStanEngine:
         return {"cmdstan": self._installation.version, "cmdstanpy": cmdstanpy.__version__}
 
     def sample(self, code: str, data: Mapping[str, Any], settings: Settings) -> Draws:
-        program = executable(code, self._installation)
+        asked, program = time.perf_counter(), executable(code, self._installation)
         with scratch() as folder, closing(Progress(settings)) as progress:
             # CmdStan takes a refresh of 0, but CmdStanPy does not.
             refresh = progress.refresh or settings.iterations
@@ -51,9 +53,9 @@ class CmdStanEngine:
                     f"CmdStan could not compute the generated quantities of {len(failures):,} of "
                     f"{settings.chains * settings.draws:,} draws:\n{failures[0]}"
                 )
-            return read_draws(
-                _by_chain(folder, ".csv"), draws=settings.draws, dense=settings.metric == "dense"
-            )
+            files, dense = _by_chain(folder, ".csv"), settings.metric == "dense"
+            draws = read_draws(files, draws=settings.draws, dense=dense)
+            return replace(draws, delay=(progress.first_heard or asked) - asked)
 
     def density(self, code: str, data: Mapping[str, Any]) -> Density:
         return CmdStanDensity(executable(code, self._installation), data, self._installation)

@@ -3,6 +3,7 @@
 import re
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -36,6 +37,7 @@ class Progress:
     def __init__(self, settings: Settings) -> None:
         iterations = settings.iterations
         self.refresh = max(1, min(20, iterations // 50)) if settings.progress else 0
+        self.first_heard: float | None = None  # by `time.perf_counter`
         self._done: dict[str, int] = {}
         self._lock = threading.Lock()
         self._bar = tqdm(
@@ -51,6 +53,7 @@ class Progress:
     def read(self, text: str) -> None:
         """Advance by whatever progress the text reports."""
         with self._lock:
+            self.first_heard = self.first_heard or time.perf_counter()
             for chain, iteration in _ITERATION.findall(text):
                 self._bar.update(int(iteration) - self._done.get(chain, 0))
                 self._done[chain] = int(iteration)

@@ -125,6 +125,7 @@ class Draws:
     variables: dict[str, np.ndarray]  # (chain, draw, *dims)
     stats: dict[str, np.ndarray]  # (chain, draw), under ArviZ's names
     inv_metric: np.ndarray  # (chain, k), or (chain, k, k) if dense
+    delay: float = 0.0  # seconds before the chains began, which a longer run would not multiply
 
     def some(self, kept: slice) -> "Draws":
         """The same draws of each chain."""

@@ -96,7 +96,7 @@ class WarmUp:
             )
             begun, iterations = time.perf_counter(), stage.tuning + stage.kept
             draws = chains.sample(short)
-            seconds, stats = (time.perf_counter() - begun) / iterations, draws.stats
+            seconds, stats = (time.perf_counter() - begun - draws.delay) / iterations, draws.stats
             self.spent += iterations
             visited = chains.learn(draws, rough=stage.rough and stage is not plan[-1])
             self.final = replace(self.final, step_size=float(np.median(stats["step_size"])))
