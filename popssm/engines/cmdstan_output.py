@@ -19,6 +19,7 @@ _ROUTINE = re.compile(
     r"|Informational Message|If this warning occurs|but if this warning|.* seconds \("
 )
 _NUMBER = re.compile(r"-?(\d|inf|nan)")
+_ELEMENT = re.compile(r"\w+(\.\d+)*")
 _BLOCK_BYTES = 2**22
 
 
@@ -60,13 +61,20 @@ def read_draws(paths: Sequence[Path], *, draws: int, dense: bool) -> Draws:
             values = np.empty((len(paths), *rows.shape))
         values[chain] = rows
         metrics.append(_inverse_metric(path, comments, dense))
-    # Stan lists elements in order, so a variable's last column gives its dimensions.
-    labels = (name.split(".") for name in names)
-    columns = split_columns(values, {name: tuple(map(int, last)) for name, *last in labels})
+    columns = split_columns(values, column_shapes(names))
     variables = {name: value for name, value in columns.items() if name not in SAMPLER_STATS}
     # Without parameters, CmdStan before 2.36 runs no NUTS and leaves out most of its columns.
     absent = dict.fromkeys(SAMPLER_STATS, np.zeros(values.shape[:2]))
     return Draws(variables, sampler_stats(absent | columns), np.array(metrics))
+
+
+def column_shapes(names: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    """Each part of a tuple or of a complex number is taken as a variable of its own."""
+    shapes: dict[str, tuple[int, ...]] = {}
+    for column in names:  # elements are in order, so a variable's last gives its dimensions
+        name, *last = column.split(".") if _ELEMENT.fullmatch(column) else [column]
+        shapes[name] = tuple(map(int, last))
+    return shapes
 
 
 def _inverse_metric(path: Path, comments: Sequence[str], dense: bool) -> np.ndarray:

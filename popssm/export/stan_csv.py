@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from popssm.engines import Draws
-from popssm.engines.cmdstan_output import read_table
+from popssm.engines.cmdstan_output import column_shapes, read_table
 from popssm.engines.protocol import SAMPLER_STATS, sampler_stats, split_columns
 from popssm.errors import DataError, EngineError
 from popssm.files import user_path
 from popssm.language.operations import Array
 
 _SETTING = re.compile(r"(\w+) ?= ?(.*?)( ?\(Default\))?")
-_ELEMENT = re.compile(r"(\w+)((?:\.\d+)*)")
 _DEFAULT_DIGITS = 6  # where the header says -1
 
 
@@ -125,13 +124,6 @@ def _chain(path: Path) -> tuple[list[str], Array, dict[str, str]]:
 
 
 def _variables(names: list[str], values: Array) -> dict[str, Array]:
-    """Each part of a tuple or of a complex number is taken as a variable of its own."""
-    shapes: dict[str, tuple[int, ...]] = {}
-    for name in names:  # a variable's last column gives its dimensions
-        found = _ELEMENT.fullmatch(name)
-        shapes[found[1] if found else name] = (
-            tuple(map(int, found[2].split(".")[1:])) if found else ()
-        )
-    if sum(map(math.prod, shapes.values())) != len(names):
+    if sum(map(math.prod, (shapes := column_shapes(names)).values())) != len(names):
         raise DataError("Some columns have been taken out of Stan's CSV files. Give them whole.")
     return split_columns(values, shapes)

@@ -5,6 +5,7 @@ import re
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from export.runs import BIRDS, COIN, TOSSES, counts, edit, sample, written
 from scipy import stats
@@ -100,6 +101,24 @@ def test_a_new_variable_that_is_sometimes_not_a_number_is_named(coin):
     with pytest.warns(ps.PopssmWarning, match="NaN for 'root' in some"):
         fit = ps.from_stan(coin, written(sample(coin, 30), coin / "output"), verify=False)
     assert "unset" not in fit.table()
+
+
+@quiet
+def test_an_edit_that_outgrows_the_sums_of_the_exact_method_is_found(tmp_path):
+    model = ps.Model(
+        ["adult"],
+        initial=ps.Poisson(ps.Param("start", ps.Gamma(300, rate=100))),
+        processes=[ps.Survival({"adult": 0.9})],
+        observations=[ps.Observe("count", ps.Poisson(0.01 * ps.N()))],
+    )
+    data = ps.Data(pd.DataFrame({"year": [2001, 2002], "count": 0}))
+    model.export(data, tmp_path, "exact")
+    edit(tmp_path / "model.stan", "gamma(300, 100)", "gamma(3000, 100)")
+    cut = ps.from_stan(tmp_path, written(sample(tmp_path, 30), tmp_path / "output"), verify=False)
+    assert cut.accuracy.status == "doubtful" and "cut short" in cut.accuracy.reason
+    fit = model.fit(data, stan_file=tmp_path / "model.stan", **SHORT)
+    # Two zeros thin the Poisson by exp(-0.01) (0.1 + 0.9 exp(-0.01)).
+    assert float(fit.posterior["N"].sel(year=2001).mean()) == pytest.approx(29.4, abs=2)
 
 
 def test_results_are_stans_own_and_what_uses_the_model_says_so(birds):

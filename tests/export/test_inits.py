@@ -45,6 +45,14 @@ def test_impossible_values_are_refused_and_so_are_particles():
         model.fit(DATA, "particle", inits={"root": 1})
 
 
+def test_a_start_that_the_search_cannot_find_may_be_given():
+    far = ps.Param("far", ps.StudentT(3, 0, 1))
+    model = ps.Model(observations=[ps.Observe("y", ps.Normal(9, ps.step(far - 700)))])
+    with pytest.raises(ps.EngineError, match="No starting values"):
+        model.fit(DATA, **SHORT)
+    assert model.fit(DATA, inits={"far": 800}, **SHORT).summary().loc["far", "mean"] > 700
+
+
 def test_a_fit_records_the_readable_program_and_the_one_that_ran(tmp_path):
     fit = TWO_MODES.fit(DATA, **SHORT)
     fit.save(tmp_path / "fit.nc")

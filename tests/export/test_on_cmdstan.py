@@ -8,7 +8,6 @@ import re
 import subprocess
 import sys
 
-import pytest
 from export.runs import edit
 
 import popssm as ps

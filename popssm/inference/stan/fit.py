@@ -14,7 +14,7 @@ from popssm.errors import EngineError, ModelError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import NOTHING_TO_ESTIMATE, check_steps, refute
 from popssm.inference.stan.bounds import bounded, widened
-from popssm.inference.stan.inits import read_inits, start_at
+from popssm.inference.stan.inits import around, read_inits, start_at, unlearnt
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.sampling import Sampler
 from popssm.inference.stan.warmup import Report
@@ -22,7 +22,6 @@ from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
 from popssm.numeric.nuisance import drawn_rates
-from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values, sized
 from popssm.numeric.simulate import trajectories
@@ -94,11 +93,8 @@ class StanRun:
             except EngineError:  # the user may know of a start that the search missed
                 if not self.inits:
                     raise
-                rng = np.random.default_rng([self.settings.seed, 7])
-                around = draw_unknowns(problem, rng, 100, self.inits[0], self.program.parameters)
-                self.sampler = begin(
-                    {k: np.broadcast_to(x, (100, *x.shape[1:])) for k, x in around.items()}
-                )
+                self.sampler = begin(around(problem, self.program, self.inits[0]))
+                self.sampler.chains.metric = unlearnt(self.sampler.chains.metric)
             start_at(self.sampler.chains, self.inits, self.settings.seed)
 
     def warming(self) -> Iterator[Report]:

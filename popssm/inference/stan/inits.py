@@ -7,15 +7,20 @@ import numpy as np
 
 from popssm.errors import ModelError, listed
 from popssm.inference.stan.chains import Chains
+from popssm.inference.stan.metric import Metric
 from popssm.inference.starts import ever_wider, prior_centre
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
+from popssm.numeric.priors import draw_unknowns
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.numeric.transforms import Layout
 from popssm.results.labels import Labels
 from popssm.results.params import to_values
+from popssm.stan.program import Program
+
+_AROUND = 100
 
 
 def by_chain(inits: Any, chains: int) -> list[Any]:
@@ -61,6 +66,18 @@ def overlaid(layout: Layout, points: Array, given: Values) -> Array:
             values[unknown.name] = np.where(np.isnan(wanted), values[unknown.name], wanted)
             points[:, place] = layout.unconstrain(values)[:, place]
     return points
+
+
+def around(problem: Problem, program: Program, given: Values) -> Values:
+    """Draws from the prior given some values, among which to look for a start."""
+    drawn = draw_unknowns(problem, np.random.default_rng(0), _AROUND, given, program.parameters)
+    return {name: np.broadcast_to(x, (_AROUND, *x.shape[1:])) for name, x in drawn.items()}
+
+
+def unlearnt(metric: Metric) -> Metric:
+    """In place of the metric of those draws, which has no width along the values given."""
+    scales = np.full(len(metric.scales), 0.01)
+    return Metric(np.diag(scales) if metric.dense else scales)
 
 
 def start_at(chains: Chains, inits: Sequence[Values], seed: int) -> None:
