@@ -15,15 +15,21 @@ def pytest_addoption(parser):
         action="store_true",
         help="run only the tests that need CmdStan, and count a skipped one as a failure",
     )
+    parser.addoption(
+        "--long", action="store_true", help="run only the long tests, which are otherwise left out"
+    )
 
 
 @pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
 def pytest_collection_modifyitems(config, items):
-    if not config.getoption("cmdstan"):
-        return
-    config.hook.pytest_deselected(items=[item for item in items if not _needs_cmdstan(item)])
-    items[:] = filter(_needs_cmdstan, items)
-    for item in items:
+    def wanted(item):
+        if config.getoption("cmdstan"):
+            return _needs_cmdstan(item)
+        return bool(item.get_closest_marker("long")) == config.getoption("long")
+
+    config.hook.pytest_deselected(items=[item for item in items if not wanted(item)])
+    items[:] = filter(wanted, items)
+    for item in items if config.getoption("cmdstan") else ():
         # These run the same few programs. On one worker, each is compiled once.
         if item.path.parent.name == "engines" and "compiles_afresh" not in item.keywords:
             item.add_marker(pytest.mark.xdist_group("engines"))

@@ -134,6 +134,7 @@ def test_chains_go_on_until_they_have_mixed_unless_their_length_is_given(kalman,
     TRUTH.check(free, free.correction.effective_size)
 
 
+@pytest.mark.long
 def test_the_woodchat_is_corrected_to_the_posterior_that_jags_gives(shared):
     exact = pd.read_csv(shared / "reference" / "woodchat_exact.csv", index_col=0)
     # The reference is itself 0.05 SD off in phi_j, which leaves little room for Monte Carlo error.

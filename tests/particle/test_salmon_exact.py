@@ -11,6 +11,7 @@ from case_studies.salmon import hallock_fisher, model
     [("life_history", model.model, -215.63), ("hallock_fisher", hallock_fisher.model, -215.39)],
     ids=["life history", "Hallock-Fisher"],
 )
+@pytest.mark.long
 def test_means_and_evidence(name, salmon, log_evidence, shared):
     exact = pd.read_csv(shared / "reference" / f"salmon_{name}_exact.csv", index_col=0)
     fit = salmon.fit(model.load_data(), "particle", seed=1)

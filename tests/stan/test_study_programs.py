@@ -5,6 +5,7 @@ After a change that is meant, read the difference and keep it: POPSSM_NEW_SNAPSH
 
 import os
 import re
+import runpy
 import subprocess
 from importlib import import_module
 from pathlib import Path
@@ -17,7 +18,7 @@ from popssm.stan.code import as_typed
 
 STUDIES = ["lapwing", "hoopoe", "salmon", "seals", "soay", "wildebeest"]
 CASES = [(study, method) for study in STUDIES for method in ("kalman", "latent")]
-FOLDER = Path(__file__).with_name("programs")
+ROOT, FOLDER = Path(__file__).parents[2], Path(__file__).with_name("programs")
 BLEMISHES = {
     "a number that nobody wrote": r"\d\.\d{7}",
     "a name that says nothing": r"\b\w+_(term|part|sum|product|ratio|2|3) = ",
@@ -58,6 +59,12 @@ def test_a_filter_shows_its_matrices():
         "P = A * P * A' + Q;",
     ]:
         assert line in code
+
+
+def test_the_manual_quotes_the_real_program():
+    quoted = re.search(r"(?s)```stan\n(.*?)```", (ROOT / "docs/stan.md").read_text("utf-8"))[1]
+    code = runpy.run_path(ROOT / "docs/example/model.py")["model"].stan_code("kalman")
+    assert " ".join(quoted.split()) in " ".join(code.split())
 
 
 def test_a_letter_that_the_user_has_taken_becomes_a_word():

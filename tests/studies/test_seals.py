@@ -8,6 +8,7 @@ from case_studies.seals import rival, study
 from case_studies.seals.model import SITES, load_data, model, with_distances
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 def test_posterior(real_data):
     fit = model.fit(load_data(), engine="embedded", seed=1)

@@ -62,6 +62,7 @@ def test_the_real_totals_are_predicted_as_well_as_in_the_paper(real_data):
     assert sigma["lower"] < 147 < sigma["upper"]
 
 
+@pytest.mark.long
 def test_the_crash_is_found_without_its_censuses_and_is_forecast(real_data):
     totals, nao = load_series()
     found = population.without_censuses(model, totals, totals, nao, OPTIONS)
@@ -77,6 +78,7 @@ def test_the_crash_is_found_without_its_censuses_and_is_forecast(real_data):
     assert count["q2.5"] < totals[1999] < count["q97.5"] < totals[1998]
 
 
+@pytest.mark.long
 def test_three_series_reveal_the_errors_the_sex_ratio_and_fecundity():
     totals, nao = simulated.totals_and_nao(1)
     counts = simulated.three_series(totals, nao, 1)

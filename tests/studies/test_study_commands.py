@@ -15,7 +15,13 @@ SHIPPED_WITH_DATA = {"salmon"}
 FOLDER = Path(case_studies.__file__).parent
 
 
-@pytest.mark.parametrize("name", case_studies.available())
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[] if name in SHIPPED_WITH_DATA else [pytest.mark.long])
+        for name in case_studies.available()
+    ],
+)
 def test_a_quick_run_writes_everything(name, tmp_path, monkeypatch, capsys):
     def no_real_data(*_):
         pytest.fail("a simulated study looked for the real data")
