@@ -16,11 +16,13 @@ from stan.life_cycles import random_case
 import popssm as ps
 from benchmarks.truth import cases
 from popssm.engines import Settings, get_engine
+from popssm.files import bundled
 from popssm.inference.stan.bounds import bounded
 from popssm.inference.stan.reading import declared, read_states, read_values
 from popssm.inference.starts import prior_centre
 from popssm.methods import EXACT, KALMAN, LATENT
 from popssm.numeric.kalman.filtering import draw_states, smoothed
+from popssm.numeric.kalman.smoothing import raised_to_zero
 from popssm.numeric.scope import Scope
 from popssm.numeric.sums.forward import summed_states
 from popssm.numeric.transforms import Layout
@@ -205,6 +207,23 @@ def test_few_animals_are_never_negative_nor_fewer_than_were_seen(law):
         assert (found["N"].sum(-1) >= np.array(counts) - 1e-9).all()
     for slot, theirs in draw_states(problem, values, np.random.default_rng(0)).items():
         assert_moments(states[slot], theirs.mean(0), theirs.var(0), 4.5 * np.sqrt(2))
+
+
+def test_either_engine_raises_negative_draws_as_numpy_does(engine):
+    function = (bundled("stan_templates") / "functions" / "above_zero.stan").read_text()
+    code = f"""functions {{ {function} }}
+        data {{ array[20] vector[6] drawn; matrix[6, 6] P; array[6] int animals; }}
+        generated quantities {{
+          array[20] vector[6] x;
+          for (i in 1:20) x[i] = above_zero(drawn[i], P, animals);
+        }}"""
+    rng, animals = np.random.default_rng(0), np.arange(6) != 2
+    covariance, drawn = np.cov(rng.standard_normal((6, 9))), 0.5 + rng.standard_normal((20, 6))
+    data = {"drawn": drawn, "P": covariance, "animals": animals}
+    found = engine.sample(code, data, Settings(chains=1, draws=1, warmup=0)).variables["x"][0, 0]
+    expected = raised_to_zero(drawn, np.tile(covariance, (20, 1, 1)), animals)
+    assert (drawn[:, animals] < 0).sum() > 20 and (found[:, 2] < 0).any()
+    np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
 def test_without_the_counts_the_filter_draws_from_the_prior():
