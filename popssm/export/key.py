@@ -3,7 +3,7 @@
 A folder keeps its own, so that it is read rightly by a release that would write another program.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,8 @@ class Key:
     states: list[Any]  # pairs of a slot's key, as in a saved fit, and its variable
     log_liks: dict[str, str]  # by the label of a likelihood
     replicates: dict[str, str]
+    filter_parts: dict[str, list[str]] = field(default_factory=dict)
+    covariates: dict[str, list[Any]] = field(default_factory=dict)  # each variable's column and lag
 
     @classmethod
     def of(cls, program: Program) -> "Key":
@@ -35,6 +37,8 @@ class Key:
             [[key, name] for slot, name in program.states.items() for key in keys[slot]],
             {x.label: name for x, name in program.log_liks.items()},
             {x.label: name for x, name in program.replicates.items()},
+            program.filter_parts,
+            {name: [x.name, x.lag] for name, x in program.covariates().items()},
         )
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 
 from popssm.engines import Draws
 from popssm.errors import DataError, listed
+from popssm.export.half_edits import half_edits
 from popssm.export.key import Key
 from popssm.export.source import Source
 from popssm.inference.accuracy.verdict import unverified, verified
@@ -58,7 +59,7 @@ def posterior_of(
     fit = Posterior(problem, values, states, method, details, chains, draws.stats, code, {}, code)
     if edited:
         edit = _edit(fit, reader, source)
-        details.cautions.extend(_failures(edit))
+        details.cautions.extend([*half_edits(key, source, problem), *_failures(edit)])
         return replace(fit, edit=edit)
     if not details.prior_only:
         refute(problem, fit.scope(10), cycle.on_paths)

@@ -13,6 +13,7 @@ import numpy as np
 from popssm.engines import Draws, Settings, get_engine
 from popssm.engines.protocol import raised_delta
 from popssm.errors import ModelError, PopssmError, listed
+from popssm.export.folder import DATA, RECORD, read_folder, read_json
 from popssm.export.key import Key
 from popssm.export.new_data import added_data
 from popssm.export.pilot import Pilot, metric_for, run_pilot
@@ -81,6 +82,7 @@ class _FileRun:
         self.key.check_declared(self.source, problem.cycle, str(path))
         if options.prior_only and "prior_only" not in self.source.data and problem.likelihoods:
             raise ModelError(f"{path} has no prior_only in its data block, so it cannot take that.")
+        _check_beside(path, "prior_only" in given)
         self.added = added_data(self.source, self.key.source, problem, path)
         self.settings = replace(settings, max_treedepth=options.max_treedepth)
         if options.adapt_delta is not None:
@@ -180,6 +182,19 @@ class _FileRun:
             thin=settings.thin if settings.thin > 1 else None,
         )
         return posterior_of(self.problem, self.method, self.key, self.source, draws, details), draws
+
+
+def _check_beside(path: Path, prior_only_given: bool) -> None:
+    """The model's own data come from the ps.Data, so a change to an export's would be ignored."""
+    if not all(path.with_name(name).is_file() for name in (RECORD, DATA)):
+        return
+    data = read_json(beside := path.with_name(DATA))
+    read_folder(path.parent).check_data(data, beside)
+    if data.get("prior_only") and not prior_only_given:
+        raise ModelError(
+            f"{beside} has prior_only set, but a fit takes that as an argument. Pass "
+            "prior_only=True, or prior_only=False to fit the data."
+        )
 
 
 def _declared_as(program: Program, values: Mapping[str, Any]) -> list[str]:

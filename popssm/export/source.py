@@ -64,7 +64,28 @@ class Source:
                 f"{path} has a # outside its comments. Write comments with //, and paste in the "
                 "text of any #include, since a fit keeps its program as one text."
             )
+        if fault := _unmatched(source.code):  # or its blocks would be misread, and that be blamed
+            raise DataError(f"{path} has a syntax error: {fault}.")
         return source
+
+    def assignments(self, block: str) -> set[tuple[str, ...]]:
+        """Its statements with = or ~, each headed by the variable that it sets or samples."""
+        found, statement = set(), list[str]()
+        for token in self.blocks.get(block, []):
+            if token != ";":
+                statement.append(token)
+                continue
+            level, start, target = 0, 0, ""
+            for i, word in enumerate(statement):
+                if not level and word in "{}":
+                    start = i + 1
+                elif not level and word in "=~":
+                    found.add((target, *statement[start:]))
+                    break
+                level += (word in "([") - (word in ")]")
+                target = word if not level and word.isidentifier() else target
+            statement = []
+        return found
 
     def before(self, *blocks: str) -> str:
         """The text up to the first of some blocks."""
@@ -83,6 +104,20 @@ class Source:
             else:
                 statement.append(token)
         return found
+
+
+def _unmatched(code: str) -> str | None:
+    opened: list[re.Match[str]] = []
+    for found in (x for x in _TOKEN.finditer(code) if x[1] in _DEPTH):
+        if _DEPTH[found[1]] > 0:
+            opened.append(found)
+        elif opened and opened[-1][1] + found[1] in ("()", "[]", "{}"):
+            opened.pop()
+        else:
+            opened = opened or [found]
+            break
+    line = opened and code.count("\n", 0, opened[-1].start()) + 1
+    return f"the {opened[-1][1]} on line {line} has no match" if opened else None
 
 
 def _depths(tokens: list[str]) -> Iterator[tuple[str, int]]:

@@ -13,7 +13,7 @@ import numpy as np
 from popssm.language.operations import Array
 
 _BLOCK = 250_000  # numbers handled at a time, so that temporaries stay in the cache
-_FEWEST_DRAWS = 4
+FEWEST_DRAWS = 4
 _ROUNDING = 1e-13  # a quantity that varies less than this, relatively, is a constant
 
 
@@ -23,7 +23,7 @@ def convergence(draws: Array, chains: int) -> Array:
     They are NaN for a quantity that is constant or not always finite.
     """
     found = np.full((3, draws.shape[1]), np.nan)
-    if len(draws) // chains < _FEWEST_DRAWS:
+    if len(draws) // chains < FEWEST_DRAWS:
         return found
     low, high = draws.min(0), draws.max(0)
     with np.errstate(invalid="ignore"):

@@ -3,6 +3,7 @@
 from popssm.engines.protocol import raised_delta
 from popssm.errors import warn
 from popssm.methods import LATENT
+from popssm.results.convergence import FEWEST_DRAWS
 from popssm.results.details import NutsDetails
 from popssm.results.maximum import Fitted
 from popssm.results.posterior import Posterior
@@ -38,7 +39,10 @@ def sampling_problems(fit: Posterior) -> list[str]:
             remedies.append(f"adapt_delta={higher}")
     summary = fit.summary if fit.method.chains else None
     doubtful = diverged(fit) and divergences(fit) > _MANY_DIVERGENCES * fit.draws
-    if summary is not None:
+    if summary is not None and fit.draws < FEWEST_DRAWS * fit.chains:
+        found.append(f"Chains of under {FEWEST_DRAWS} draws cannot show whether they have mixed.")
+        remedies.append("draws=1000")
+    elif summary is not None:
         rhat, least = summary["rhat"], MIN_EFFECTIVE_PER_CHAIN * fit.chains
         size = summary[["ess_bulk", "ess_tail"]].min(axis=1)
         high, low = int((rhat > MAX_RHAT).sum()), int((size < least).sum())

@@ -3,6 +3,7 @@
 import json
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from popssm.results.merging import unmerged
@@ -16,7 +17,8 @@ def shifts(before: Posterior, after: Posterior, **notes: float) -> "xr.Dataset":
     import xarray as xr
 
     old, new = unmerged(before).table(), unmerged(after).table()
-    approximate, exact, sd = old.mean().reindex(new.columns), new.mean(), new.std()
+    with np.errstate(invalid="ignore"):  # a named logarithm of no animals is infinite
+        approximate, exact, sd = old.mean().reindex(new.columns), new.mean(), new.std()
     shift = (exact - approximate) / sd.where(sd > 1e-9 * exact.abs())
     columns = {"approximate": approximate, "exact": exact, "shift": shift}
     return xr.Dataset(

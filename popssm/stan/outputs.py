@@ -59,6 +59,7 @@ def _named(program: Program, name: str, node: Expr) -> dict[str, Any]:
         return np.broadcast_to(blank == 0, len(problem.years)).astype(int)
 
     flags = columns and program.supply(f"{name}_known", known)
+    context["twice"] = node in walk(program.cycle.fitted)
     return {**context, "first": first, "last": last, "known": flags}
 
 

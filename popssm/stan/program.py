@@ -67,6 +67,8 @@ class Program:
         self.states: dict[Count, str] = {}
         self.integrates = False  # whether its states are only drawn afterwards
         self.series: dict[TimeSeries, SeriesNames] = {}
+        # The filter's variables that hold the "flows", their "slopes" and the "surveys".
+        self.filter_parts: dict[str, list[str]] = {}
         self.log_liks: dict[Likelihood, str] = {}  # outputs, in the order of `pointwise`'s terms
         self.replicates: dict[Likelihood, str] = {}  # and of its points
         self.noise: dict[Flow, Param] = {}  # the parameter behind each flow that has just one
@@ -149,6 +151,12 @@ class Program:
             self._variables[x][1] for x in parts if x in self._variables and "year" in x._dims
         ]
         return STEPS if STEPS in lengths else YEARS
+
+    def covariates(self) -> dict[str, Covariate]:
+        """By the name of each one's variable."""
+        return {
+            x.text: node for node, (x, _) in self._variables.items() if isinstance(node, Covariate)
+        }
 
     def argument_types(self) -> dict[str, str]:
         """The type of each variable so far, as the argument of a function."""

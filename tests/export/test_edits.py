@@ -11,6 +11,11 @@ from export.runs import BIRDS, COIN, TOSSES, counts, edit, sample, written
 from scipy import stats
 
 import popssm as ps
+from popssm.export.half_edits import half_edits
+from popssm.export.key import Key
+from popssm.export.source import Source
+from popssm.methods import KALMAN
+from popssm.stan.render import readable
 
 SHORT = {"engine": "embedded", "chains": 2, "draws": 60, "warmup": 150, "seed": 1}
 quiet = pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
@@ -157,3 +162,68 @@ def test_results_are_stans_own_and_what_uses_the_model_says_so(birds):
     with pytest.warns(ps.PopssmWarning, match="the two may differ"):
         corrected = fit.correct(particles=20)
     assert corrected.accuracy.status == "unchecked" and corrected.details["edited"]
+
+
+def crowded():
+    rate = (ps.Param("r", ps.Gamma(20, rate=40)) * ps.exp(-ps.N() / 500)).named("rate")
+    model = ps.Model(
+        ["adult"],
+        initial=ps.Poisson(100),
+        processes=[ps.Birth({"adult": rate}, into="adult"), ps.Survival({"adult": 0.7})],
+        observations=[ps.Observe("count", ps.Poisson(ps.N() * ps.Column("area")))],
+    )
+    table = pd.DataFrame({"year": range(2001, 2005), "count": [99, None, 98, 95]})
+    return model, ps.Data(table.assign(area=[1, None, 1, 1]))
+
+
+FLOW, SLOPE = "(x[adult] + adult_births) * 0.7", "0.7 * (1 + d_adult_births_d_adult)"
+HALVES = {
+    "a prior": (["gamma(20, 40)", "gamma(21, 40)"], None),
+    "a flow alone": ([FLOW, FLOW + " / 2"], "a flow .* but not the projection matrix"),
+    "a slope alone": ([SLOPE, SLOPE + " / 2"], "the projection matrix .* but not a flow"),
+    "both": ([FLOW, FLOW + " / 2", SLOPE, SLOPE + " / 2"], None),
+    "a named rate": (["real rate = ", "real rate = 2 * "], "'rate', but not the copy"),
+    "and its copy": (["real rate = ", "real rate = 2 * ", "rate[t] = ", "rate[t] = 2 * "], None),
+    "an error": (["real R = ", "real R = 2 * "], "changes a likelihood"),
+    "a blank": (["generated quantities {", "generated quantities { real a = area[2];"], "in 2002"),
+}
+
+
+@pytest.mark.parametrize("name", HALVES)
+def test_an_edit_that_is_half_done_is_noticed(name):
+    (model, data), (changes, expected) = crowded(), HALVES[name]
+    key = Key.of(readable(model._cycle, KALMAN))
+    code = key.code
+    for old, new in zip(changes[::2], changes[1::2], strict=True):
+        assert code.count(old) == 1
+        code = code.replace(old, new)
+    found = list(half_edits(key, Source(code), model._problem(data)))
+    assert [bool(re.search(expected, x)) for x in found] == [True] * bool(expected)
+
+
+def test_a_fit_warns_of_a_likelihood_whose_terms_were_left_behind(coin):
+    edit(coin / "model.stan", "heads ~ binomial(heads_trials, p)", "heads ~ poisson(9 * p)")
+    with pytest.warns(ps.PopssmWarning, match="changes a likelihood, but not its log-likelihood"):
+        COIN.fit(TOSSES, stan_file=coin / "model.stan", **SHORT)
+
+
+def test_a_fit_does_not_ignore_changes_to_the_data_beside_its_file(coin):
+    data = json.loads((coin / "data.json").read_text())
+    for change, error in [({"prior_only": 1}, "has prior_only set"), ({"heads": [0]}, "changed")]:
+        (coin / "data.json").write_text(json.dumps(data | change))
+        with pytest.raises(ps.PopssmError, match=error):
+            COIN.fit(TOSSES, stan_file=coin / "model.stan", **SHORT)
+
+
+@pytest.mark.parametrize(("old", "new"), [("beta(2, 2)", "beta(2, 2"), ("model {", "model {{")])
+def test_a_bracket_with_no_match_is_named(coin, old, new):
+    edit(coin / "model.stan", old, new)
+    with pytest.raises(ps.DataError, match=r"syntax error: the [({] on line \d+ has no match"):
+        COIN.fit(TOSSES, stan_file=coin / "model.stan", **SHORT)
+
+
+@pytest.mark.parametrize("draws", [1, 3])
+def test_a_few_draws_vouch_for_nothing(draws):
+    with pytest.warns(ps.PopssmWarning, match="under 4 draws"):
+        fit = BIRDS.fit(counts(), **SHORT | {"chains": 1, "draws": draws})
+    assert fit.accuracy.status == "unchecked"

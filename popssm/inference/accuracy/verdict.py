@@ -26,6 +26,7 @@ _QUICK_WORK, _MOST_WORK = 1.2e7, 3e8  # see `path_cost`
 # Shares of the draws that are effective: to aim for, to settle for, and too few to measure by.
 _WANTED, _ENOUGH, _TOO_FEW = 0.55, 0.15, 0.1
 _FEW_UNKNOWNS, _MOST_UNKNOWNS = 12, 60  # for a fitted proposal to beat Stan's draws, and to work
+_FEWEST_DRAWS = 10
 _WITHIN_REACH = 3.0  # see `shortfall`
 _SMALL = 300  # a `path_cost`. Past it, new draws cost more than running Stan again.
 _USE_AUTO = 'Use method="auto", which corrects this, or fit.correct().'
@@ -64,6 +65,8 @@ def _by_form(fit: Posterior) -> Accuracy | None:
         return exact("The states were simulated from the exact model.")
     if fit.details.prior_only:
         return Accuracy("unchecked", "The data were not fitted, so there is nothing to weigh by.")
+    if fit.draws < _FEWEST_DRAWS:
+        return Accuracy("unchecked", "There are too few draws to measure the error.")
     return None
 
 

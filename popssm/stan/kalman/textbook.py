@@ -183,6 +183,8 @@ class Textbook(Variables):
             if one.variance._stateful and (one is not group[0] or self._in_turn(one)):
                 name = f"{one.survey.name}_error_var"
                 errors[one] = before.declare(Local(ZERO, name), before(one.variance, name), name)
+        terms = [self.names[x] for x in ("expected", "R", "log_lik")]
+        self.program.filter_parts.setdefault("surveys", terms).extend(map(str, errors.values()))
         updates = [self._update(one, errors.get(one)) for one in group]
         return {"errors": before.take(), "updates": updates}
 
@@ -260,6 +262,7 @@ class Textbook(Variables):
         ]
         printer = self.printer([*(flow.mean for flow in flows), *roots])
         processes = self.processes(printer, {flow: flow.mean for flow in flows}, noise)
+        self.program.filter_parts["flows"] = [printer.bound[flow].text for flow in flows]
         slopes = [
             Entry(f"{self.index[to]}, {index}", value)
             for to, row in step.slopes.items()
@@ -270,6 +273,8 @@ class Textbook(Variables):
             "slopes": slopes,
             "slope_lines": printer.take(),
         }
+        chain = [line.name for line in context["slope_lines"]]
+        self.program.filter_parts["slopes"] = [self.names["A"], *chain]
         context["covariances"] = [
             entry
             for (a, b), block in own.covariances().items()

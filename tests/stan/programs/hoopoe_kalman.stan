@@ -53,7 +53,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census. A gives its mean, and the flows of animals give only its variance,
+      // so an edit to a rate belongs in both.
       if (t < last) {
         // Survival: fledgling, recruit, survivor, immigrant
         real fledgling_survivors = ((x[recruit] + x[immigrant]) * (f1[t] / 2)
@@ -209,7 +210,7 @@ data {
   int<lower=first, upper=n_years> last;  // position of the last census
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years] mothers_age1;  // by year
   vector[n_years] mothers_older;  // by year
 

@@ -98,7 +98,7 @@ data {
   int<lower=first, upper=n_years> last;  // position of the last census
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years] mothers_age1;  // by year
   vector[n_years] mothers_older;  // by year
 

@@ -46,7 +46,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census. A gives its mean, and the flows of animals give only its variance,
+      // so an edit to a rate belongs in both.
       if (t < last) {
         // Survival: chick, yearling, adult
         real chick_survivors = x[adult] * productivity[t] * s1[t];
@@ -185,7 +186,7 @@ data {
   int<lower=first, upper=n_years> last;  // position of the last census
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years - 1] year;  // by step
   vector[n_years - 1] frost_days;  // by step
 

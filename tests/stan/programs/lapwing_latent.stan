@@ -91,7 +91,7 @@ data {
   int<lower=first, upper=n_years> last;  // position of the last census
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years - 1] year;  // by step
   vector[n_years - 1] frost_days;  // by step
 

@@ -116,7 +116,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census, from the mean and variance of each flow of animals. A has their
+      // slopes, so an edit to a flow belongs there too.
       if (t < n_years) {
         // Survival: juvenile, ocean2f, ocean2m, ocean3f, ocean3m, spawner2f, spawner2m, spawner3f,
         // spawner3m, spawner4f, spawner4m
@@ -464,7 +465,7 @@ generated quantities {
     age34_rep[i] = lognormal_rng(log(age34), age2_sigma);
   }
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   vector[n_years] juveniles;
   for (t in 1:n_years) {
     juveniles[t] = N_juvenile[t];

@@ -306,7 +306,7 @@ generated quantities {
     age34_rep[i] = lognormal_rng(log(age34), age2_sigma);
   }
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   vector[n_years] juveniles;
   for (t in 1:n_years) {
     juveniles[t] = N_juvenile[t];

@@ -74,7 +74,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census, from the mean and variance of each flow of animals. A has their
+      // slopes, so an edit to a flow belongs there too.
       if (t < n_years) {
         // Survival: pup, f1, f2, f3, f4, f5, f6
         row_vector[n_sites] phi_pup = phi_j ./ (1 + beta .* x[pup]');
@@ -284,7 +285,7 @@ data {
   int<lower=4, upper=4> n_sites;  // in the order above
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   matrix[n_years - 1, n_sites] first_pups;  // by step and site
   matrix[n_sites, n_sites] distance;  // by origin and destination
 
@@ -371,7 +372,7 @@ generated quantities {
     pups_rep[i] = normal_rng(pups_mean, pups_sd);
   }
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   matrix[n_years, n_sites] phi_pup;
   for (t in 1:n_years) {
     phi_pup[t] = phi_j ./ (1 + beta .* N_pup[t]);

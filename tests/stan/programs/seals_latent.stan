@@ -72,7 +72,7 @@ data {
   int<lower=4, upper=4> n_sites;  // in the order above
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   matrix[n_years - 1, n_sites] first_pups;  // by step and site
   matrix[n_sites, n_sites] distance;  // by origin and destination
 
@@ -246,7 +246,7 @@ generated quantities {
     pups_rep[i] = normal_rng(pups_mean, pups_sd);
   }
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   matrix[n_years, n_sites] phi_pup;
   for (t in 1:n_years) {
     phi_pup[t] = phi_j ./ (1 + beta .* N_pup[t]);

@@ -64,7 +64,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census, from the mean and variance of each flow of animals. A has their
+      // slopes, so an edit to a flow belongs there too.
       if (t < last) {
         // Survival: ewe_lamb, yearling, ewe, ram_lamb, ram
         real counted_scaled = (counted[t]
@@ -306,7 +307,7 @@ data {
   int<lower=first, upper=n_years> last;  // position of the last census
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years] nao_djfm_lead1;  // 'nao_djfm', 1 year later, by year
   vector[n_years] counted;  // by year
   vector[n_years] uncounted;  // by year
@@ -481,7 +482,7 @@ generated quantities {
       phi_m2_P, phi_m2_NP, g1_0, g1_n, g1_p, s1_0, s1_n, s1_p, g2_0, twins2_0, s2_0, s2_p, g3_0,
       twins3_0, s3_0, s3_n, s3_p, s3_np]', marked_cholesky);
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   vector[n_years] phi_f1;
   for (t in first:last) {
     if (phi_f1_known[t]) {

@@ -44,7 +44,8 @@ functions {
       vector[n_states] x_filtered = x;
       matrix[n_states, n_states] P_filtered = P;
 
-      // Predict the next census, from the mean and variance of each flow of animals
+      // Predict the next census, from the mean and variance of each flow of animals. A has their
+      // slopes, so an edit to a flow belongs there too.
       if (t < n_years) {
         // Harvest 'catch': wildebeest
         real wildebeest_taken = fmin(catch_millions[t], x[wildebeest]);
@@ -157,7 +158,7 @@ data {
   int<lower=1> n_years;  // spanned by all the data
   int<lower=0, upper=1> prior_only;  // 1 ignores the observations
 
-  // Covariates
+  // Covariates. A year that is blank, and that the model does not use, holds a filler.
   vector[n_years] se_millions;  // by year
   vector[n_years - 1] catch_millions;  // by step
   vector[n_years] rain;  // by year
@@ -225,7 +226,7 @@ generated quantities {
     estimate_millions_rep[i] = normal_rng(N_wildebeest[t], se_millions[t]);
   }
 
-  // Named expressions
+  // Named expressions. An edit to one of the same name above belongs here too.
   vector[n_years] growth;
   for (t in 1:n_years) {
     if (growth_known[t]) {
