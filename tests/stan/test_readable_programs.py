@@ -132,6 +132,7 @@ def test_every_kind_of_data(kind):
     assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])
 
 
+@pytest.mark.long
 def test_a_large_state_over_many_years():
     problem = simulated(aged(22), years=34)
     assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])

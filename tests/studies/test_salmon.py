@@ -10,6 +10,7 @@ REFERENCES = {"life history": "life_history", "Hallock-Fisher": "hallock_fisher"
 pytestmark = pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", REFERENCES)
 def test_posterior(name, engine, request):
     """One fit serves all the checks. Only the last needs the reference files."""

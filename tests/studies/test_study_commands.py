@@ -18,7 +18,7 @@ FOLDER = Path(case_studies.__file__).parent
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[] if name in SHIPPED_WITH_DATA else [pytest.mark.long])
+        pytest.param(name, marks=[] if name == "wildebeest" else [pytest.mark.long])
         for name in case_studies.available()
     ],
 )
