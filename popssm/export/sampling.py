@@ -43,7 +43,8 @@ from popssm.stan.render import readable
 from popssm.steps.choice import choose_method
 
 _HEADER = re.compile(r"Written by popssm.*?method '(\w+)'")
-_RERUNS, _LONGEST, _BEYOND_REACH = 2, 6, 12  # the last two as for any fit by NUTS
+# Further runs; how many times longer one may be; and the `shortfall` past which that is too little.
+_RERUNS, _LONGEST, _BEYOND_REACH = 2, 6, 12
 _MOST_WORK = 2e9  # of a run that was not asked for: gradients, times their length
 
 

@@ -19,6 +19,7 @@ from popssm.inference.stan.metric import Metric, learn_metric, widen_tails
 from popssm.inference.stan.warmup import final_iterations, stages
 from popssm.language.operations import Array
 from popssm.numeric.transforms import from_simplex, unbounded
+from popssm.results.diagnostics import FEW_DIVERGENCES
 
 _NUMBER = r"-?[\d.]+(?:[eE][-+]?\d+)?"
 _LIMITS = re.compile(rf"(?:lower=({_NUMBER}))?,?(?:upper=({_NUMBER}))?")
@@ -56,7 +57,9 @@ def warmed(found: Starts, main: Engine, settings: Settings, raise_delta: bool) -
         if not usable.any():
             return None
         metric = Metric(learn_metric(points[usable], slopes[usable], metric).scales)
-        rises = raise_delta and not stage.rough and draws.stats["diverging"].mean() > 0.001
+        rises = (
+            raise_delta and not stage.rough and draws.stats["diverging"].mean() > FEW_DIVERGENCES
+        )
         final = replace(
             final,
             inits=visited[stage.kept - 1 :: stage.kept],

@@ -1,6 +1,6 @@
 """Surveys: a column of the data, with a value for each year or for each year and site."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,16 +12,14 @@ from popssm.language.distributions import (
     Binomial,
     Dirichlet,
     Gamma,
-    HalfNormal,
     InvGamma,
     LogNormal,
-    NegBinomial,
     Normal,
     StudentT,
 )
 from popssm.language.expressions import Apply, Expr, factors
 from popssm.language.node import checked_name, walk
-from popssm.language.operations import TINY, Array
+from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.likelihood import (
     Described,
@@ -40,12 +38,10 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulation import Simulation
 from popssm.observations.statistics import freeman_tukey
-from popssm.stan.assembly import identifiers
-from popssm.stan.code import COLUMN
-from popssm.stan.printer import Declaration, View
+from popssm.observations.survey_stan import add_survey
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Count, Local
+from popssm.steps.flows import Count
 from popssm.steps.ranges import is_data
 
 if TYPE_CHECKING:
@@ -93,66 +89,7 @@ class Survey(TimeSeries):
         return self.distribution._requirements(repr(self.name))
 
     def write_stan(self, program: Program) -> None:
-        law, names, nuisance = self.distribution, program.names, program.nuisances.get(self)
-        if nuisance and not nuisance.chance:
-            law = NegBinomial(nuisance.moments()[0] + TINY**2, nuisance.a)
-
-        def whole_trials(problem: Problem) -> np.ndarray:
-            n = Scope(problem, {})(law._args[0])[0, :, 0]
-            where = np.nonzero(self._seen(problem))
-            return np.broadcast_to(n, self.on_sites(problem).shape)[where].astype(int)
-
-        own, stem = program.series_names(self), self.name
-        cell, exprs, trials = names.new(f"{stem}_cell"), law._stan_args(), None
-        detections = "detections" * (isinstance(law, Binomial) and not is_data(law.n))
-        if nuisance and nuisance.chance:
-            detections, exprs = "beta_detections", (nuisance.size, nuisance.a, nuisance.b)
-        if isinstance(law, Binomial) and not detections:
-            trials, exprs = program.supply(f"{stem}_trials", whole_trials), exprs[1:]
-        filtered = program.integrates and self.stateful
-        together = program.printer(View(own.size, own.year, own.site, cell), exprs)
-        shape = COLUMN if detections else None
-        args = [] if filtered else [together(arg, stem, shape).text for arg in exprs]
-        lines = together.take()
-        each, lines_each = self._each_value(program, exprs) if program.readable else ([], [])
-        used = identifiers(" ".join([*args, *(line.value for line in lines)]))
-        within = identifiers(" ".join([*each, *(line.value for line in lines_each)]))
-        loops = {"t": own.year, "j": own.site}
-        loops = {index: name for index, name in loops.items() if index in within}
-        wanted = used | {*loops.values(), *([own.year, own.site] * (filtered or cell in used))}
-        indexes = {"year": own.year, "site": own.site, "cell": cell}
-        program.add(
-            "survey.stan.j2",
-            **{role: index if index in wanted else None for role, index in indexes.items()},
-            survey=self,
-            function=law._stan,
-            name=own.values,
-            size=own.size,
-            at=filtered and own.at,
-            trials=trials,
-            detections=detections,
-            halved=isinstance(law, HalfNormal),
-            lines=lines,
-            arguments=args,
-            lines_each=lines_each,
-            each_arguments=each,
-            each_indexes=loops,
-        )
-
-    def _each_value(
-        self, program: Program, exprs: Sequence[Expr]
-    ) -> tuple[list[str], list[Declaration]]:
-        """The arguments of its distribution in the year t at the site j, and what they need."""
-        program.log_liks[self] = program.names.new(f"{self.name}_log_lik")
-        program.replicates[self] = program.names.new(f"{self.name}_rep")
-        site = "j" if program.series_names(self).site else None
-        printer, args = program.printer(View(year="t", site=site)), []
-        roles = ["mean", *self.distribution._rules][-len(exprs) :]
-        for arg, role in zip(exprs, roles, strict=True):
-            if " " in (value := printer(arg, self.name)).text:
-                value = printer.declare(Local(arg, self.name), value, f"{self.name}_{role}")
-            args.append(value.text)
-        return args, printer.take()
+        add_survey(program, self)
 
     def read(self, cycle: LifeCycle, data: "Data") -> "Series":
         series = data._series(self.name, cycle.sites)

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
     from popssm.stan.program import Program
 
 YEARS, STEPS = "n_years", "n_years - 1"
-_STEPS = {REAL: "step", COLUMN: "step_vector", ROW: "step_row_vector"}
-_STEPS |= dict.fromkeys([TABLE, PAIR], "step_matrix")
+_STEP_FUNCTIONS = {REAL: "step", COLUMN: "step_vector", ROW: "step_row_vector"}
+_STEP_FUNCTIONS |= dict.fromkeys([TABLE, PAIR], "step_matrix")
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Printer:
         if isinstance(node, Apply) and node.op in ELEMENTWISE:
             args = [self._print(arg, view) for arg in node.args]
             if node.op == "step" and self.program.readable:
-                return call(_STEPS[args[0].shape], args[0].shape, *args)
+                return call(_STEP_FUNCTIONS[args[0].shape], args[0].shape, *args)
             return code.elementwise(node.op, args, view.rows)
         if isinstance(node, Count):
             raise KeyError(f"{node!r} is used before it is defined.")

@@ -15,7 +15,7 @@ from popssm.stan.code import COLUMN, PAIR, REAL, ROW, TABLE, Code
 from popssm.stan.coordinates import Unpacking
 from popssm.stan.names import Names
 from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, shared_terms
-from popssm.stan.titles import argument_titles, is_short, term_title
+from popssm.stan.titles import argument_titles, is_short, term_title, uses
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Carried, Count, Covariate, Flow, Local
 from popssm.steps.nuisance import Nuisance
@@ -82,6 +82,7 @@ class Program:
         self._variables: dict[Node, tuple[Code, str]] = {}
         self._shared = shared_terms([*cycle.evidence, *(flow.law for flow in cycle.flows)])
         self.titles = argument_titles(cycle)
+        self.uses = uses(cycle) if readable else {}
         # The user's own names come first, so that ours give way to them.
         for node in [*cycle.unknowns, *cycle.named.values()]:
             self.names.of(("user", node.name), node.name)  # type: ignore[attr-defined]

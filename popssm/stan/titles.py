@@ -1,5 +1,6 @@
 """Names and comments for what the user did not name."""
 
+from collections import defaultdict
 from collections.abc import Callable
 
 from popssm.language.distribution import Distribution
@@ -62,17 +63,24 @@ def is_short(node: Node, is_variable: Callable[[Node], bool], titled: bool) -> b
     return operations < most
 
 
-def uses(cycle: LifeCycle, unknown: Unknown) -> str:
-    """Where a parameter acts."""
+def uses(cycle: LifeCycle) -> dict[str, str]:
+    """Where each unknown acts: in the priors of others if it is in any, or else in the model."""
     model = cycle.description
     priors = [(f"the prior of {x.name}", x._children) for x in cycle.unknowns]
     parts = [("the initial state", tuple(nodes_in(model.initial)))]
     parts += [(title(process), (process,)) for process in model.processes]
     parts += [(repr(observation.name), (observation,)) for observation in model.observations]
-    for places in (priors, parts):
-        names = ([x.name for x in find(Unknown, roots)] for _, roots in places)
-        found = [x for (x, _), own in zip(places, names, strict=True) if unknown.name in own]
-        if found := list(dict.fromkeys(found)):
-            more = f" and {len(found) - _MOST_USES} more" * (len(found) > _MOST_USES)
-            return f"in {', '.join(found[:_MOST_USES])}{more}"
-    return "only reported"
+    unused = dict.fromkeys((x.name for x in cycle.unknowns), "only reported")
+    return unused | _places(parts) | _places(priors)
+
+
+def _places(parts: list[tuple[str, tuple[Node, ...]]]) -> dict[str, str]:
+    found: dict[str, dict[str, None]] = defaultdict(dict)
+    for place, roots in parts:
+        for unknown in find(Unknown, roots):
+            found[unknown.name][place] = None
+    return {
+        name: f"in {', '.join(list(places)[:_MOST_USES])}"
+        + f" and {len(places) - _MOST_USES} more" * (len(places) > _MOST_USES)
+        for name, places in found.items()
+    }

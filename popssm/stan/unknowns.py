@@ -12,7 +12,6 @@ from popssm.stan import code
 from popssm.stan.code import TABLE, Code, call
 from popssm.stan.printer import STEPS, Declaration, Printer, View
 from popssm.stan.program import Program, shape_of
-from popssm.stan.titles import uses
 from popssm.steps.flows import Local
 
 
@@ -73,7 +72,7 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
     whole = program.keep(unknown, name, rows)
     by = f"by {' and '.join(unknown.by)}" if unknown.by else ""
     if program.readable and not note:
-        notes = repr(unknown.name) * (name != unknown.name), by, uses(program.cycle, unknown)
+        notes = repr(unknown.name) * (name != unknown.name), by, program.uses[unknown.name]
         note = ", ".join(filter(None, notes))
     loops = [("t", rows)] * ("year" in unknown.by) + [("j", "n_sites")] * ("site" in unknown.by)
     one = program.printer(View(year="t", site="j"), inline=True)

@@ -81,6 +81,14 @@ class Step:
         blocks = {pair: self.covariance(*pair) for pair in ordered}
         return {pair: block for pair, block in blocks.items() if block != JacobianBlock()}
 
+    def shared_flows(self) -> dict[Flow, dict[Count, JacobianBlock]]:
+        """The flows whose noise reaches several slots, each with its column of G."""
+        reached = {
+            flow: {to: row[flow] for to, row in self.spread.items() if flow in row}
+            for flow in self.noise
+        }
+        return {flow: slopes for flow, slopes in reached.items() if len(slopes) > 1}
+
     def with_lighter_movement(self) -> "Step":
         """The same Q, from fewer products of matrices. A flow's noise may then be negative.
 

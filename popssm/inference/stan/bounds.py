@@ -51,8 +51,7 @@ def widened(problem: Problem, values: Values) -> Problem:
     tested = some_draws(values, np.unique(np.concatenate([spaced, *rows]))[: 4 * _TESTED])
     while True:
         check_size(problem)
-        within = summed_log_lik(problem, tested)
-        beyond = summed_log_lik(replace(problem, bounds=_wider(problem.bounds, 0.25)), tested)
+        within, beyond = _within_and_beyond(problem, tested)
         if not (beyond > within + MOST_LOST).any():
             return problem
         problem = replace(problem, bounds=_wider(problem.bounds, 0.08))
@@ -66,10 +65,15 @@ def with_room(problem: Problem) -> Problem:
 def cuts_off(problem: Problem, values: Values) -> bool:
     """Whether the bounds lose enough of the likelihood, over all the draws, to move a posterior."""
     tested = some_draws(values, np.linspace(0, count_draws(values) - 1, 2 * _TESTED).astype(int))
-    within = summed_log_lik(problem, tested)
-    beyond = summed_log_lik(replace(problem, bounds=_wider(problem.bounds, 0.25)), tested)
+    within, beyond = _within_and_beyond(problem, tested)
     with np.errstate(invalid="ignore"):
         return bool(np.nan_to_num(beyond - within, posinf=1).mean() > 2 * MOST_LOST)
+
+
+def _within_and_beyond(problem: Problem, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """The log-likelihood inside the bounds, and inside bounds that go a quarter further."""
+    further = replace(problem, bounds=_wider(problem.bounds, 0.25))
+    return summed_log_lik(problem, values), summed_log_lik(further, values)
 
 
 def _wider(bounds: Bounds, share: float) -> Bounds:

@@ -202,11 +202,7 @@ class Matrices(Variables):
 
     def _split(self, step: Step) -> tuple[Step, dict[Flow, dict[Count, JacobianBlock]]]:
         """Flows that reach several stages are left to the product G V G', if there are many."""
-        reached = {
-            flow: {to: row[flow] for to, row in step.spread.items() if flow in row}
-            for flow in step.noise
-        }
-        shared = {flow: slopes for flow, slopes in reached.items() if len(slopes) > 1}
+        shared = step.shared_flows()
         if self.by_site or step.independent or len(shared) < 2:
             return step, {}
         return replace(step, noise={f: v for f, v in step.noise.items() if f not in shared}), shared

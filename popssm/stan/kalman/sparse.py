@@ -1,6 +1,5 @@
 """The filter of many stages, whose flows are vectors and whose slopes are mostly zero."""
 
-from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -102,6 +101,7 @@ class VectorPrinter(FilterPrinter):
 
 class Sparse(Variables):
     template = "kalman/sparse.stan.j2"
+    printer_type = VectorPrinter
 
     def __init__(self, program: Program, form: GaussianForm, view: View, step: SparseStep) -> None:
         super().__init__(program, form, view)
@@ -112,15 +112,6 @@ class Sparse(Variables):
         self.by_slot: set[Node] = set()  # the vectors that have an entry for each slot
         self.bound[step.stacks.state] = Code(self.names["state"], COLUMN)
         self.before = self.printer(year=program.first)
-
-    def printer(
-        self,
-        roots: Iterable[Node] = (),
-        year: str = "t",
-        site: str | None = None,
-        inline: bool = False,
-    ) -> VectorPrinter:
-        return VectorPrinter(self, View(year=year, site=self.view.site), list(roots), inline)
 
     @cached_property
     def fixed(self) -> list[Declaration]:
@@ -155,7 +146,7 @@ class Sparse(Variables):
         self.indexes[name] = places
         return name
 
-    def _of_slots(self, printer: VectorPrinter, vector: Expr, hint: str = "") -> Code:
+    def _of_slots(self, printer: FilterPrinter, vector: Expr, hint: str = "") -> Code:
         self.by_slot.add(vector.expr if isinstance(vector, Local) else vector)
         return printer(vector, hint)
 
@@ -168,7 +159,7 @@ class Sparse(Variables):
         mean = self._of_slots(self.before, means, "initial")
         return {"mean": mean, **self._noise(self.before, noise), "lines": self.before.take()}
 
-    def _noise(self, printer: VectorPrinter, noise: Noise) -> dict[str, Any]:
+    def _noise(self, printer: FilterPrinter, noise: Noise) -> dict[str, Any]:
         context: dict[str, Any] = {"variances": self._of_slots(printer, noise.variances, "noise")}
         if cells := noise.covariances:
             rows, columns = self._listed(cells.rows, "one"), self._listed(cells.columns, "other")
@@ -180,7 +171,7 @@ class Sparse(Variables):
             return [stacks.scalar(slope.own) for slope in row.values()]
         return [stacked_row(stacks, self.form.slots, row, label)]
 
-    def _printed(self, printer: VectorPrinter, row: Row, weights: list[Expr]) -> Weights:
+    def _printed(self, printer: FilterPrinter, row: Row, weights: list[Expr]) -> Weights:
         if is_vector(weights[0]):
             return Weights(self._of_slots(printer, weights[0]), [])
         indexes = (self.index((self.form.slots.index(slot),)) for slot in row)

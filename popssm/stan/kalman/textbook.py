@@ -5,7 +5,6 @@ when it is edited. Sites that do not interact are filtered one after another. If
 stage takes a block of positions.
 """
 
-from collections.abc import Iterable
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -126,6 +125,8 @@ def _floor(program: Program, measurement: Measurement) -> dict[str, Any] | None:
 
 
 class Textbook(Variables):
+    printer_type = _Printer
+
     def __init__(self, program: Program, form: GaussianForm, view: View) -> None:
         super().__init__(program, form, view)
         new = program.names.new
@@ -135,15 +136,6 @@ class Textbook(Variables):
         for slot, index in self.index.items():
             value = Code(self.names["x"]).index(index, self.shape)
             self.bound[slot] = value.transposed() if self.by_site else value
-
-    def printer(
-        self,
-        roots: Iterable[Node] = (),
-        year: str = "t",
-        site: str | None = None,
-        inline: bool = False,
-    ) -> FilterPrinter:
-        return _Printer(self, View(year=year, site=site or self.view.site), list(roots), inline)
 
     def _column(self, value: Code) -> Code:
         """A stage's values as they lie in x."""
@@ -248,7 +240,7 @@ class Textbook(Variables):
             if any(flow in row for row in step.spread.values())
         }
         step = replace(step, noise=noise)
-        shared = self._shared_flows(step)
+        shared = {} if self.by_site or step.independent else step.shared_flows()
         own = replace(step, noise={flow: x for flow, x in noise.items() if flow not in shared})
         blocks = [x for row in [*step.slopes.values(), *shared.values()] for x in row.values()]
         blocks += [*own.covariances().values(), *(noise[flow] for flow in shared)]
@@ -294,16 +286,6 @@ class Textbook(Variables):
             for slot, mean in ({} if projects else step.mean).items()
         ]
         return {**context, "mean_lines": printer.take()}
-
-    def _shared_flows(self, step: Step) -> dict[Flow, dict[Count, JacobianBlock]]:
-        """Those whose noise reaches several stages, and so enters Q as G V G'."""
-        if self.by_site or step.independent:
-            return {}
-        reached = {
-            flow: {to: row[flow] for to, row in step.spread.items() if flow in row}
-            for flow in step.noise
-        }
-        return {flow: slopes for flow, slopes in reached.items() if len(slopes) > 1}
 
 
 def _is_projection(step: Step) -> bool:

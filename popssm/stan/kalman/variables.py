@@ -136,6 +136,7 @@ class Variables:
     """The filter's variables. A subclass gives the contexts for the macros of its `template`."""
 
     template: ClassVar[str]
+    printer_type: ClassVar[type[FilterPrinter]] = FilterPrinter
 
     def __init__(self, program: Program, form: GaussianForm, view: View) -> None:
         self.program, self.form, self.view = program, form, view
@@ -222,7 +223,7 @@ class Variables:
         site: str | None = None,
         inline: bool = False,
     ) -> FilterPrinter:
-        return FilterPrinter(
+        return self.printer_type(
             self, View(year=year, site=site or self.view.site), list(roots), inline
         )
 

@@ -1,0 +1,82 @@
+"""A survey in Stan: its data, its likelihood, and in a readable program its pointwise terms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from popssm.language.distributions import Binomial, HalfNormal, NegBinomial
+from popssm.language.expressions import Expr
+from popssm.language.operations import TINY
+from popssm.likelihood import TimeSeries
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope
+from popssm.stan.assembly import identifiers
+from popssm.stan.code import COLUMN
+from popssm.stan.printer import Declaration, View
+from popssm.stan.program import Program
+from popssm.steps.flows import Local
+from popssm.steps.ranges import is_data
+
+
+def add_survey(program: Program, survey: TimeSeries) -> None:
+    law, names, nuisance = survey.distribution, program.names, program.nuisances.get(survey)
+    if nuisance and not nuisance.chance:
+        law = NegBinomial(nuisance.moments()[0] + TINY**2, nuisance.a)
+
+    def whole_trials(problem: Problem) -> np.ndarray:
+        n = Scope(problem, {})(law._args[0])[0, :, 0]
+        where = np.nonzero(~np.isnan(problem.observed[survey]))
+        return np.broadcast_to(n, survey.on_sites(problem).shape)[where].astype(int)
+
+    own, stem = program.series_names(survey), survey.name
+    cell, exprs, trials = names.new(f"{stem}_cell"), law._stan_args(), None
+    detections = "detections" * (isinstance(law, Binomial) and not is_data(law.n))
+    if nuisance and nuisance.chance:
+        detections, exprs = "beta_detections", (nuisance.size, nuisance.a, nuisance.b)
+    if isinstance(law, Binomial) and not detections:
+        trials, exprs = program.supply(f"{stem}_trials", whole_trials), exprs[1:]
+    filtered = program.integrates and survey.stateful
+    together = program.printer(View(own.size, own.year, own.site, cell), exprs)
+    shape = COLUMN if detections else None
+    args = [] if filtered else [together(arg, stem, shape).text for arg in exprs]
+    lines = together.take()
+    each, lines_each = _each_value(program, survey, exprs) if program.readable else ([], [])
+    used = identifiers(" ".join([*args, *(line.value for line in lines)]))
+    within = identifiers(" ".join([*each, *(line.value for line in lines_each)]))
+    loops = {"t": own.year, "j": own.site}
+    loops = {index: name for index, name in loops.items() if index in within}
+    wanted = used | {*loops.values(), *([own.year, own.site] * (filtered or cell in used))}
+    indexes = {"year": own.year, "site": own.site, "cell": cell}
+    program.add(
+        "survey.stan.j2",
+        **{role: index if index in wanted else None for role, index in indexes.items()},
+        survey=survey,
+        function=law._stan,
+        name=own.values,
+        size=own.size,
+        at=filtered and own.at,
+        trials=trials,
+        detections=detections,
+        halved=isinstance(law, HalfNormal),
+        lines=lines,
+        arguments=args,
+        lines_each=lines_each,
+        each_arguments=each,
+        each_indexes=loops,
+    )
+
+
+def _each_value(
+    program: Program, survey: TimeSeries, exprs: Sequence[Expr]
+) -> tuple[list[str], list[Declaration]]:
+    """The arguments of its distribution in the year t at the site j, and what they need."""
+    program.log_liks[survey] = program.names.new(f"{survey.name}_log_lik")
+    program.replicates[survey] = program.names.new(f"{survey.name}_rep")
+    site = "j" if program.series_names(survey).site else None
+    printer, args = program.printer(View(year="t", site=site)), []
+    roles = ["mean", *survey.distribution._rules][-len(exprs) :]
+    for arg, role in zip(exprs, roles, strict=True):
+        if " " in (value := printer(arg, survey.name)).text:
+            value = printer.declare(Local(arg, survey.name), value, f"{survey.name}_{role}")
+        args.append(value.text)
+    return args, printer.take()
