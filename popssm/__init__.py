@@ -71,6 +71,7 @@ if TYPE_CHECKING:
     from popssm.observations.marked import Recaptures as Recaptures
     from popssm.observations.marked import Recoveries as Recoveries
     from popssm.observations.multistate import Multistate as Multistate
+    from popssm.observations.nests import NestSurvival as NestSurvival
     from popssm.observations.surveys import Observe as Observe
 
 _EXPORTS: dict[str, str] = {
@@ -98,6 +99,7 @@ _EXPORTS: dict[str, str] = {
     "observations.known_fate": "KnownFate",
     "observations.marked": "LiveDead Recaptures Recoveries",
     "observations.multistate": "Multistate",
+    "observations.nests": "NestSurvival",
     "observations.surveys": "Observe",
     "document.section": "Section",
 }

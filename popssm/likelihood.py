@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from popssm.data.storage import Item
     from popssm.numeric.extremes import Extremes
     from popssm.numeric.problem import Problem
+    from popssm.numeric.rows import Rows
     from popssm.numeric.scope import Scope
     from popssm.numeric.simulation import Simulation
     from popssm.stan.program import Program
@@ -41,6 +42,20 @@ class Observation(Node):
     after: str | None = None
     _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
     _is_series: ClassVar[bool] = False  # whether it is lowered to a `TimeSeries`
+
+    @property
+    def _takes_rows(self) -> bool:
+        """Whether its quantities may differ between its rows."""
+        return self._always_rows
+
+    @property
+    def _always_rows(self) -> bool:
+        """Whether it is evaluated by row even if none of its quantities needs that."""
+        return False
+
+    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
+        """Those of some columns that its own rows have."""
+        return set()
 
     def _likelihoods(self, mid_year: bool) -> Iterable["Likelihood"]:
         """Called on a copy whose expressions have been fitted to the life cycle."""
@@ -147,6 +162,10 @@ class Likelihood(ABC):
     @abstractmethod
     def span(self, read: Any) -> tuple[int, int] | None:
         """The first and the last census that it bears on."""
+
+    def rows(self, read: Any) -> Iterable[tuple[Sequence[Node], "Rows"]]:
+        """Any expressions that it evaluates by row, and where. Levels are found from these."""
+        return []
 
     def laid(self, read: Any, years: np.ndarray, first: int, last: int) -> Any:
         """What `problem.observed` keeps, once the years of the whole problem are known."""

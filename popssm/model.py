@@ -108,9 +108,16 @@ class Model:
         """A copy with some of the arguments changed."""
         return Model(**self._description._fields() | changes)
 
-    def stan_code(self, method: str = "auto", *, independent_errors: bool = False) -> str:
-        """The Stan program. It depends on the model alone, and needs no compiler."""
-        return self._program(method, independent_errors).code
+    def stan_code(
+        self, method: str = "auto", *, independent_errors: bool = False, data: "Data | None" = None
+    ) -> str:
+        """The Stan program, which needs no compiler.
+
+        It depends on the model alone, except that only `data` can say whether a column is yearly
+        or belongs to each marked animal.
+        """
+        cycle = self._cycle if data is None else self._problem(data).cycle
+        return self._program(method, independent_errors, cycle).code
 
     def stan_data(
         self,
@@ -121,7 +128,10 @@ class Model:
         prior_only: bool = False,
     ) -> dict[str, Any]:
         """What the program's data block declares, ready for any Stan interface."""
-        program, problem = self._program(method, independent_errors), self._problem(data)
+        problem = self._problem(data)
+        program = self._program(method, independent_errors, problem.cycle)
+        if problem.cycle.own_columns != self._cycle.own_columns:
+            warn("Some covariates are by row, so these data suit stan_code(data=data) alone.")
         if OFFERED[program.method].sums and self._cycle.surveyed:
             from popssm.inference.stan.fit import piloted
 
@@ -262,13 +272,13 @@ class Model:
 
         return check_priors(self._problem(data), draws, level, seed)
 
-    def _program(self, method: str, independent_errors: bool) -> "Program":
+    def _program(
+        self, method: str, independent_errors: bool, cycle: LifeCycle | None = None
+    ) -> "Program":
         from popssm.stan.render import readable
 
-        independent = bool(independent_errors)
-        return readable(
-            self._cycle, choose_method(self._cycle, method, independent)[0], independent
-        )
+        cycle, independent = cycle or self._cycle, bool(independent_errors)
+        return readable(cycle, choose_method(cycle, method, independent)[0], independent)
 
     def simulate(
         self,

@@ -23,13 +23,13 @@ def selection(
         if (index := cells.match(name, names)) is None:
             raise DataError(unknown("group column", name, names))
         codes, values = pd.factorize(groups[names[index]])
-        label = _label(as_text(wanted))
+        label = label_key(as_text(wanted))
         same = np.array([same_label(value, as_text(wanted)) for value in values], dtype=bool)
         if not same.any():
             raise DataError(unknown(name, wanted, sorted(map(str, values))))
         rows = np.bincount(codes)
         for value in values[~same & (rows <= 0.1 * rows[same].sum())]:
-            if _is_slip(_label(value), label):
+            if _is_slip(label_key(value), label):
                 warn(
                     f"The animals whose {name} is {value!r} are left out of {wanted!r}. If they "
                     "belong there, correct the data."
@@ -40,13 +40,15 @@ def selection(
     return keep
 
 
-def _label(text: str) -> str:
+def label_key(text: str) -> str:
     """What two spellings of one label share: Male and male, or 1 and 1.0."""
     return cells.key(text).removesuffix(".0")
 
 
 def same_label(one: str, other: str) -> bool:
-    return _label(one) in {_label(other), *cells.keys(other)} or _label(other) in cells.keys(one)
+    return label_key(one) in {label_key(other), *cells.keys(other)} or label_key(
+        other
+    ) in cells.keys(one)
 
 
 def _is_slip(rare: str, label: str) -> bool:
@@ -59,7 +61,7 @@ def distinct_labels(labels: np.ndarray) -> list[str]:
     """Each label once, in its commonest spelling, so that no two select the same animals."""
     spellings: dict[str, str] = {}
     for text, _ in Counter(labels.tolist()).most_common():
-        spellings.setdefault(_label(text), text)
+        spellings.setdefault(label_key(text), text)
     return sorted(spellings.values())
 
 

@@ -8,13 +8,14 @@ import datetime
 import numbers
 import operator
 from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import Any, NoReturn
+from typing import Any
 
 from popssm.errors import ModelError, unknown
 from popssm.language import refusals
 from popssm.language.expressions import (
     ZERO,
     Apply,
+    Column,
     Const,
     Expr,
     Value,
@@ -70,6 +71,19 @@ class Condition(Expr):
         return f"({text})" if binding else text
 
 
+class IsLabel(Expr):
+    """1 in the rows whose column holds a label."""
+
+    _dims, _unread = frozenset({"row"}), True
+
+    def __init__(self, column: str, label: str) -> None:
+        self.column, self.label = column, label
+
+    def _formula(self, binding: int, depth: int) -> str:
+        text = f"{self.column} == {self.label!r}"
+        return f"({text})" if binding else text
+
+
 class Equality(Expr):
     """What == gives until its use shows which of two things was asked.
 
@@ -88,7 +102,8 @@ class Equality(Expr):
 
     def _value(self) -> Expr:
         if isinstance(self.right, str):
-            _refuse_text(self.left, self.right)
+            found = _is_label(self.left, self.right)
+            return found if self.op == "==" else negated(found)
         return compared(self.op, self.left, self.right)
 
     def _formula(self, binding: int, depth: int) -> str:
@@ -139,7 +154,7 @@ def joined(op: str, left: Any, right: Any) -> Expr:
 def holds(value: Any) -> Expr:
     """1 where a value is not zero, as NumPy and R take it."""
     expr = as_expr(value, "A condition")
-    if isinstance(expr, Condition) or is_op(expr, "step"):
+    if isinstance(expr, Condition | IsLabel) or is_op(expr, "step"):
         return expr
     return Const(expr.value != 0) if isinstance(expr, Const) else compared("!=", expr, 0)
 
@@ -153,8 +168,8 @@ def among(value: Any, values: Iterable[Any]) -> Expr:
     if isinstance(values, str | Expr) or not isinstance(values, Iterable):
         raise TypeError(f"isin needs a list of numbers, not {values!r}.")
     listed = list(values)
-    for text in (x for x in listed if isinstance(x, str)):
-        _refuse_text(expr, text)
+    if any(isinstance(x, str) for x in listed):
+        return holds(balanced_sum([_is_label(expr, str(x)) for x in listed]))
     choices = [as_expr(x, "Each value in isin") for x in listed]
     if not all(isinstance(x, Const) for x in choices):
         raise TypeError("isin needs a list of numbers. Join other comparisons with |.")
@@ -191,9 +206,10 @@ def balanced_sum(terms: Sequence[Expr]) -> Expr:
     return balanced_sum(terms[:half]) + balanced_sum(terms[half:]) if half else terms[0]
 
 
-def _refuse_text(expr: Expr, text: str) -> NoReturn:
+def _is_label(expr: Expr, text: str) -> Expr:
+    if isinstance(expr, Column) and not expr.lag and expr.name != "year":
+        return IsLabel(expr.name, text)
     raise TypeError(
-        f"{expr!r} cannot be compared with the text {text!r}, as a covariate holds numbers. Write "
-        "a number without quotes. For a category, give the table a column of 0 and 1, or write a "
-        "list with a 0 or a 1 for each site."
+        f"{expr!r} cannot be compared with the text {text!r}, as it holds numbers. Write a number "
+        "without quotes."
     )

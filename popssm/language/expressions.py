@@ -29,7 +29,7 @@ _RESULT_DIM = {
 class Expr(Node):
     """A quantity in a model. Combine expressions with `+ - * / **` and popssm's functions."""
 
-    _dims: frozenset[str] = frozenset()  # any of year, site, pair, part
+    _dims: frozenset[str] = frozenset()  # any of year, site, pair, part, level, row
     _stateful = False  # whether it depends on abundance
     _estimated = False  # or on a parameter
     _unread = False  # or on data or abundance, as a user writes them: nothing lowered does
@@ -73,7 +73,7 @@ class Expr(Node):
         return apply("destination", self)
 
     def __getitem__(self, key: int | str) -> "Expr":
-        """A part of a simplex (from 0), the value in one year, or the value at one site."""
+        """A part of a simplex (from 0), or the value at one level, in one year or at one site."""
         return Pick(self._value(), key)
 
     __iter__ = __len__ = refusals.refusing(
@@ -278,9 +278,12 @@ class Named(Expr):
 class Pick(Expr):
     def __init__(self, expr: Expr, key: int | str) -> None:
         self.expr = expr
+        if levelled := "level" in expr._dims:
+            key = ",".join(map(str, key if isinstance(key, tuple) else [key]))
         self.key = str(key) if isinstance(key, str) else whole_number(key, f"{expr!r}[...]")
         self._inherit(expr)
         self._dim = "site" if isinstance(key, str) else "part" if "part" in expr._dims else "year"
+        self._dim = "level" if levelled else self._dim
         self._dims -= {self._dim}
 
 

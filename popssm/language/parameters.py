@@ -14,6 +14,8 @@ from popssm.language.operations import Array
 By = str | Sequence[str] | None
 Evaluate = Callable[[Expr], Array]
 
+_FRAME = ("year", "site")
+
 
 class Unknown(Expr):
     """Anything that is estimated and reported under its own name."""
@@ -22,16 +24,21 @@ class Unknown(Expr):
     by: tuple[str, ...]
     _bounds: Bounds = (None, None)
     _parts = 1
+    _factors: tuple[str, ...]  # the columns whose labels are its levels
     _estimated = True
 
     def _declare(self, name: str, by: By, *inputs: Expr | None) -> None:
         self.name = checked_name(name, f"a {type(self).__name__}")
         given = list(by) if isinstance(by, tuple | list) else [] if by is None else [by]
-        if any(dim not in ("year", "site") for dim in given):
-            choices = [None, "year", "site", ("year", "site")]
-            raise ModelError(f"{name!r}: " + unknown("value of by=", by, choices))
-        self.by = tuple(dim for dim in ("year", "site") if dim in given)
-        self._dims = frozenset(self.by)
+        for column in (x for x in given if x not in _FRAME):
+            if not isinstance(column, str) or column.casefold().removesuffix("s") in ("", *_FRAME):
+                choices = [None, "year", "site", ("year", "site")]
+                other = " It may also name a column of records or of capture histories."
+                raise ModelError(f"{name!r}: " + unknown("value of by=", by, choices) + other)
+        self._factors = tuple(dict.fromkeys(str(x) for x in given if x not in _FRAME))
+        own = [dim for dim in _FRAME if dim in given]
+        self.by = (*own, *self._factors)
+        self._dims = frozenset(own + ["level"] * bool(self._factors))
         if any(expr is not None and expr._stateful for expr in inputs):
             raise ModelError(
                 f"The prior of {name!r} depends on abundance. Put ps.N in the rate instead."
@@ -42,7 +49,7 @@ class Unknown(Expr):
 
 
 class Param(Unknown):
-    """An unknown with a prior: one value, or one for each year, each site or both.
+    """An unknown with a prior: one value, or one for each year, site or label in a column.
 
     Its bounds are those of the prior, narrowed by `lower` and `upper`.
     """
@@ -74,6 +81,11 @@ class Param(Unknown):
         if isinstance(prior, Dirichlet):
             if self._truncated:
                 raise ModelError(f"{name!r} has a Dirichlet prior, so it takes no bounds.")
+            if self._factors:
+                raise ModelError(
+                    f"{name!r} has a Dirichlet prior, so it cannot be by {self._factors[0]!r}. "
+                    "Give each group a Param of its own."
+                )
             self._dims |= {"part"}
             self._parts = len(prior.alphas)
 
@@ -117,8 +129,8 @@ class RandomEffect(Effect):
         self.sd = checked(sd, "positive", f"The sd of {name!r}")
         self.ar = None if ar is None else checked(ar, "between -1 and 1", f"The ar of {name!r}")
         self._declare(name, by, self.sd, self.ar)
-        if not self.by or (self.ar is not None and "year" not in self.by):
-            choices = "'year' or ('year', 'site')" + ", or 'site'" * (self.ar is None)
+        if not self.by or (self.ar is not None and ("year" not in self.by or self._factors)):
+            choices = "'year' or ('year', 'site')" + ", 'site' or a column" * (self.ar is None)
             raise ModelError(f"The random effect {name!r} needs by={choices}, not {by!r}.")
 
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
@@ -134,7 +146,7 @@ class RandomWalk(Effect):
     def __init__(self, name: str, sd: Value, by: By = "year") -> None:
         self.sd = checked(sd, "positive", f"The sd of {name!r}")
         self._declare(name, by, self.sd)
-        if "year" not in self.by:
+        if "year" not in self.by or self._factors:
             raise ModelError(f"{name!r} needs by='year' or ('year', 'site'), not {by!r}.")
 
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:

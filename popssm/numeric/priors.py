@@ -105,4 +105,5 @@ def log_prior(unknown: Unknown, scope: Scope) -> Array:
                 low, high = bounds(unknown, scope)
                 density = density - densities.log_mass_between(prior, scope, low, high)
                 density = np.where((value >= low) & (value <= high), density, -np.inf)
-    return np.where(np.isnan(value).any(-2, keepdims=True), 0.0, density)
+    blank = np.isnan(value)
+    return np.where(blank.any(-2, keepdims=True) if unknown._parts > 1 else blank, 0.0, density)

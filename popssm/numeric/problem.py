@@ -17,12 +17,14 @@ from popssm.methods import Method
 from popssm.numeric.coordinates import Coordinates
 from popssm.numeric.extremes import Extremes
 from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
+from popssm.numeric.levels import with_data_levels
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.statistics import read_statistics
 from popssm.numeric.traces import traced
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate
 from popssm.steps.merge import Merged, as_fitted
+from popssm.steps.rows import by_row
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -75,7 +77,10 @@ class Problem(Frame):
         return np.asarray(self.needs.get(node, np.zeros((len(self.years), 1), bool)).any(1))
 
     def requirements(self) -> Iterator[tuple[Requirement, np.ndarray]]:
-        """Every quantity that has a range to keep, and the years in which it must."""
+        """Every quantity that has a range to keep, and the years in which it must.
+
+        Those that differ by row are left to their likelihoods.
+        """
         cycle, position = self.cycle, np.arange(len(self.years))
         yield from ((x, (position >= self.first) & (position < self.last)) for x in cycle.rates)
         others = [x for likelihood in cycle.likelihoods for x in likelihood.requirements()]
@@ -83,7 +88,7 @@ class Problem(Frame):
             x for flow in cycle.initial_flows + cycle.flows for x in cycle.requirements_of(flow)
         ]
         others += [x for unknown in cycle.unknowns for x in unknown._requirements()]
-        yield from ((x, self.used(x.expr)) for x in others)
+        yield from ((x, self.used(x.expr)) for x in others if not by_row(x.expr))
 
     def log_lik_of_rates(self, scope: Scope) -> Array:
         """The log-likelihood of all the data that need no states."""
@@ -138,7 +143,9 @@ def _realigned(cycle: LifeCycle, data: "Data", bounds: Mapping[Count, tuple[int,
 
 def align(cycle: LifeCycle, data: "Data") -> Problem:
     """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
+    cycle = cycle.on(data)
     read = {x: x.read(cycle, data) for x in cycle.likelihoods}
+    cycle = with_data_levels(cycle, read)
     spans = {x: span for x, found in read.items() if (span := x.span(found))}
     start, end = _window(cycle, data, spans)
     ends = [year for x, span in spans.items() if x not in cycle.counts for year in span]

@@ -18,6 +18,7 @@ from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Count, Flow, Local, Tally
 from popssm.steps.ranges import Range, value_range
 from popssm.steps.resolve import varies_by_site
+from popssm.steps.rows import with_levels
 
 Values = Mapping[str, Array]  # the unknowns, by name
 States = Mapping[Count, Array]
@@ -48,6 +49,8 @@ class Frame:
         """The lengths of a quantity's last three axes."""
         dims = node._dims
         middle = self.n_sites if "pair" in dims else getattr(node, "_parts", 1)
+        if "level" in dims:
+            middle = len(self.cycle.levels[with_levels([node])[0].name])
         sites = self.n_sites if dims & {"site", "pair"} else 1
         return len(self.years) if "year" in dims else 1, middle, sites
 
@@ -148,6 +151,8 @@ class Scope:
         frame = self.frame
         if isinstance(node, Collapse):
             return entry(value, -1, 0) if node.dim == "site" else entry(value, -3, frame.first)
+        if node._dim == "level":
+            return entry(value, -2, frame.cycle.level_of(node))
         if isinstance(node.key, str):
             return entry(value, -1, (frame.cycle.sites or ()).index(node.key))
         if node._dim == "part":

@@ -17,6 +17,7 @@ from popssm.numeric.inputs import read_inputs
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Covariate, Statistic
+from popssm.steps.rows import RowColumn, by_row
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -30,7 +31,7 @@ def read_statistics(
 
 
 def _statistic(cycle: LifeCycle, data: "Data", fitted: np.ndarray | None, node: Statistic) -> float:
-    frame = _frame(cycle, data, fitted, node)
+    frame = (_of_rows if by_row(node.expr) else _frame)(cycle, data, fitted, node)
     scope = Scope(frame, {})
     values = scope(node.expr)
     for part in find(Apply, [node.expr]):
@@ -51,6 +52,19 @@ def _statistic(cycle: LifeCycle, data: "Data", fitted: np.ndarray | None, node: 
             "of it cannot be estimated."
         )
     return float(values.std(ddof=1))
+
+
+def _of_rows(cycle: LifeCycle, data: "Data", fitted: np.ndarray | None, node: Statistic) -> Frame:
+    """Every record or animal of a data set, once each, whether or not it is selected."""
+    if yearly := find(Covariate, [node.expr]):
+        raise DataError(f"{node!r} mixes rows with the yearly {yearly[0]!r}. Scale each by itself.")
+    columns = find(RowColumn, [node.expr])
+    likelihood = cycle.groups(columns[0].of)[0]
+    sheet = next(iter(likelihood.rows(likelihood.read(cycle, data))))[1].sheet
+    inputs = read_statistics(cycle, data, fitted, find(Statistic, [node.expr]))
+    for column in columns:
+        inputs[column] = sheet.every_value(column.name, column.label)[None, :, None, None]
+    return Frame(cycle, np.arange(inputs[columns[0]].shape[1]), 0, 0, inputs)
 
 
 def _frame(cycle: LifeCycle, data: "Data", fitted: np.ndarray | None, node: Statistic) -> Frame:

@@ -44,7 +44,7 @@ class Layout:
 
     def _shape(self, unknown: Unknown) -> tuple[int, int, int]:
         years, parts, sites = self.frame.shape(unknown)
-        return len(range(years)[self.years(unknown)]), max(parts - 1, 1), sites
+        return len(range(years)[self.years(unknown)]), parts - (unknown._parts > 1), sites
 
     def _order(self, unknown: Unknown) -> tuple[int, ...]:
         """Stan keeps a matrix column by column, but an array of simplexes row by row."""
@@ -117,6 +117,9 @@ class Layout:
         for unknown in self.slices:
             noise = isinstance(unknown, Effect)
             value = self.free(unknown, point[None]) if noise else values[unknown.name]
+            if unknown._factors:
+                yield unknown, self.flat(unknown, value, 1)[0]
+                continue
             value = value[0, self.years(unknown)].swapaxes(1, 2)
             kept = ["year" in unknown.by, "site" in unknown.by, unknown._parts > 1]
             yield unknown, value[tuple(slice(None) if keep else 0 for keep in kept)]

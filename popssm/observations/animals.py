@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Generic, Self, TypeVar
 
 from popssm.data.cells import match
 from popssm.errors import DataError, ModelError, collecting, listed
-from popssm.language.distribution import PROBABILITY, Requirement
+from popssm.language.distribution import PROBABILITY, Requirement, checked
 from popssm.language.expressions import Expr, Value
 from popssm.likelihood import Likelihood
 from popssm.numeric.problem import Problem
@@ -48,6 +48,12 @@ def by_group(
             "`...`."
         )
     return {str(key): convert(x, f"In {name!r}, the {what} of {key!r}") for key, x in rate.items()}
+
+
+def one_probability(rate: Value, of: str) -> Expr:
+    if isinstance(rate, tuple | list):
+        raise ModelError(f"{of} cannot be a list. Give one rate, or a mapping from group to rate.")
+    return checked(rate, PROBABILITY, of)
 
 
 def each_group(

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popssm.errors import DataError, ModelError, plural
-from popssm.language.distribution import PROBABILITY, Requirement, checked
-from popssm.language.expressions import Apply, Const, Expr, Value, is_op
+from popssm.language.distribution import Requirement
+from popssm.language.expressions import Apply, Const, Expr, is_op
 from popssm.language.node import checked_name, find, substitute, walk
 from popssm.language.operations import ELEMENTWISE, Array
 from popssm.likelihood import (
@@ -31,7 +31,15 @@ from popssm.likelihood import (
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulation import Simulation
-from popssm.observations.animals import Animals, Rate, Where, by_group, checked_where, each_group
+from popssm.observations.animals import (
+    Animals,
+    Rate,
+    Where,
+    by_group,
+    checked_where,
+    each_group,
+    one_probability,
+)
 from popssm.observations.statistics import (
     as_probability,
     binomial_tails,
@@ -65,17 +73,11 @@ class KnownFate(Observation):
 
     def __init__(self, name: str, *, survival: Rate, where: Where = None) -> None:
         self.name, self.where = checked_name(name, "a data set"), checked_where(name, where)
-        self.survival = by_group(name, survival, "survival", _probability)
+        self.survival = by_group(name, survival, "survival", one_probability)
 
     def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
         for group, own in each_group(self.name, {"survival": self.survival}):
             yield Fates(self.name, self.where or {}, group, _by_step(own["survival"]))
-
-
-def _probability(rate: Value, of: str) -> Expr:
-    if isinstance(rate, tuple | list):
-        raise ModelError(f"{of} cannot be a list. Give one rate, or a mapping from group to rate.")
-    return checked(rate, PROBABILITY, of)
 
 
 class StepColumn(Expr):

@@ -22,6 +22,7 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Frame, Scope, States, Values, count_draws
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Covariate
+from popssm.steps.rows import with_levels
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -201,12 +202,26 @@ def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
     if "part" in node._dims:
         middle = max(unknown._parts for unknown in _simplexes(node))
         coords[f"{name}_part"] = list(range(middle))
+    if "level" in node._dims:
+        first = with_levels([node])[0]
+        coords[level_axis(frame.cycle, first)] = labels = list(frame.cycle.levels[first.name])
+        middle = len(labels)
     if "pair" in node._dims:
         coords["origin"] = coords["destination"] = sites
         middle = width = len(sites)
     elif "site" in node._dims and frame.varies_by_site(node):
         coords["site"], width = sites, len(sites)
     return Quantity(name, node, coords, (years, middle, width), shown)
+
+
+def level_axis(cycle: LifeCycle, unknown: Unknown) -> str:
+    """Its columns' names, after its own if another unknown has other levels under them."""
+    name, levels = "_".join(unknown._factors), cycle.levels[unknown.name]
+    rivals = (x for x in cycle.unknowns if x._factors == unknown._factors)
+    taken = name in ("stage", "chain", "draw", "origin", "destination", "replicate")
+    if taken or any(cycle.levels[x.name] != levels for x in rivals):
+        return f"{cycle.families[unknown.name]}_{name}"
+    return name
 
 
 def _simplexes(node: Expr) -> list[Unknown]:

@@ -220,6 +220,7 @@ def _read(file: h5netcdf.File) -> tuple[Fitted, dict[str, Any]]:
     cycle = LifeCycle(from_json(text("model")))
     with collecting():  # what the fit left out was said when it was made
         problem = align(cycle, Data._from_json(text("data")))
+    cycle = problem.cycle
     if problem.years.tolist() != header["years"]:
         raise ValueError("its data and its draws cover different years.")
     if "maximum" in header:

@@ -10,7 +10,7 @@ from popssm.language.expressions import Apply, Expr, Named, Pick, SitePairs, is_
 from popssm.language.node import Node, find, walk
 from popssm.language.parameters import Param, RandomWalk, Unknown
 from popssm.likelihood import Likelihood, TimeSeries
-from popssm.stan import assembly, code
+from popssm.stan import assembly, code, levels
 from popssm.stan.code import COLUMN, PAIR, REAL, ROW, TABLE, Code
 from popssm.stan.coordinates import Unpacking
 from popssm.stan.names import Names
@@ -44,6 +44,8 @@ class SeriesNames(NamedTuple):
 
 
 def shape_of(node: Expr) -> frozenset[str]:
+    if "level" in node._dims:
+        return COLUMN
     return PAIR if "pair" in node._dims else node._dims & TABLE
 
 
@@ -79,6 +81,7 @@ class Program:
         self.follows = False  # whether that noise can be sampled around the counts
         self.suppliers: dict[str, Supplier] = {}
         self.parts: list[tuple[str, dict[str, Any]]] = []
+        self.sizes: dict[str, str] = {}  # of the unknowns with levels, each with a comment
         self.columns: list[Declaration] = []  # covariates and site-pair matrices
         self.constants: list[Declaration] = []  # functions of the data
         self.rates: list[Declaration] = []  # functions of the parameters
@@ -145,7 +148,9 @@ class Program:
         return self._variables[node][0]
 
     def rows(self, node: Node) -> str:
-        """How many years a quantity has."""
+        """How many years a quantity has, or how many values if it has levels."""
+        if isinstance(node, Unknown) and node._factors:
+            return levels.size_of(self, node)
         reported = isinstance(node, Covariate) and node in self._reported
         every = reported or node in self.cycle.at_census or isinstance(node, RandomWalk)
         return YEARS if every else STEPS
@@ -153,6 +158,8 @@ class Program:
     def rows_within(self, node: Node) -> str:
         """For how many years all the parts of an expression are known."""
         titled = (Unknown, Covariate, Named)
+        for pick in (x for x in find(Pick, [node]) if x._dim == "level"):
+            self.variable(pick, View(), "")
         parts = walk([node], lambda x: isinstance(x, titled) or x in self._variables)
         lengths = [self.rows(x) for x in parts if isinstance(x, titled) and "year" in x._dims]
         lengths += [
@@ -184,7 +191,7 @@ class Program:
 
     def holds(self, node: Node) -> bool:
         """Whether a node is, or can only be, a variable of the whole program."""
-        part = isinstance(node, Pick) and node._dim == "part"
+        part = isinstance(node, Pick) and node._dim in ("part", "level")
         return part or node in self._variables or isinstance(node, _Input)
 
     def inlines(self, node: Node, declared: Container[Node] = ()) -> bool:
@@ -195,7 +202,7 @@ class Program:
 
     def hoists(self, node: Any, view: View) -> bool:
         """Whether a node is better worked out once, for all years, than where it is used."""
-        if node._stateful or {"year", "pair"} <= node._dims:
+        if node._stateful or {"year", "pair"} <= node._dims or "level" in node._dims:
             return False
         if self.inlines(node) and find(Unknown, [node]):
             return False
@@ -218,6 +225,8 @@ class Program:
         if node not in self._variables:
             if isinstance(node, Statistic):
                 self._read_statistic(node)
+            elif isinstance(node, Pick) and node._dim == "level":
+                self._pick_level(node)
             elif isinstance(node, Covariate | SitePairs):
                 self._read(node)
             else:
@@ -248,6 +257,12 @@ class Program:
         self.keep(node, name, rows)
         if fresh and (rows == YEARS or inner not in self.cycle.at_census):
             self.keep(inner, name, rows)
+
+    def _pick_level(self, pick: Pick) -> None:
+        value, rows = levels.picked(self, pick)
+        name = self.local_name(pick, f"{pick.expr!r}_{pick.key}", "program")
+        self.rates.append(Declaration(value.shape, rows, name, value.text))
+        self.keep(pick, name, rows)
 
     def _part(self, pick: Pick) -> tuple[Code, str]:
         simplex: Any = pick.expr

@@ -79,6 +79,7 @@ def _anchor(
         # In the last year, a predictor that only the steps use has no value.
         short = every_year and "year" in term._dims and predictor not in cycle.at_census
         fits = term._dims <= effect._dims and not short and not term._stateful
+        fits &= not ("level" in effect._dims and term._dims)
         return fits and bool(unknowns) and not unknowns & absent
 
     every_year = effect in cycle.at_census or isinstance(effect, RandomWalk)

@@ -1,14 +1,14 @@
 """`LifeCycle`: a model lowered to one step from census to census, and checked."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import permutations
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from popssm.errors import ModelError, listed, unknown
 from popssm.language.distribution import Distribution, Requirement
-from popssm.language.expressions import ZERO, Expr, Named, SitePairs
+from popssm.language.expressions import ZERO, Expr, Named, Pick, SitePairs
 from popssm.language.node import Node, find, nodes_in, rewrite, walk
 from popssm.language.parameters import Unknown
 from popssm.language.processes import Take, Transition
@@ -33,6 +33,18 @@ from popssm.steps.ledger import Arrow, Ledger, title
 from popssm.steps.logs import logarithms
 from popssm.steps.ranges import unguarded
 from popssm.steps.resolve import shaped_all
+from popssm.steps.rows import (
+    ROW_DIMS,
+    Levels,
+    OwnColumns,
+    by_row,
+    families,
+    on_own_rows,
+    own_columns,
+)
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
 
 
 class Year(NamedTuple):
@@ -55,9 +67,10 @@ class LifeCycle:
 
     members: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # of each stage that is merged
 
-    def __init__(self, description: Description) -> None:
+    def __init__(self, description: Description, own: OwnColumns | None = None) -> None:
         _check_names(description)
         self.description = description
+        self.own_columns = own_columns(description, None) if own is None else own
         self.stages, self.sites = description.stages, description.sites
         self.n_sites = len(self.sites) if self.sites else 1
         self.processes = description.processes
@@ -109,6 +122,33 @@ class LifeCycle:
         self.covariates: list[Covariate] = [node for node in nodes if isinstance(node, Covariate)]
         self.site_pairs: list[SitePairs] = [node for node in nodes if isinstance(node, SitePairs)]
         self.statistics: list[Statistic] = [node for node in nodes if isinstance(node, Statistic)]
+        self.families = families(nodes)
+        picks = (x for x in nodes if isinstance(x, Pick) and x._dim == "level")
+        self.picked_levels = [(x.expr.name, str(x.key)) for x in picks]  # type: ignore[attr-defined]
+        # Until there are data, the only levels known are those that the model picks.
+        self.levels: Levels = {
+            name: tuple(dict.fromkeys(k for x, k in self.picked_levels if self.families[x] == head))
+            for name, head in self.families.items()
+        }
+
+    def on(self, data: "Data") -> "LifeCycle":
+        """The same model, with the columns that these data hold by row."""
+        own = own_columns(self.description, data)
+        return self if own == self.own_columns else _lowered(self.description, tuple(own.items()))
+
+    def at_levels(self, levels: Levels) -> "LifeCycle":
+        if levels == self.levels:
+            return self
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), levels=levels)
+        return twin
+
+    def level_of(self, pick: Pick) -> int:
+        """The position of a picked level."""
+        from popssm.data.groups import label_key
+
+        labels = self.levels[pick.expr.name]  # type: ignore[attr-defined]
+        return list(map(label_key, labels)).index(label_key(str(pick.key)))
 
     @cached_property
     def at_census(self) -> frozenset[Node]:
@@ -151,7 +191,7 @@ class LifeCycle:
         return [x for x in self.likelihoods if x.name == name]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return LifeCycle, (self.description,)
+        return _restored, (self.description, self.own_columns, self.levels)
 
     def may_be_negative(self, count: Count) -> bool:
         """Whether a number includes a `signed` stage, such as a log size."""
@@ -170,8 +210,12 @@ class LifeCycle:
             raise ModelError(f"{of} cannot use a harvest's take; only a series by year can.")
 
         def fit(child: Node) -> Node:
+            if item._takes_rows:
+                child = on_own_rows(child, item.name, self.own_columns.get(item, ()))
             resolved = ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
-            return shaped_all(resolved, item._varies, f"Each quantity in {of}")
+            rows = item._takes_rows and (item._always_rows or by_row(resolved))
+            allowed = ("year", "site", *sorted(ROW_DIMS)) if rows else item._varies
+            return shaped_all(resolved, allowed, f"Each quantity in {of}")
 
         return item._map(fit)
 
@@ -215,6 +259,15 @@ class LifeCycle:
             return self._carried[part]
 
         return rewrite(node, rule, stop=lambda part: isinstance(part, Tally))
+
+
+@lru_cache(maxsize=16)
+def _lowered(description: Description, own: tuple[Any, ...]) -> LifeCycle:
+    return LifeCycle(description, dict(own))
+
+
+def _restored(description: Description, own: OwnColumns, levels: Levels) -> LifeCycle:
+    return LifeCycle(description, own).at_levels(levels)
 
 
 def among(rates: Iterable[Requirement], outputs: Iterable[Expr]) -> list[Requirement]:

@@ -173,7 +173,7 @@ class Statistic(Expr):
 
     def __init__(self, statistic: str, expr: Expr) -> None:
         self.statistic, self.expr = statistic, expr
-        columns = [x.name for x in walk([expr]) if isinstance(x, Covariate | SitePairs)]
+        columns = [x.name for x in walk([expr]) if not x._children and hasattr(x, "name")]
         self.label = "_".join([*columns[:1], "sd" if statistic == "std" else statistic])
 
     def _seal(self) -> None:

@@ -81,6 +81,8 @@ class Merged(LifeCycle):
         self._assemble(start, Year(closing, observed, named, rates), original.rates)
         self.unknowns, self.covariates = original.unknowns, original.covariates
         self.site_pairs, self.statistics = original.site_pairs, original.statistics
+        self.own_columns, self.levels = original.own_columns, original.levels
+        self.families = original.families
 
         self.outputs = self._outputs()
         self.fusions, serials = needed(history, self.outputs.values())

@@ -13,12 +13,21 @@ from popssm.language.parameters import Param, Unknown
 from popssm.language.processes import Take
 from popssm.language.summaries import Summary
 from popssm.steps.flows import Collapse, Count, Covariate, Local, PairMatrix, Statistic
+from popssm.steps.rows import by_row, row_leaves, with_levels
 
 _SHAPES = {
     "year": "differs between years; pick one, as in x[1990]",
     "site": "differs between sites; sum it with .total(), or pick one, as in x['north']",
     "pair": "differs between pairs of sites, which only Movement can use",
     "part": "is a whole simplex; pick a part, as in x[0]",
+    "level": (
+        "is by a column, which only records and marked animals have; pick one level, as in "
+        "x['adult']"
+    ),
+    "row": (
+        "compares a column with text, which only records and marked animals can; give the yearly "
+        "table a column of 0 and 1"
+    ),
 }
 
 
@@ -85,6 +94,8 @@ class Resolver:
                 return self._statistic(node, abundance)
             if isinstance(node, Column):
                 return Covariate(node.name, node.lag, self.sites is not None)
+            if isinstance(node, Named) and not _is_reportable(node):
+                return Local(node.expr, node.name)
             if isinstance(node, Named):
                 first = self.named.setdefault(node.name, node)
                 return node if node == first else Local(node.expr, node.name)
@@ -115,10 +126,22 @@ class Resolver:
         if "site" in node.by:
             self._need_sites(repr(node.name))
         of = f"The prior of {node.name!r} (by={node.by or None!r})"
-        return node._map(lambda child: shaped_all(child, node.by, of))
+        for other in with_levels(node._children):
+            if node._factors and other.by != node.by:
+                raise ModelError(
+                    f"{of} cannot use {other.name!r}, which is by={other.by!r}. Add the two in the "
+                    "rate, as a RandomEffect around it."
+                )
+        plain = not node._factors  # a vector in Stan, which only its like can be set against
+        for child in (x for x in row_leaves(node._children) if not plain and not by_row(x)):
+            shaped(child, (), of)
+        allowed = node.by if plain else tuple(node._dims)
+        return node._map(lambda child: shaped_all(child, allowed, of))
 
     def _pick(self, node: Pick) -> Expr:
         inner = node.expr
+        if node._dim == "level":
+            return _at_level(inner, str(node.key))
         if node._dim == "site":
             sites = self._need_sites(repr(node))
             if node.key not in sites:
@@ -155,6 +178,22 @@ class Resolver:
         elif "pair" in node._dims:
             return apply(node.op, *map(by_pair, node.args))
         return node
+
+
+def _is_reportable(node: Named) -> bool:
+    """It has no value of its own if it differs by row, or by the levels of different columns."""
+    return "row" not in node._dims and len({x._factors for x in with_levels([node])}) < 2
+
+
+def _at_level(expr: Expr, label: str) -> Expr:
+    """With the level picked from each unknown."""
+    if isinstance(expr, Unknown) and by_row(expr):
+        return Pick(expr, label)
+    if "level" not in expr._dims:
+        return expr
+    if isinstance(expr, Named):
+        return Local(_at_level(expr.expr, label), f"{expr.name}_{label}")
+    return expr._map(lambda child: _at_level(child, label))
 
 
 def shaped_all(value: object, allowed: Sequence[str], of: str) -> Any:

@@ -210,7 +210,9 @@ def test_c_hat_is_the_number_of_copies_of_each_animal(marked, copies, times):
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
-@pytest.mark.parametrize("kind", [x for x in KINDS if x is not ps.Estimates])
+@pytest.mark.parametrize(
+    "kind", [x for x in KINDS if isinstance(x, type) and x is not ps.Estimates]
+)
 def test_c_hat_is_one_for_every_kind_of_counts_inside_an_integrated_model(kind):
     options = {"engine": "embedded", "starts": TRUTH, "verify": False}
     found = [model_of(kind).maximize(data_of(kind, x), **options).c_hat() for x in range(80)]

@@ -1,20 +1,12 @@
 """For each kind of data, a small simulated data set that alone informs the parameter `own`."""
 
-import numpy as np
+from importlib import import_module
+from pathlib import Path
+
 import pandas as pd
+from observations.cases.common import TRUTH, YEARS, histories, own, phi
 
 import popssm as ps
-
-YEARS = np.arange(2001, 2009)
-TRUTH = {"phi": 0.7, "own": 0.4}
-phi, own = ps.Param("phi", ps.Beta(7, 3)), ps.Param("own", ps.Beta(2, 2))
-
-
-def _histories(codes, suffix=""):
-    """Animals marked each year and never met again. A simulation takes only their number."""
-    blank = "0" + suffix
-    rows = [blank * t + code + suffix + blank * (7 - t) for t in range(7) for code in codes]
-    return ps.read_histories(pd.DataFrame({"history": rows, "n": 40}), first_year=2001)
 
 
 def _tagged():
@@ -27,17 +19,17 @@ KINDS = {
         ps.Observe("study", ps.Binomial(80, phi * own)),
         pd.DataFrame({"year": YEARS, "study": 20}),
     ),
-    ps.Recaptures: (ps.Recaptures("study", survival=phi, detection=own), _histories("1")),
-    ps.Recoveries: (ps.Recoveries("study", survival=phi, reporting=own), _histories("1", "0")),
+    ps.Recaptures: (ps.Recaptures("study", survival=phi, detection=own), histories("1")),
+    ps.Recoveries: (ps.Recoveries("study", survival=phi, reporting=own), histories("1", "0")),
     ps.LiveDead: (
         ps.LiveDead("study", survival=phi, detection=own, reporting=0.3),
-        _histories("1", "0"),
+        histories("1", "0"),
     ),
     ps.Multistate: (
         ps.Multistate(
             "study", states="AB", survival=phi, detection=own, transition={"A": {"B": 0.3}}
         ),
-        _histories("AB"),
+        histories("AB"),
     ),
     ps.KnownFate: (ps.KnownFate("study", survival=ps.sqrt(phi * own)), _tagged()),
     ps.Estimates: (
@@ -45,6 +37,12 @@ KINDS = {
         pd.DataFrame({"parameter": ["phi", "own"], "estimate": [0.7, 0.4], "se": 0.03}),
     ),
 }
+for _file in sorted(Path(__file__).with_name("cases").glob("*.py")):
+    KINDS |= getattr(import_module(f"observations.cases.{_file.stem}"), "CASES", {})
+
+
+def name_of(kind):
+    return getattr(kind, "__name__", kind)
 
 
 def model_of(kind):

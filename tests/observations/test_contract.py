@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from observations.kinds import KINDS, TRUTH, data_of, model_of
+from observations.kinds import KINDS, TRUTH, data_of, model_of, name_of
 from records import changed
 
 import popssm as ps
@@ -24,7 +24,7 @@ QUICK = {"engine": "embedded", "chains": 2, "draws": 250, "seed": 1}
 PRIOR_SD = 0.05**0.5  # of `own`
 
 
-@pytest.fixture(params=KINDS, ids=lambda kind: kind.__name__)
+@pytest.fixture(params=KINDS, ids=name_of)
 def kind(request):
     return request.param
 
@@ -48,7 +48,7 @@ def misfit(kind):
 
 def test_every_kind_is_exported_and_tried_here():
     found = {kind for kind in kinds() if "__init__" in vars(kind)}
-    assert found == set(KINDS)
+    assert found == {type(observation) for observation, _ in KINDS.values()}
     assert all(getattr(ps, kind.__name__) is kind for kind in found)
 
 
@@ -83,7 +83,10 @@ def test_its_parts_add_up_to_its_likelihood(kind):
     total, units = found.log_lik(problem, scope), found.units(problem, scope)
     assert np.ptp(total) > 0
     np.testing.assert_allclose(units.log_lik @ units.sizes, total)
-    assert found.sample_size(problem) == (units.sizes.sum() if found.dated else 2)
+    trials = units.sizes.sum() if found.dated else 2
+    if units.unit == "one nest":  # AICc counts its days
+        trials = found.describe(problem).table[["days_survived", "failed"]].to_numpy().sum()
+    assert found.sample_size(problem) == trials
     pointwise = fitted(kind).to_arviz().log_likelihood["study"].values
     np.testing.assert_allclose(pointwise.sum(-1).ravel(), total)
     if found.dated:

@@ -31,7 +31,7 @@ from popssm.results.params import to_values
 from popssm.stan.render import readable, render
 
 ENGINE = get_engine("embedded")
-MARKED = {kind: x for kind, x in kinds.KINDS.items() if kind is not ps.Observe}
+MARKED = {k: x for k, x in kinds.KINDS.items() if isinstance(k, type) and k is not ps.Observe}
 
 
 def near_the_prior(problem, program, seed=0):
@@ -126,7 +126,7 @@ def test_independent_errors(name):
     assert len(assert_one_density(simulated(MODELS[name], years=6), KALMAN, independent=True)) == 4
 
 
-@pytest.mark.parametrize("kind", kinds.KINDS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", kinds.KINDS, ids=kinds.name_of)
 def test_every_kind_of_data(kind):
     problem = kinds.model_of(kind)._problem(kinds.data_of(kind))
     assert_outputs_are_numpys(problem, KALMAN, assert_one_density(problem, KALMAN)[0])

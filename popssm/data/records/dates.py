@@ -241,3 +241,26 @@ def _split(month: np.ndarray, dead: np.ndarray) -> tuple[str, int] | None:
         problem = f"{early:,} found dead before that year's field season count as surviving to it"
         return problem, start
     return None
+
+
+def calendar_days(table: Table, columns: list[Column]) -> list[np.ndarray]:
+    """Columns of whole dates that are written alike, as NumPy's days."""
+    spelt = {text for column in columns for text in column.values}
+    readings = [{text: _date(text, order) for text in spelt} for order in _ORDERS]
+    readings.sort(key=lambda found: -sum(x is not None and x[2] > 0 for x in found.values()))
+    dates, days = readings[0], []
+    for column in columns:
+        for row, text in enumerate(column.texts()):
+            if not (date := dates[text]) or not date[2]:
+                raise DataError(
+                    f"{table.place(row, column)}: {text!r} is neither a day of the season like the "
+                    "others, nor a whole date. Write dates as 2001-05-12."
+                )
+        written = ["{:04}-{:02}-{:02}".format(*dates[text] or ()) for text in column.values]
+        days.append(np.array(written, "datetime64[D]")[column.codes])
+    if any(other != dates and all(other.values()) for other in readings):
+        raise DataError(
+            f"{table.source}: nothing says whether the day or the month comes first. Write dates "
+            "as 2001-05-12."
+        )
+    return days

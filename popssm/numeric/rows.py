@@ -1,0 +1,171 @@
+"""Expressions at the rows of a data set, in NumPy.
+
+A likelihood turns a `Sheet` into `Rows` as it reads its data, and `on_rows` then gives a `Scope`
+in which the rows take the place of the years: (draw, row, 1, 1).
+"""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from popssm.errors import DataError
+from popssm.language.expressions import Expr
+from popssm.language.node import Node
+from popssm.language.operations import Array
+from popssm.language.parameters import Unknown
+from popssm.numeric.inputs import on_years
+from popssm.numeric.scope import Frame, Scope
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.resolve import varies_by_site
+from popssm.steps.rows import RowColumn, by_row, row_leaves, with_levels
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+    from popssm.data.sheet import Factor, Sheet
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The points of a sheet, with all that some expressions read there."""
+
+    sheet: "Sheet"
+    site: np.ndarray  # the first, if the expressions do not differ by site
+    sites: int
+    columns: Mapping[RowColumn, Array]
+    factors: Mapping[tuple[str, ...], "Factor"]  # by the columns that give an unknown its levels
+    yearly: bool  # whether the expressions differ by year
+
+    def __len__(self) -> int:
+        return len(self.sheet)
+
+    @property
+    def year(self) -> np.ndarray:
+        return self.sheet.year
+
+    def take(self, points: np.ndarray) -> "Rows":
+        return replace(
+            self,
+            sheet=self.sheet.take(points),
+            site=self.site[points],
+            columns={column: values[points] for column, values in self.columns.items()},
+            factors={by: x._replace(codes=x.codes[points]) for by, x in self.factors.items()},
+        )
+
+    def alike(self, *others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The first point of each kind and each point's kind, by the rates and by `others`."""
+        from popssm.data.table import distinct_rows
+
+        keys = [*others, *[self.year] * self.yearly, self.site, *self.columns.values()]
+        keys += [factor.codes for factor in self.factors.values()]
+        return distinct_rows((np.unique(x, return_inverse=True)[1] for x in keys), len(self))
+
+    def mask(self, years: np.ndarray) -> np.ndarray:
+        """The years and sites that they fall in, for `Likelihood.uses`."""
+        found = np.zeros((len(years), self.sites), bool)
+        found[self.year - years[0], self.site] = True
+        return found
+
+    def level(self, cycle: LifeCycle, unknown: Unknown) -> np.ndarray:
+        """Each point's position among the levels of an unknown."""
+        from popssm.data.groups import label_key
+
+        labels, codes = self.factors[unknown._factors]
+        position = {label_key(x): index for index, x in enumerate(cycle.levels[unknown.name])}
+        found = np.array([position.get(label_key(x), -1) for x in labels], int)[codes]
+        for point in np.flatnonzero(found < 0)[:1]:
+            raise DataError(f"{unknown.name!r} has no value for {labels[codes[point]]!r}.")
+        return found
+
+
+def read_rows(cycle: LifeCycle, data: "Data", sheet: "Sheet", roots: Sequence[Node]) -> Rows:
+    """Refuse a blank in any column that the expressions need at these points."""
+    leaves, site = row_leaves(roots), _sites(cycle, data, sheet, roots)
+    columns = {x: _column(cycle, data, sheet, x) for x in leaves if isinstance(x, RowColumn)}
+    factors = {x._factors: _crossed(sheet, x._factors) for x in with_levels(roots)}
+    yearly = any("year" in x._dims for x in leaves)
+    return Rows(sheet, site, cycle.n_sites, columns, factors, yearly)
+
+
+def on_rows(scope: Scope, rows: Rows, roots: Iterable[Node]) -> Scope:
+    """A scope for some expressions or distributions. Its arrays are (..., row or 1, 1, 1).
+
+    In the scope of one year, all the rows must be of that year.
+    """
+    frame, within = scope.frame, Scope(scope.frame, {})
+    for leaf in row_leaves(roots):
+        if isinstance(leaf, RowColumn):
+            within.known[leaf] = rows.columns[leaf][None, :, None, None]
+        else:
+            within.known[leaf] = _gathered(frame, rows, leaf, scope(leaf))
+    return within
+
+
+def at_rows(scope: Scope, rows: Rows, expr: Expr) -> Array:
+    """One expression, as (draw or 1, row)."""
+    value = on_rows(scope, rows, [expr])(expr)[..., 0, 0]
+    return np.broadcast_to(value, (*value.shape[:-1], len(rows)))
+
+
+def _gathered(frame: Frame, rows: Rows, leaf: Expr, value: Array) -> Array:
+    if value.shape[-3:] == (1, 1, 1):
+        return value
+    year = rows.year - frame.years[0] if value.shape[-3] > 1 else 0
+    level = rows.level(frame.cycle, leaf) if isinstance(leaf, Unknown) and by_row(leaf) else 0
+    return value[..., year, level, rows.site * (value.shape[-1] > 1), None, None]
+
+
+def _sites(cycle: LifeCycle, data: "Data", sheet: "Sheet", roots: Sequence[Node]) -> np.ndarray:
+    def by_site(column: Expr) -> bool:
+        name = column.name  # type: ignore[attr-defined]
+        return name != "year" and data._series(name, cycle.sites).by_site
+
+    for leaf in row_leaves(roots):
+        if "site" in leaf._dims and varies_by_site(leaf, by_site):
+            return _own_sites(cycle, sheet, repr(leaf))
+    return np.zeros(len(sheet), int)
+
+
+def _own_sites(cycle: LifeCycle, sheet: "Sheet", of: str) -> np.ndarray:
+    if (site := sheet.sites(cycle.sites)) is None:
+        raise DataError(
+            f"{of} differs between sites, but {sheet.table.source} has no column `site`. Give it "
+            "one, or use the .total(), or pick one site with [ ]."
+        )
+    return site
+
+
+def _column(cycle: LifeCycle, data: "Data", sheet: "Sheet", column: RowColumn) -> Array:
+    """From the row, or else from the yearly tables."""
+    from popssm.data.cells import match
+
+    name = column.name
+    if column.label is not None:
+        return sheet.holds(name, column.label)
+    if sheet.has(name) or match(name, data.names) is None:
+        values = sheet.numbers(name)
+        sheet.refuse_blanks(name, np.isnan(values))
+        return values
+    series = data._series(name, cycle.sites)
+    site = _own_sites(cycle, sheet, repr(name)) if series.by_site else np.zeros(len(sheet), int)
+    years = np.arange(sheet.year.min(initial=0), sheet.year.max(initial=0) + 1)
+    values = on_years(series, years)[sheet.year - years[0], site]
+    for point in np.flatnonzero(np.isnan(values))[:1]:
+        year = int(sheet.year[point])
+        raise DataError(
+            f"The covariate {name!r} has no value for {year} "
+            f"({series.where(year, int(site[point]))}), and {sheet.place(point)} needs one. Fill "
+            "it in, or leave that row out."
+        )
+    return values
+
+
+def _crossed(sheet: "Sheet", names: tuple[str, ...]) -> "Factor":
+    """The combinations of labels that occur, each written with commas."""
+    from popssm.data.sheet import Factor
+    from popssm.data.table import distinct_rows
+
+    factors = [sheet.factor(name) for name in names]
+    first, kinds = distinct_rows((x.codes for x in factors), len(sheet))
+    return Factor(tuple(",".join(x.labels[x.codes[i]] for x in factors) for i in first), kinds)

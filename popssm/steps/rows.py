@@ -1,0 +1,115 @@
+"""Quantities that differ between the rows of a data set: records, nests or animals.
+
+Such a quantity has the dimension "row" if it reads a column of its own data set, and "level" if it
+holds an unknown with a value for each label in a column. It has no value on the frame's years, so
+only its likelihood can evaluate it, through `numeric/rows.py` and `stan/rows.py`.
+"""
+
+from collections.abc import Collection, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+from popssm.language.conditions import Condition, IsLabel
+from popssm.language.distribution import Distribution
+from popssm.language.expressions import Column, Expr, Named, is_op
+from popssm.language.node import Node, find, nodes_in, rewrite, walk
+from popssm.language.operations import ELEMENTWISE
+from popssm.language.parameters import Unknown
+from popssm.language.summaries import Summary
+from popssm.likelihood import Observation
+from popssm.steps.description import Description
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+
+ROW_DIMS = frozenset({"row", "level"})
+OwnColumns = Mapping[Observation, frozenset[str]]
+Levels = Mapping[str, tuple[str, ...]]  # the labels of each unknown that has levels, by its name
+
+
+class RowColumn(Expr):
+    """A column of the data set `of`, or with a `label`, 1 where it holds that and 0 elsewhere."""
+
+    _dims = frozenset({"row"})
+
+    def __init__(self, name: str, of: str, label: str | None = None) -> None:
+        self.name, self.of, self.label = name, of, label
+
+
+def by_row(node: Any) -> bool:
+    return not ROW_DIMS.isdisjoint(node._dims)
+
+
+def is_row_leaf(node: Any) -> bool:
+    """Whether rows look a node up, and do not work it out from its parts."""
+    return isinstance(node, RowColumn | Unknown) or not by_row(node)
+
+
+def row_leaves(roots: Iterable[Node]) -> list[Expr]:
+    """The columns, the unknowns with levels, and the largest parts that need no rows."""
+    nodes = walk(roots, lambda x: not isinstance(x, Distribution) and is_row_leaf(x))
+    return [x for x in nodes if not isinstance(x, Distribution) and is_row_leaf(x)]
+
+
+def with_levels(roots: Iterable[Node]) -> list[Unknown]:
+    """The unknowns whose level each row chooses."""
+    return [x for x in row_leaves(roots) if isinstance(x, Unknown) and by_row(x)]
+
+
+def on_own_rows(node: Node, of: str, columns: Collection[str]) -> Any:
+    """A user's quantity, with these columns taken from the rows of a data set."""
+
+    def rule(part: Node) -> Node:
+        if isinstance(part, IsLabel):
+            return RowColumn(part.column, of, part.label)
+        own = isinstance(part, Column) and not part.lag and part.name in columns
+        return RowColumn(part.name, of) if own else part  # type: ignore[attr-defined]
+
+    return rewrite(node, rule, _is_closed)
+
+
+def own_columns(description: Description, data: "Data | None") -> OwnColumns:
+    """The columns that each observation takes from its own rows.
+
+    Only the data can say. Without them, an observation that is always of rows takes those that
+    nothing else in the model uses or names. It can read a yearly one by row too, so the program
+    is mostly the same with and without the data.
+    """
+    found = {}
+    for item in (x for x in description.observations if x._takes_rows):
+        used, own = _columns(item._children, _is_closed), set[str]()
+        if item._always_rows and used:
+            others = [x for x in description.observations if not x._always_rows]
+            kept: list[Node] = [*description.processes, *nodes_in(description.initial), *others]
+            kept += [*find(Named, [description]), *(find(Summary, [item]) if data else ())]
+            own = used - _columns(kept)
+        if data is not None and used:
+            own |= item._own_columns(data, used)
+        if own:
+            found[item] = frozenset(own)
+    return found
+
+
+def families(nodes: Iterable[Node]) -> dict[str, str]:
+    """For each unknown with levels, the first of those that must have the same levels.
+
+    They are those in one prior or in one named expression.
+    """
+    first: dict[str, str] = {}
+    for node in nodes:
+        if isinstance(node, Unknown | Named) and "level" in node._dims:
+            members = with_levels([node, *node._children])
+            heads = {first.setdefault(x.name, x.name) for x in members}
+            head = next(name for name in first if name in heads)
+            first = {name: head if old in heads else old for name, old in first.items()}
+    return first
+
+
+def _is_closed(node: Node) -> bool:
+    """Whether the columns within it stay yearly, as those of a prior or of a pick do."""
+    opened = isinstance(node, Distribution | Named | Condition | Summary)
+    return not (opened or is_op(node, *ELEMENTWISE))
+
+
+def _columns(roots: Iterable[Node], stop: Any = lambda node: False) -> set[str]:
+    columns = (x for x in walk(roots, stop) if isinstance(x, Column))
+    return {x.name for x in columns if not x.lag and x.name != "year"}
