@@ -147,10 +147,8 @@ def warn_of_repeats(table: Table) -> None:
 def nests(source: str) -> DataError:
     return DataError(
         f"{source} holds nest survival data: the days on which each nest was found, last active "
-        "and last checked, and its fate. popssm has no model for a failure on an unknown day "
-        "between visits. Only if nests were checked daily are they known fates: then give "
-        "KnownFate a table of 'first_day' (the day found), 'last_day' (the day before the last "
-        "check) and 'died'."
+        "and last checked, and its fate. Fit them with NestSurvival, from a Program MARK file or "
+        "a table headed 'first_found', 'last_present', 'last_checked' and 'failed'."
     )
 
 

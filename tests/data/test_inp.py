@@ -201,7 +201,7 @@ def test_a_summary_of_known_fates(write, marray):
         ("Nest survival group=1;\n1 9 9 0 1;", "holds nest survival data"),
         ("/* never closed\nNest Survival Group = 1 ;\n/*A*/ 1 9 9 0 1;", "holds nest survival"),
         ("11 19 19 0 1 4.5;\n10 17 22 1 1 3.0;", "holds nest survival data"),
-        (PROC.replace("Live", "Nest"), "holds nest survival data"),
+        (PROC.replace("Live", "Nest"), "is not three days, a fate"),
         *((PROC.replace("Live", x), f"type '{x}'") for x in ("Robust", "Occupancy", "Huggins")),
         (PROC.replace("Live", "Both"), "does not fit its data type"),
         (PROC.replace("interval 1 1", "interval 0 1"), "as in a robust design"),

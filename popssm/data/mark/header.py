@@ -9,7 +9,6 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from popssm.data.animals import nests
 from popssm.errors import DataError, warn
 
 Record = tuple[int, list[str]]
@@ -26,6 +25,7 @@ _LAYOUTS = {
     "single": r"live|cjs\w*|popan|jolly|prad\w*|linkbark\w*|multistrata|msjollyseber",
     "pairs": r"both|burnhamldre|dead|brownie|pmdead|redead",
     "known": r"known",
+    "nests": r"nest",
 }
 _OTHER_DESIGNS = re.compile(
     r"robust design|primary (?:period|session|occasion)s|occupancy|closed[ -](?:capture|population)"
@@ -80,14 +80,13 @@ def _read_chmatrix(header: Header, statement: str, place: str, source: str) -> N
             raise DataError(f"{place}: the number of {name} is {options[name]!r}. Correct it.")
         header.counts[name] = int(options[name])
     header.certain = True
-    if (kind := options.get("etype", "").lower()) == "nest":
-        raise nests(source)
+    kind = options.get("etype", "").lower()
     header.layout = next((x for x, kinds in _LAYOUTS.items() if re.fullmatch(kinds, kind)), None)
     header.dead_only = kind in ("dead", "brownie", "pmdead", "redead")
     if kind and header.layout is None:
         raise DataError(
             f"{place}: popssm has no model for Program MARK's data type {options['etype']!r}. It "
-            "takes live recaptures, dead recoveries, both, states and known fates, with one "
+            "takes live recaptures, dead recoveries, both, states, known fates and nests, with one "
             "occasion a year, and not closed captures, the robust design or occupancy."
         )
 

@@ -13,13 +13,13 @@ from dataclasses import replace
 import numpy as np
 
 from popssm.data import cells, text
-from popssm.data.animals import MAX_GROUPS, nests
-from popssm.data.headless import are_nests
+from popssm.data.animals import MAX_GROUPS
 from popssm.data.histories import Histories, characters
 from popssm.data.mark.header import Header, Record, split_header
+from popssm.data.mark.nests import holds_nests, nest_table
 from popssm.data.mark.summaries import is_summary, read_summaries
 from popssm.data.sources import as_text
-from popssm.data.table import check_span, checked_year, distinct_rows
+from popssm.data.table import Table, check_span, checked_year, distinct_rows
 from popssm.errors import DataError, listed, warn
 from popssm.files import user_path
 
@@ -33,31 +33,30 @@ def read_inp(
     first_year: int,
     groups: Sequence[str] | None = None,
     covariates: Sequence[str] | None = None,
-) -> Histories:
+) -> Histories | Table:
     """Read a Program MARK .inp file, with or without `proc` statements, for `Data`.
 
     `groups` names the frequency columns, which become the values of a column "group" (by default
     their `glabel`, or "1", "2", ...). `covariates` names the individual covariates, which can then
     select animals like any group column. A negative frequency counts animals lost on capture.
+    A file of nests is of the season `first_year`, unless a covariate is named "year".
     """
     year = checked_year(first_year, "first_year")
     groups, covariates = _names(groups, "groups"), _names(covariates, "covariates")
     file = user_path(path)
     source = str(file)
     content = re.sub(r"\r\n?", "\n", text.decode(text.read_bytes(file), source))
-    if re.search(r"(?i)\bnest\s+survival\s+group\s*=", content):
-        raise nests(source)
     comments = _COMMENT.findall(content[:10_000])
     header, records = split_header(list(_records(content, source)), comments, source)
     if not records:
         raise DataError(f"{source} holds no records.")
+    if holds_nests(header, records, told=bool(groups or covariates)):
+        return nest_table(header, records, source, year, groups, covariates)
     if is_summary(records[0]):
         _occasions(header, None, source)
         summaries, group = read_summaries(records, source, year, len(groups or ()))
         named = _groups(header, groups, int(group.max()) + 1, source)
         return replace(summaries, groups={name: names[group] for name, names in named.items()})
-    if not (groups or covariates or header.certain) and are_nests([x for _, x in records]):
-        raise nests(source)
 
     values = _numbers(records, source)
     count = _group_count(values, header, source, groups, covariates)
