@@ -57,9 +57,17 @@ class Observation(Node):
         """Those of some columns that its own rows have."""
         return set()
 
+    def _needs_rows(self, data: "Data") -> bool:
+        """Whether these data must be taken by row, whatever its quantities."""
+        return False
+
     def _likelihoods(self, mid_year: bool) -> Iterable["Likelihood"]:
         """Called on a copy whose expressions have been fitted to the life cycle."""
         raise NotImplementedError
+
+    def _row_likelihoods(self, mid_year: bool) -> Iterable["Likelihood"]:
+        """Called in its place if it is evaluated by row."""
+        return self._likelihoods(mid_year)
 
 
 class Described(NamedTuple):

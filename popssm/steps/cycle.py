@@ -32,7 +32,7 @@ from popssm.steps.identity import check_stayers
 from popssm.steps.ledger import Arrow, Ledger, title
 from popssm.steps.logs import logarithms
 from popssm.steps.ranges import unguarded
-from popssm.steps.resolve import shaped_all
+from popssm.steps.resolve import shaped_all, varies_by_site
 from popssm.steps.rows import (
     ROW_DIMS,
     Levels,
@@ -209,15 +209,22 @@ class LifeCycle:
         elif not item._is_series and find(Take, [item]):
             raise ModelError(f"{of} cannot use a harvest's take; only a series by year can.")
 
-        def fit(child: Node) -> Node:
+        def resolved(child: Node) -> Node:
             if item._takes_rows:
                 child = on_own_rows(child, item.name, self.own_columns.get(item, ()))
-            resolved = ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
-            rows = item._takes_rows and (item._always_rows or by_row(resolved))
-            allowed = ("year", "site", *sorted(ROW_DIMS)) if rows else item._varies
-            return shaped_all(resolved, allowed, f"Each quantity in {of}")
+            return ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
 
-        return item._map(fit)
+        parts = {child: resolved(child) for child in item._children}
+        rows = self._goes_by_row(item, parts.values())
+        allowed = ("year", "site", *sorted(ROW_DIMS)) if rows else item._varies
+        return item._map(lambda child: shaped_all(parts[child], allowed, f"Each quantity in {of}"))
+
+    def _goes_by_row(self, given: Observation, parts: Iterable[Any]) -> bool:
+        """Rows can name their site, where the observation could not otherwise tell sites apart."""
+        if not given._takes_rows or given._always_rows or given in self.own_columns:
+            return given._takes_rows
+        pooled = "site" not in given._varies
+        return any(by_row(x) or (pooled and varies_by_site(x, lambda _: False)) for x in parts)
 
     def _position(self, name: str, of: str) -> int:
         names = [process.name for process in self.processes]
@@ -243,7 +250,9 @@ class LifeCycle:
     def _lowered(self, given: Observation, item: Observation) -> Iterable[Likelihood]:
         mid_year = given.after is not None or bool(find(Take, [given]))
         mid_year &= any(getattr(child, "_stateful", False) for child in item._children)
-        return (self._carry(item, item.name, True) if mid_year else item)._likelihoods(mid_year)
+        rows = self._goes_by_row(given, item._children)
+        item = self._carry(item, item.name, True) if mid_year else item
+        return item._row_likelihoods(mid_year) if rows else item._likelihoods(mid_year)
 
     def _carry(self, node: Node, title: str, everything: bool) -> Any:
         """A quantity with its mid-year numbers made part of the state."""

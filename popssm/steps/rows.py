@@ -84,7 +84,7 @@ def own_columns(description: Description, data: "Data | None") -> OwnColumns:
             own = used - _columns(kept)
         if data is not None and used:
             own |= item._own_columns(data, used)
-        if own:
+        if own or (data is not None and item._needs_rows(data)):
             found[item] = frozenset(own)
     return found
 
