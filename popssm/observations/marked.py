@@ -22,13 +22,17 @@ from popssm.likelihood import Likelihood, Observation
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.observations.animals import Rate, Where, by_group, checked_where, each_group
-from popssm.observations.m_array import MArray, Rates, by_age, effort
+from popssm.observations.m_array import Cohort, MArray, Rates, by_age, effort
 from popssm.observations.statistics import weighted_logs
 from popssm.stan import code
 from popssm.stan.code import COLUMN, TABLE, Code, call
 from popssm.stan.printer import STEPS, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
+
+
+# Fidelity is needed in the steps that a transition is.
+_KEYS = {"fidelity": ("transition", "fidelity")}
 
 
 class _Marked(Observation):
@@ -39,11 +43,13 @@ class _Marked(Observation):
         self._rates = {role: by_group(name, rate, role, by_age) for role, rate in rates.items()}
         self.survival = self._rates["survival"]
         self.detection, self.reporting = map(self._rates.get, ("detection", "reporting"))
+        self.fidelity = self._rates.get("fidelity")
 
     def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
         for group, own in each_group(self.name, self._rates):
-            rates: Rates = {(role, ""): ages for role, ages in own.items()}
-            yield SingleState(self.name, self.where or {}, group, self._kind, rates)
+            rates: Rates = {_KEYS.get(role, (role, "")): ages for role, ages in own.items()}
+            kind = Emigrating if "fidelity" in own else SingleState
+            yield kind(self.name, self.where or {}, group, self._kind, rates)
 
 
 class Recaptures(_Marked):
@@ -65,14 +71,26 @@ class Recoveries(_Marked):
 
 
 class LiveDead(_Marked):
-    """Live recaptures and dead recoveries of the same animals, without permanent emigration."""
+    """Live recaptures and dead recoveries of the same animals.
+
+    `fidelity` is the yearly chance that a survivor stays in the study area (Burnham 1993). Those
+    that leave are never seen alive again, but may be found dead. Without it, none leaves.
+    """
 
     _kind = "live_dead"
 
     def __init__(
-        self, name: str, *, survival: Rate, detection: Rate, reporting: Rate, where: Where = None
+        self,
+        name: str,
+        *,
+        survival: Rate,
+        detection: Rate,
+        reporting: Rate,
+        fidelity: Rate | None = None,
+        where: Where = None,
     ) -> None:
-        self._take(name, where, survival=survival, detection=detection, reporting=reporting)
+        rates = {"survival": survival, "detection": detection, "reporting": reporting}
+        self._take(name, where, **rates, **({} if fidelity is None else {"fidelity": fidelity}))
 
 
 class Statistics(NamedTuple):
@@ -111,7 +129,7 @@ class SingleState(MArray):
         elif self is together.studies[0]:
             together.whole._write(program, together.studies)
 
-    def _write_m_array(self, program: Program) -> None:
+    def _write_m_array(self, program: Program, *others: str) -> None:
         """The same likelihood as a multinomial for each release, which is slower but well known."""
         stem, steps = self.label, program.printer(View(STEPS), inline=True)
         later = program.printer(View(STEPS, year="2:", cell="2:"), inline=True)
@@ -121,7 +139,8 @@ class SingleState(MArray):
 
         def by_age(role: str) -> list[Code]:
             printer = later if role == "detection" else steps
-            rates = [printer(self.rate(age, role, ""), stem) for age in range(self.classes)]
+            key = _KEYS.get(role, (role, ""))
+            rates = [printer(self.rate(age, *key), stem) for age in range(self.classes)]
             if role not in masks:
                 return [code.spread(rate, COLUMN, STEPS) for rate in rates]
             return [code.elementwise("multiply", [Code(masks[role], COLUMN), x], "") for x in rates]
@@ -130,7 +149,7 @@ class SingleState(MArray):
             "m_array.stan.j2",
             marks=self,
             masks=masks,
-            rates=[by_age(role) for role in ("survival", *roles)],
+            rates=[by_age(role) for role in ("survival", *roles, *others)],
             table=program.supply(stem, lambda p: self._m_array(p, roles)),
             **self.supply_releases(program),
         )
@@ -243,6 +262,32 @@ class SingleState(MArray):
         return counts._replace(missed=counts.survived - counts.seen)
 
 
+class Emigrating(SingleState):
+    """Burnham's model. An animal that is released is in the study area, so an m-array will do."""
+
+    log_lik = MArray.log_lik
+
+    def write_stan(self, program: Program) -> None:
+        self._write_m_array(program, "fidelity")
+
+    def cohorts(self, problem: Problem, scope: Scope, classes: int = 0) -> Iterator[Cohort]:
+        keys = [(role, "") for role in ("survival", "detection", "reporting")] + [_KEYS["fidelity"]]
+        rates = np.stack(np.broadcast_arrays(*(self.values(problem, scope, *x) for x in keys)))
+        for cohort in super().cohorts(problem, scope, classes):
+            present, away, unnoticed, cells = np.ones(rates.shape[1:-2]), 0.0, 0.0, {}
+            for year in range(cohort.released, problem.observed[self].last):
+                age = min(cohort.age + year - cohort.released, self.classes - 1)
+                survival, detection, reporting, fidelity = rates[..., age, year - problem.years[0]]
+                dying, staying = (present + away) * (1 - survival), present * survival * fidelity
+                cells[DEAD, year], cells[ALIVE, year + 1] = dying * reporting, staying * detection
+                unnoticed = unnoticed + dying * (1 - reporting)
+                away = survival * (away + present * (1 - fidelity))
+                present = staying * (1 - detection)
+            cells[NEVER, cohort.released] = unnoticed + present + away
+            chances = [cells[fate, year] for fate, year, _ in cohort.outcomes.tolist()]
+            yield cohort._replace(probabilities=np.stack(chances, -1))
+
+
 def _never_again(
     printer: Printer, gone: Expr, unseen: Expr, older: Expr, shape: frozenset[str]
 ) -> Code:
@@ -267,7 +312,7 @@ def _studies_by_site(cycle: LifeCycle) -> dict[SingleState, _Together]:
     """The studies that, with others, have the same rates at every site."""
     alike: dict[Hashable, dict[str, SingleState]] = defaultdict(dict)
     for study in cycle.likelihoods:
-        if isinstance(study, SingleState) and (found := _at_one_site(study.rates)):
+        if type(study) is SingleState and (found := _at_one_site(study.rates)):
             alike[study.kind, tuple(found[1].items())].setdefault(found[0], study)
     together: dict[SingleState, _Together] = {}
     for key, by_site in alike.items():
