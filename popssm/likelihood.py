@@ -41,7 +41,15 @@ class Observation(Node):
     where: Mapping[str, str] | None = None
     after: str | None = None
     _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
-    _is_series: ClassVar[bool] = False  # whether it is lowered to a `TimeSeries`
+
+    @property
+    def _is_series(self) -> bool:
+        """Whether it is lowered to a `TimeSeries`."""
+        return False
+
+    def _name_among(self, others: Sequence["Observation"]) -> str:
+        """The name of its data set in the results of a model that has all these."""
+        return self.name
 
     @property
     def _takes_rows(self) -> bool:
@@ -88,6 +96,7 @@ class Units(NamedTuple):
     keys: Sequence[tuple[Any, ...]]  # sort alike for every model of the same data
     sizes: np.ndarray
     log_lik: Array  # (draw, key), of a single unit
+    columns: np.ndarray | None = None  # that of `log_lik` for each key, if keys share them
 
 
 class Pointwise(NamedTuple):
@@ -108,6 +117,7 @@ class Replicated(NamedTuple):
     years: np.ndarray | None
     observed: Array
     replicates: Array
+    values: Array | None = None  # those of the bins, if it is a histogram
 
 
 class Predicted(NamedTuple):
@@ -139,6 +149,11 @@ class Likelihood(ABC):
 
     @property
     def label(self) -> str:
+        return self.name
+
+    @property
+    def item(self) -> str:
+        """The name under which `Data` holds what it reads."""
         return self.name
 
     @abstractmethod
@@ -204,6 +219,10 @@ class Likelihood(ABC):
         """The columns that it reads for itself, beside those of the life cycle's frame."""
         return []
 
+    def feeds(self, other: "Likelihood", columns: Iterable[str]) -> bool:
+        """Whether another, which reads these yearly columns, must be simulated after it."""
+        return self.name in columns
+
     @abstractmethod
     def years(self, problem: "Problem") -> set[int]:
         """The years in which something was observed."""
@@ -238,6 +257,10 @@ class Likelihood(ABC):
 
     @abstractmethod
     def units(self, problem: "Problem", scope: "Scope") -> Units: ...
+
+    def units_in_batches(self, problem: "Problem", scope: "Scope") -> Iterator[Units]:
+        """The same, a few at a time where all would take much memory."""
+        yield self.units(problem, scope)
 
     @abstractmethod
     def pointwise(

@@ -35,6 +35,7 @@ class Sheet:
     origin: np.ndarray
     year: np.ndarray
     computed: Mapping[str, np.ndarray] = field(default_factory=dict)
+    dated: bool = True  # if not, `year` is only a placeholder
 
     def __len__(self) -> int:
         return len(self.origin)
@@ -49,6 +50,18 @@ class Sheet:
     def place(self, point: int, name: str = "") -> str:
         """The file and row of a point, for a message."""
         return self.table.place(int(self.origin[point]), self.table.find([name]) if name else None)
+
+    def heading(self, name: str) -> str:
+        """A column's name, as the table spells it."""
+        return self._column(name).name
+
+    def need_years(self, of: str) -> None:
+        if not self.dated:
+            raise self.table.needs(f"a column 'year', as {of} differs between years")
+
+    def responses(self, name: str) -> np.ndarray:
+        """An observed column at each point, with NaN for blanks."""
+        return self.table.numbers(self._column(name))[self.origin]
 
     def numbers(self, name: str) -> np.ndarray:
         """A column at each point, with NaN for blanks."""
@@ -116,9 +129,10 @@ class Sheet:
 
     def refuse_blanks(self, name: str, blank: np.ndarray) -> None:
         for point in np.flatnonzero(blank)[:1]:
+            when = f" for {self.year[point]}" * self.dated
             raise DataError(
-                f"{self.place(point, name)} has no {name!r} for {self.year[point]}, and the model "
-                "needs it. Fill it in, or leave the row out."
+                f"{self.place(point, name)} has no {name!r}{when}, and the model needs it. Fill it "
+                "in, or leave the row out."
             )
 
     def _column(self, name: str) -> Column:

@@ -17,6 +17,7 @@ from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import signed_terms
 from popssm.steps.flows import Covariate, Flow, Local, State, Tally
 from popssm.steps.ranges import is_data
+from popssm.steps.rows import RowColumn, with_levels
 
 # In a rate, only its name tells effort from weather.
 _TAKING = re.compile(
@@ -30,7 +31,8 @@ def omissions(problem: Problem) -> Iterator[str]:
     cycle, data = problem.cycle, problem.data
     sources = {x.name for x in walk([cycle.description]) if isinstance(x, Column | SitePairs)}
     for likelihood in cycle.likelihoods:
-        sources.add(likelihood.name)
+        sources |= {likelihood.item, *(x.name for x in find(RowColumn, likelihood.expressions()))}
+        sources.update(x for one in with_levels(likelihood.expressions()) for x in one._factors)
         yield from likelihood.omissions(problem)
     names, used = list(data.names), set()
     for name in sources:

@@ -147,7 +147,8 @@ def align(cycle: LifeCycle, data: "Data") -> Problem:
     read = {x: x.read(cycle, data) for x in cycle.likelihoods}
     cycle = with_data_levels(cycle, read)
     spans = {x: span for x, found in read.items() if (span := x.span(found))}
-    start, end = _window(cycle, data, spans)
+    undated = any(not rows.sheet.dated for x, own in read.items() for _, rows in x.rows(own))
+    start, end = _window(cycle, data, spans, undated)
     ends = [year for x, span in spans.items() if x not in cycle.counts for year in span]
     years = year_range(min(start, *ends, end), max(start, *ends, end))
     first, last = start - int(years[0]), end - int(years[0])
@@ -199,11 +200,14 @@ def population_uses(cycle: LifeCycle, n_years: int, first: int, last: int) -> It
 
 
 def _window(
-    cycle: LifeCycle, data: "Data", spans: Mapping[Likelihood, tuple[int, int]]
+    cycle: LifeCycle, data: "Data", spans: Mapping[Likelihood, tuple[int, int]], undated: bool
 ) -> tuple[int, int]:
     """The years of the initial state and of the last census."""
     counted = [spans[survey] for survey in cycle.counts if survey in spans]
     known = counted or [span for x, span in spans.items() if x.dated]
+    if not known and not cycle.stages and undated:
+        year = next(x for x in (data.start, data.end, 0) if x is not None)
+        known = [(year, year)]
     if not known and not cycle.stages and not all(x.dated for x in cycle.likelihoods):
         known = list(spans.values()) or [(0, 0)]
     if not known and (data.start is None or data.end is None):

@@ -6,20 +6,22 @@ in which the rows take the place of the years: (draw, row, 1, 1).
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popssm.errors import DataError
 from popssm.language.expressions import Expr
-from popssm.language.node import Node
+from popssm.language.node import Node, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
 from popssm.numeric.inputs import on_years
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
+from popssm.steps.flows import Covariate
 from popssm.steps.resolve import varies_by_site
-from popssm.steps.rows import RowColumn, by_row, row_leaves, with_levels
+from popssm.steps.rows import RowColumn, by_row, is_row_leaf, row_leaves, with_levels
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -69,42 +71,63 @@ class Rows:
 
     def level(self, cycle: LifeCycle, unknown: Unknown) -> np.ndarray:
         """Each point's position among the levels of an unknown."""
-        from popssm.data.groups import label_key
-
         labels, codes = self.factors[unknown._factors]
-        position = {label_key(x): index for index, x in enumerate(cycle.levels[unknown.name])}
-        found = np.array([position.get(label_key(x), -1) for x in labels], int)[codes]
+        found = _positions(labels, cycle.levels[unknown.name])[codes]
         for point in np.flatnonzero(found < 0)[:1]:
             raise DataError(f"{unknown.name!r} has no value for {labels[codes[point]]!r}.")
         return found
+
+
+@lru_cache(maxsize=16)
+def _positions(labels: tuple[str, ...], levels: tuple[str, ...]) -> np.ndarray:
+    from popssm.data.groups import label_key
+
+    position = {label_key(x): index for index, x in enumerate(levels)}
+    return np.array([position.get(label_key(x), -1) for x in labels], int)
 
 
 def read_rows(cycle: LifeCycle, data: "Data", sheet: "Sheet", roots: Sequence[Node]) -> Rows:
     """Refuse a blank in any column that the expressions need at these points."""
     leaves, site = row_leaves(roots), _sites(cycle, data, sheet, roots)
     columns = {x: _column(cycle, data, sheet, x) for x in leaves if isinstance(x, RowColumn)}
-    factors = {x._factors: _crossed(sheet, x._factors) for x in with_levels(roots)}
+    factors = {x._factors: _crossed(data, sheet, x._factors) for x in with_levels(roots)}
     yearly = any("year" in x._dims for x in leaves)
+    for leaf in () if sheet.dated else leaves:
+        if _varies_by_year(cycle, data, leaf):
+            sheet.need_years(repr(leaf))
     return Rows(sheet, site, cycle.n_sites, columns, factors, yearly)
 
 
-def on_rows(scope: Scope, rows: Rows, roots: Iterable[Node]) -> Scope:
-    """A scope for some expressions or distributions. Its arrays are (..., row or 1, 1, 1).
+def on_rows(scope: Scope, rows: Rows, roots: Iterable[Node] = ()) -> Scope:
+    """A scope whose arrays are (..., row or 1, 1, 1), with the leaves of any `roots` known.
 
     In the scope of one year, all the rows must be of that year.
     """
-    frame, within = scope.frame, Scope(scope.frame, {})
+    within = _RowScope(scope, rows)
     for leaf in row_leaves(roots):
-        if isinstance(leaf, RowColumn):
-            within.known[leaf] = rows.columns[leaf][None, :, None, None]
-        else:
-            within.known[leaf] = _gathered(frame, rows, leaf, scope(leaf))
+        within(leaf)
     return within
+
+
+class _RowScope(Scope):
+    def __init__(self, yearly: Scope, rows: Rows) -> None:
+        super().__init__(yearly.frame, {})
+        self._yearly, self._rows = yearly, rows
+
+    def _is_leaf(self, node: Expr) -> bool:
+        return is_row_leaf(node)
+
+    def _compute(self, node: Expr) -> Array:
+        if isinstance(node, RowColumn):
+            return self._rows.columns[node][None, :, None, None]
+        if is_row_leaf(node):
+            return _gathered(self.frame, self._rows, node, self._yearly(node))
+        return super()._compute(node)
 
 
 def at_rows(scope: Scope, rows: Rows, expr: Expr) -> Array:
     """One expression, as (draw or 1, row)."""
-    value = on_rows(scope, rows, [expr])(expr)[..., 0, 0]
+    value = on_rows(scope, rows)(expr)[..., 0, 0]
     return np.broadcast_to(value, (*value.shape[:-1], len(rows)))
 
 
@@ -127,6 +150,17 @@ def _sites(cycle: LifeCycle, data: "Data", sheet: "Sheet", roots: Sequence[Node]
     return np.zeros(len(sheet), int)
 
 
+def _varies_by_year(cycle: LifeCycle, data: "Data", leaf: Expr) -> bool:
+    """Whether it really does, unlike a column of a table of sites."""
+    for node in walk([leaf], lambda x: isinstance(x, Unknown) or "year" not in x._dims):
+        if isinstance(node, Covariate):
+            if node.name == "year" or data._series(node.name, cycle.sites).years is not None:
+                return True
+        elif "year" in node._dims and (isinstance(node, Unknown) or node._stateful):
+            return True
+    return False
+
+
 def _own_sites(cycle: LifeCycle, sheet: "Sheet", of: str) -> np.ndarray:
     if (site := sheet.sites(cycle.sites)) is None:
         raise DataError(
@@ -138,16 +172,19 @@ def _own_sites(cycle: LifeCycle, sheet: "Sheet", of: str) -> np.ndarray:
 
 def _column(cycle: LifeCycle, data: "Data", sheet: "Sheet", column: RowColumn) -> Array:
     """From the row, or else from the yearly tables."""
-    from popssm.data.cells import match
+    from popssm.data.record_tables import is_series, with_column
 
     name = column.name
     if column.label is not None:
-        return sheet.holds(name, column.label)
-    if sheet.has(name) or match(name, data.names) is None:
+        return with_column(data, sheet, name).holds(name, column.label)
+    if not is_series(data, sheet, name, cycle.sites):
+        sheet = with_column(data, sheet, name)
         values = sheet.numbers(name)
         sheet.refuse_blanks(name, np.isnan(values))
         return values
     series = data._series(name, cycle.sites)
+    if series.years is not None:
+        sheet.need_years(repr(name))
     site = _own_sites(cycle, sheet, repr(name)) if series.by_site else np.zeros(len(sheet), int)
     years = np.arange(sheet.year.min(initial=0), sheet.year.max(initial=0) + 1)
     values = on_years(series, years)[sheet.year - years[0], site]
@@ -161,11 +198,12 @@ def _column(cycle: LifeCycle, data: "Data", sheet: "Sheet", column: RowColumn) -
     return values
 
 
-def _crossed(sheet: "Sheet", names: tuple[str, ...]) -> "Factor":
+def _crossed(data: "Data", sheet: "Sheet", names: tuple[str, ...]) -> "Factor":
     """The combinations of labels that occur, each written with commas."""
+    from popssm.data.record_tables import with_column
     from popssm.data.sheet import Factor
     from popssm.data.table import distinct_rows
 
-    factors = [sheet.factor(name) for name in names]
+    factors = [with_column(data, sheet, name).factor(name) for name in names]
     first, kinds = distinct_rows((x.codes for x in factors), len(sheet))
     return Factor(tuple(",".join(x.labels[x.codes[i]] for x in factors) for i in first), kinds)

@@ -4,6 +4,7 @@ Arrays end in the axes (year, origin, site), with length one where they do not v
 more leading axes of draws. The year axis is the frame's; values outside their years are NaN.
 """
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
@@ -75,6 +76,12 @@ class Scope:
     def _whole(self) -> "Scope":
         """Not kept as an attribute, since a cycle would hold every array until a collection."""
         return self._parent or self
+
+    @property
+    def draws(self) -> int:
+        """How many draws, or particles in all, it holds."""
+        arrays = [*self.values.values(), *self.known.values()]
+        return max((math.prod(x.shape[:-3]) for x in arrays), default=1)
 
     def at(self, year: int, states: States | None = None) -> "Scope":
         """The scope of the year in this position, with the states of that year."""

@@ -52,8 +52,8 @@ def simulate_data(problem: Problem, params: Any, seed: int | None) -> SimulatedD
 
     data = problem.data
     for likelihood in _in_order(cycle):
-        data = _holding(data, {likelihood.name: likelihood.simulate(problem, run)})
-        columns = [x for x in cycle.covariates if x.name == likelihood.name]
+        data = _holding(data, {likelihood.item: likelihood.simulate(problem, run)})
+        columns = [x for x in cycle.covariates if x.name == likelihood.item]
         inputs = {**problem.inputs, **read_inputs(cycle, data, problem.years, columns)}
         inputs |= read_statistics(cycle, data, problem.years, cycle.statistics)
         run.frame = problem = replace(problem, inputs=inputs, data=data)
@@ -85,9 +85,10 @@ def _in_order(cycle: LifeCycle) -> Iterator[Likelihood]:
     """One for each data set. One that another reads, as hatchlings do eggs, comes first."""
     reads: dict[str, set[str]] = defaultdict(set)
     for x in cycle.likelihoods:
-        reads[x.name] |= {*(c.name for c in find(Covariate, x.expressions())), *x.covariates()}
+        columns = {*(c.name for c in find(Covariate, x.expressions())), *x.covariates()}
+        reads[x.name] |= {source.name for source in cycle.likelihoods if source.feeds(x, columns)}
     while reads:
-        ready = [name for name, columns in reads.items() if columns.isdisjoint(reads)]
+        ready = [name for name, sources in reads.items() if sources.isdisjoint(reads)]
         if not ready:
             raise ModelError(
                 f"{listed(sorted(reads))} cannot be simulated, as the distribution of a series "

@@ -1,6 +1,7 @@
 """`LifeCycle`: a model lowered to one step from census to census, and checked."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import permutations
 from types import MappingProxyType
@@ -209,9 +210,11 @@ class LifeCycle:
         elif not item._is_series and find(Take, [item]):
             raise ModelError(f"{of} cannot use a harvest's take; only a series by year can.")
 
+        name = item._name_among(self.description.observations)
+
         def resolved(child: Node) -> Node:
             if item._takes_rows:
-                child = on_own_rows(child, item.name, self.own_columns.get(item, ()))
+                child = on_own_rows(child, name, self.own_columns.get(item, ()))
             return ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
 
         parts = {child: resolved(child) for child in item._children}
@@ -251,8 +254,10 @@ class LifeCycle:
         mid_year = given.after is not None or bool(find(Take, [given]))
         mid_year &= any(getattr(child, "_stateful", False) for child in item._children)
         rows = self._goes_by_row(given, item._children)
-        item = self._carry(item, item.name, True) if mid_year else item
-        return item._row_likelihoods(mid_year) if rows else item._likelihoods(mid_year)
+        name = given._name_among(self.description.observations)
+        item = self._carry(item, name, True) if mid_year else item
+        found = item._row_likelihoods(mid_year) if rows else item._likelihoods(mid_year)
+        return found if name == item.name else (replace(x, name=name) for x in found)
 
     def _carry(self, node: Node, title: str, everything: bool) -> Any:
         """A quantity with its mid-year numbers made part of the state."""
@@ -306,7 +311,8 @@ def _check_names(description: Description) -> None:
                 "Use one object in both places, or give them different names."
             )
     processes = [process.name for process in description.processes if process.name]
-    data_sets = [(item.name, set((item.where or {}).items())) for item in description.observations]
+    observed = description.observations
+    data_sets = [(x._name_among(observed), set((x.where or {}).items())) for x in observed]
     if twice := [name for name in processes if processes.count(name) > 1]:
         raise ModelError(f"Two processes are named {twice[0]!r}. Give them different names.")
     for (name, where), (other, narrower) in permutations(data_sets, 2):

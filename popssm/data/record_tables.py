@@ -1,0 +1,120 @@
+"""Tables of records: any number of rows a year, each for one brood, visit or animal.
+
+A row is always one record. No column is taken for a frequency, as `n` and `count` are as often a
+number of trials or the response itself.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from popssm.data import cells, dating
+from popssm.data.data import Data
+from popssm.data.groups import label_key
+from popssm.data.sheet import Sheet
+from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table
+from popssm.errors import DataError, unknown
+
+_YEARS = ("year", "years", "yr")
+# These may as well be a covariate, such as the day of laying, so they must hold calendar years.
+_PERHAPS_YEARS = ("season", "date", *FOREIGN_YEAR_NAMES, "datetime", "timestamp")
+
+
+def read_sheet(data: Data, name: str) -> Sheet:
+    """A point for each row of a named table. If it gives no years, the sheet is not `dated`."""
+    table = data._table(name, "a table of records")
+    years = np.zeros(len(table), int)
+    if dates := _year_column(table):
+        table, years = dating.dated(table, dates)
+    return Sheet(table, np.ones(len(table), int), np.arange(len(table)), years, dated=bool(dates))
+
+
+def _year_column(table: Table) -> Column | None:
+    if found := table.find(_YEARS):
+        return found
+    names = [x for x in _PERHAPS_YEARS if (c := table.find([x])) and _holds_years(c)]
+    return table._first_of(names) if names else None
+
+
+def _holds_years(column: Column) -> bool:
+    filled = [x for x in column.values if not cells.is_blank(x)]
+    return 2 * sum((cells.year(x) or 0) >= 1000 for x in filled) > len(filled)
+
+
+def flags(sheet: Sheet, name: str) -> np.ndarray:
+    """A column of 1 and 0, or of true and false."""
+    values = sheet.numbers(name)
+    for point in np.flatnonzero((values != 0) & (values != 1))[:1]:
+        found = "is blank" if np.isnan(values[point]) else f"is {values[point]:g}"
+        raise DataError(
+            f"{sheet.place(point, name)} {found}. Write 1 where the value is only a lower limit, "
+            "and 0 where it is exact."
+        )
+    return values == 1
+
+
+def is_series(data: Data, sheet: Sheet, name: str, sites: Sequence[str] | None) -> bool:
+    """Whether a column that the sheet lacks is numbers by year, or by the model's own sites."""
+    if sheet.has(name):
+        return False
+    if (table := _holder(data, sheet, name)) is None:  # it may have a column for each site
+        wide = [f"{name}_{site}" for site in sites or ()]
+        return any(cells.match(x, data.names) is not None for x in (name, *wide))
+    column, labels = table.find([name]), table.find(SITE_NAMES)
+    apart = not sites and labels is not None and len(labels.values) > 1
+    return column is not None and column.holds_numbers() and not apart
+
+
+def _holder(data: Data, sheet: Sheet, name: str) -> Table | None:
+    """The table by year or by site that has a column which the sheet lacks."""
+    if sheet.has(name):
+        return None
+    named = [x for key, x in data._named.items() if cells.key(key) == cells.key(name)]
+    tables = [x for x in (*named, *data._tables) if isinstance(x, Table) and x.find([name])]
+    return tables[0] if tables else None
+
+
+def with_column(data: Data, sheet: Sheet, name: str) -> Sheet:
+    """The sheet itself if it has a column; or else its points on the table that has."""
+    if (table := _holder(data, sheet, name)) is None:
+        if not sheet.has(name):
+            names = [*sheet.computed, *sheet.table.names, *data.names]
+            raise DataError(f"{sheet.table.source}: {unknown('column', name, dict.fromkeys(names))}")
+        return sheet
+    years, own_years = np.zeros(len(table), int), np.zeros(len(sheet), int)
+    if dates := table.year_column():
+        sheet.need_years(repr(name))
+        (table, years), own_years = dating.dated(table, dates), sheet.year
+    labels, own_labels, own_sites = [""] * len(table), ("",), np.zeros(len(sheet), int)
+    if sites := table.find(SITE_NAMES):
+        if (own := sheet.table.find(SITE_NAMES)) is None:
+            raise sheet.table.needs(f"a column 'site', as {name!r} differs between sites")
+        labels, (own_labels, own_sites) = sites.texts(), sheet.factor(own.name)
+    found = _rows_by_label(table, name, years, labels)
+    pairs, kinds = np.unique(np.stack([own_years, own_sites]), axis=1, return_inverse=True)
+    rows = np.array([found.get((y, label_key(own_labels[j])), -1) for y, j in pairs.T.tolist()])
+    rows = rows.astype(int)[kinds.ravel()]
+    for point in np.flatnonzero(rows < 0)[:1]:
+        at = [str(own_years[point])] * bool(dates) + [own_labels[own_sites[point]]] * bool(sites)
+        raise DataError(
+            f"{table.source} has no {name!r} for {', '.join(at)}, and {sheet.place(point)} needs "
+            "one. Fill it in, or leave that row out."
+        )
+    return Sheet(table, np.ones(len(table), int), rows, sheet.year, dated=sheet.dated)
+
+
+def _rows_by_label(
+    table: Table, name: str, years: np.ndarray, sites: list[str]
+) -> dict[tuple[int, str], int]:
+    """The row that gives a column's value for each year and site."""
+    column, found = table.find([name]), dict[tuple[int, str], int]()
+    assert column is not None
+    for row in np.flatnonzero(~column.blank()).tolist():
+        first = found.setdefault((int(years[row]), label_key(sites[row])), row)
+        if label_key(column.text(first)) != label_key(column.text(row)):
+            raise DataError(
+                f"{name!r} is {column.text(first)!r} in {table.place(first)}, but "
+                f"{column.text(row)!r} in {table.place(row)}. Keep one for each year and site, or "
+                "put the column among the records."
+            )
+    return found

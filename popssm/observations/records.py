@@ -1,0 +1,277 @@
+"""Records: a column of a table that has any number of rows a year, or no years at all.
+
+Like rows are pooled, so the cost follows the distinct rows.
+"""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from popssm.errors import DataError, ModelError, plural, spans
+from popssm.language.distribution import RULES, Distribution, Requirement
+from popssm.language.distributions import Binomial, Poisson
+from popssm.language.expressions import Expr
+from popssm.language.node import Node, find
+from popssm.language.operations import Array
+from popssm.likelihood import (
+    Described,
+    Likelihood,
+    Pointwise,
+    Predicted,
+    Replicated,
+    Units,
+    Use,
+)
+from popssm.limits import check_memory
+from popssm.numeric import densities
+from popssm.numeric.problem import Problem
+from popssm.numeric.rows import Rows, at_rows, read_rows
+from popssm.numeric.scope import Scope, count_draws
+from popssm.numeric.simulation import Simulation
+from popssm.observations import record_checks
+from popssm.observations.record_stan import add_records
+from popssm.observations.recorded import Recorded
+from popssm.stan.program import Program
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.ranges import is_data
+from popssm.steps.rows import RowColumn
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+    from popssm.data.storage import Item
+
+_SIMULATED = "the simulated records"  # their source, in messages and in saved data
+
+
+@dataclass(frozen=True, eq=False)
+class Records(Likelihood):
+    """Abundance enters as in a `TimeSeries`. `at_least` names the column that marks limits."""
+
+    distribution: Distribution
+    mid_year: bool
+    table: str
+    column: str
+    at_least: str | None
+
+    @property
+    def item(self) -> str:
+        return self.table
+
+    def expressions(self) -> list[Distribution]:
+        return [self.distribution]
+
+    def at_census(self) -> list[Distribution]:
+        return [] if self.mid_year else [self.distribution]
+
+    def requirements(self) -> list[Requirement]:
+        return self.distribution._requirements(repr(self.name))
+
+    def feeds(self, other: Likelihood, columns: Iterable[str]) -> bool:
+        from popssm.data.cells import key
+
+        read = map(key, other.covariates())
+        return key(other.item) == key(self.table) and key(self.column) in read
+
+    def covariates(self) -> list[str]:
+        return [column.name for column in find(RowColumn, [self.distribution])]
+
+    def write_stan(self, program: Program) -> None:
+        add_records(program, self)
+
+    def read(self, cycle: LifeCycle, data: "Data") -> Recorded:
+        from popssm.data.record_tables import flags, read_sheet
+
+        sheet = read_sheet(data, self.table)
+        values = sheet.responses(self.column)
+        sheet, values = sheet.take(np.flatnonzero(~np.isnan(values))), values[~np.isnan(values)]
+        censored = flags(sheet, self.at_least) if self.at_least else np.zeros(len(sheet), bool)
+        return Recorded(read_rows(cycle, data, sheet, [self.distribution]), values, censored)
+
+    def rows(self, read: Recorded) -> list[tuple[Sequence[Node], Rows]]:
+        return [([self.distribution], read.rows)]
+
+    def span(self, read: Recorded) -> tuple[int, int] | None:
+        dated = read.rows.sheet.dated and len(read)
+        return (read.years[0], read.years[-1] + self.mid_year) if dated else None
+
+    def laid(self, read: Recorded, years: np.ndarray, first: int, last: int) -> Recorded:
+        """Records without a year are known from the start."""
+        if not read.rows.sheet.dated:
+            return read.in_year(int(years[0]))
+        year = read.rows.year
+        inside = (year >= years[first]) & (year + self.mid_year <= years[last])
+        return read.take(np.flatnonzero(inside)) if self.stateful and not inside.all() else read
+
+    def uses(self, observed: Recorded, years: np.ndarray) -> list[Use]:
+        return [(self.distribution, observed.rows.mask(years))]
+
+    def check(self, problem: Problem) -> None:
+        pass
+
+    def refute(self, problem: Problem, scope: Scope) -> None:
+        distinct, kind, _ = problem.observed[self].pooled
+        lost = [np.isinf(x).all(0) for _, x in self._log_liks(distinct, scope)]
+        fault = f"but {self.distribution!r} gave that no chance wherever it was tried. Check both."
+        self._refuse(problem, np.concatenate(lost)[kind], fault)
+
+    def omissions(self, problem: Problem) -> Iterator[str]:
+        if not len(problem.observed[self]):
+            yield f"{self.name!r} has no values."
+
+    def years(self, problem: Problem) -> set[int]:
+        return set(problem.observed[self].years)
+
+    def facts(self, problem: Problem, known: Problem | None) -> Iterator[tuple[str, float]]:
+        found, end = problem.observed[self], np.inf
+        dated = found.rows.sheet.dated
+        if known and dated:
+            end = max(self.years(known), default=-np.inf)
+        table = np.stack([found.rows.year, found.censored, found.values])
+        kinds, counts = np.unique(table[:, found.rows.year <= end], axis=1, return_counts=True)
+        for (year, censored, value), n in zip(kinds.T.tolist(), counts.tolist(), strict=True):
+            words = f"{'at least ' * int(censored)}{value + 0:.12g}{f' in {year:.0f}' * dated}"
+            yield f"the number of records of {words}", n
+
+    def sample_size(self, problem: Problem) -> int:
+        return len(problem.observed[self])
+
+    def before(self, problem: Problem, year: int) -> Recorded:
+        found = problem.observed[self]
+        return found.take(np.flatnonzero(found.rows.year < year))
+
+    def describe(self, problem: Problem) -> Described:
+        import pandas as pd
+
+        found = problem.observed[self]
+        sheet, size = found.rows.sheet, plural(len(found), "record")
+        years = pd.Index(found.rows.year if sheet.dated else ["all"] * len(found), name="year")
+        table = pd.Series(found.values, years).groupby("year").agg(["size", "mean", "min", "max"])
+        table.columns = pd.Index(["records", "mean", "least", "most"])
+        over = f" over {spans(found.years)}" if sheet.dated and len(found) else ", without years"
+        notes = [f"{size}{over}, of {plural(len(found.pooled.n), 'distinct kind')}"]
+        if blank := len(sheet.table) - len(found):
+            notes.append(f"{plural(blank, 'row')} with no {self.column!r}, and so left out")
+        if self.at_least:
+            notes.append(f"{plural(found.censored.sum(), 'lower limit')}, by {self.at_least!r}")
+        ends = f"{found.years[0]}-{found.years[-1]}" if sheet.dated and len(found) else ""
+        kind, heading = type(self.distribution).__name__, f"Records {self.column} in {self.table}"
+        return Described(f"{kind} records", ends, size, heading, notes, table.round(3))
+
+    def log_densities(self, problem: Problem, scope: Scope) -> Array:
+        """The sums by year and site: (..., year, 1, site). A scope of one year gives that alone."""
+        found, sites = problem.observed[self], problem.n_sites
+        years = problem.years if scope.year is None else problem.years[scope.year, None]
+        sums = [np.zeros(sites)] * len(years)
+        for t, year in enumerate(years.tolist()):
+            if year in found.by_year:
+                distinct, n = found.by_year[year]
+                for part, log_lik in self._log_liks(distinct, scope):
+                    site, terms = distinct.rows.site[part], log_lik * n[part]
+                    own = [terms[..., site == j].sum(-1) for j in range(sites)]
+                    sums[t] = sums[t] + np.stack(own, -1)
+        sums = list(np.broadcast_arrays(np.zeros((1, sites)), *sums))[1:]
+        return np.stack(sums, -2)[..., None, :]
+
+    def log_lik(self, problem: Problem, scope: Scope) -> Array:
+        distinct, _, n = problem.observed[self].pooled
+        return sum((x @ n[part] for part, x in self._log_liks(distinct, scope)), np.zeros(1))
+
+    def yearly_log_lik(self, problem: Problem, scope: Scope) -> Array:
+        return self.log_densities(problem, scope).sum((-1, -2))
+
+    def units(self, problem: Problem, scope: Scope) -> Units:
+        found = problem.observed[self]
+        distinct, kind, _ = found.pooled
+        log_lik = np.concatenate([x for _, x in self._log_liks(distinct, scope)], -1)
+        return self._units(found, np.arange(len(found)), log_lik[:, kind])
+
+    def units_in_batches(self, problem: Problem, scope: Scope) -> Iterator[Units]:
+        found = problem.observed[self]
+        distinct, kind, _ = found.pooled
+        for part, log_lik in self._log_liks(distinct, scope):
+            points = np.flatnonzero((kind >= part.start) & (kind < part.stop))
+            yield self._units(found, points, log_lik)._replace(columns=kind[points] - part.start)
+
+    def pointwise(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator
+    ) -> Pointwise:
+        """A row is labelled as in its file. A replicate is never censored."""
+        found = problem.observed[self]
+        advice = "Fit with fewer draws, or use ps.compare and fit.check, which need little."
+        check_memory(24 * draws * len(found), f"Every draw of every row of {self.name!r}", advice)
+        sheet, replicated = found.rows.sheet, np.empty((draws, len(found)))
+        for part, some in found.batches(draws):
+            replicated[:, part] = some.drawn(self.distribution, scope, draws, rng)
+        axis = "row", sheet.table.rows[sheet.origin].tolist()
+        return Pointwise(axis, found.values, replicated, axis, self.units(problem, scope).log_lik)
+
+    def replicate(
+        self, problem: Problem, scope: Scope, draws: int, rng: np.random.Generator, prior: bool
+    ) -> Replicated:
+        found = problem.observed[self]
+        return record_checks.replicated(self.distribution, found, scope, draws, rng, prior)
+
+    def predict(self, problem: Problem, scope: Scope) -> Iterator[Predicted]:
+        if len(found := problem.observed[self]) and found.rows.sheet.dated:
+            parts = record_checks.by_year(self.distribution, found, scope, problem.years)
+            yield Predicted(self.name, "", *parts, self.yearly_log_lik(problem, scope))
+
+    def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
+        found = problem.observed[self]
+        residual, variance = record_checks.pooled_errors(self.distribution, found, scope)
+        yield residual, np.where(variance == 0, 1, variance)
+
+    def count_errors(self, problem: Problem, scope: Scope) -> tuple[Array, Array] | None:
+        found = problem.observed[self]
+        if not isinstance(self.distribution, Poisson | Binomial) or found.censored.any():
+            return None
+        return found.residuals(self.distribution, scope, found.values)
+
+    def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
+        """Into the same rows. A row that was censored keeps its limit, and the others have none."""
+        from popssm.data.sheet import rewritten
+
+        # Read again, as an earlier column of the table may have been simulated since.
+        found = self.read(problem.cycle, problem.data)
+        found = self.laid(found, problem.years, problem.first, problem.last)
+        law, sheet, scope = self.distribution, found.rows.sheet, simulation.scope
+        drawn = found.drawn(law, scope, 1, simulation.streams("records", self.name))[0]
+        for point in np.flatnonzero(~np.isfinite(drawn))[:1]:
+            values = {x: at_rows(scope, found.rows, x.expr)[0, point] for x in self.requirements()}
+            broken = (
+                f"{x.subject} is {value:g}, but must be {x.rule}."
+                for x, value in values.items()
+                if not RULES[x.rule](value)
+            )
+            reason = next(broken, f"An argument of {law!r} is undefined there.")
+            raise ModelError(f"{self.name!r} cannot be drawn for {sheet.place(point)}. {reason}")
+        censored = found.censored & (drawn >= found.values)
+        new = {self.column: np.where(censored, found.values, drawn)}
+        new |= {self.at_least: censored} if self.at_least else {}
+        columns = {}
+        for name, values in new.items():
+            columns[heading := sheet.heading(name)] = sheet.table_numbers(heading).copy()
+            columns[heading][sheet.origin] = values
+        table = rewritten(sheet.table, np.arange(len(sheet.table)), columns, _SIMULATED)
+        return replace(table, rows=sheet.table.rows)
+
+    def _log_liks(self, found: Recorded, scope: Scope) -> Iterator[tuple[slice, Array]]:
+        """Of a batch of rows at a time: (..., row)."""
+        for part, some in found.batches(scope.draws):
+            yield part, some.log_lik(self.distribution, scope)
+
+    def _units(self, found: Recorded, points: np.ndarray, log_lik: Array) -> Units:
+        """The keys pair like records, in whatever order two files have them."""
+        parts = found.rows.year[points], found.values[points], found.censored[points], points
+        keys = list(zip(*(x.tolist() for x in parts), strict=True))
+        unit = "one record" + ", given the states" * self.stateful
+        return Units(unit, keys, np.ones(len(keys), int), log_lik)
+
+    def _refuse(self, problem: Problem, bad: np.ndarray, fault: str) -> None:
+        found = problem.observed[self]
+        for point in np.flatnonzero(np.broadcast_to(bad, len(found)))[:1]:
+            place = found.rows.sheet.place(point)
+            raise DataError(f"{self.column!r} is {found.values[point]:g} ({place}), {fault}")
