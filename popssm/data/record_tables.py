@@ -79,7 +79,9 @@ def with_column(data: Data, sheet: Sheet, name: str) -> Sheet:
     if (table := _holder(data, sheet, name)) is None:
         if not sheet.has(name):
             names = [*sheet.computed, *sheet.table.names, *data.names]
-            raise DataError(f"{sheet.table.source}: {unknown('column', name, dict.fromkeys(names))}")
+            raise DataError(
+                f"{sheet.table.source}: {unknown('column', name, dict.fromkeys(names))}"
+            )
         return sheet
     years, own_years = np.zeros(len(table), int), np.zeros(len(sheet), int)
     if dates := table.year_column():

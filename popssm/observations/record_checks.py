@@ -142,5 +142,7 @@ def _histograms(values: Array, edges: Array) -> Array:
     """Along the last axis. Values beyond the edges are in no bin."""
     size, lines = len(edges) + 1, values.reshape(-1, values.shape[-1])
     bins = np.searchsorted(edges, lines) + (lines == edges[0])
-    counts = np.bincount((bins + size * np.arange(len(lines))[:, None]).ravel(), None, size * len(lines))
+    counts = np.bincount(
+        (bins + size * np.arange(len(lines))[:, None]).ravel(), None, size * len(lines)
+    )
     return counts.reshape(*values.shape[:-1], size)[..., 1:-1].astype(float)

@@ -1,6 +1,7 @@
 """Records in Stan: a term for each kind of row, and in a readable program one for each row."""
 
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -14,7 +15,6 @@ from popssm.numeric.scope import Scope
 from popssm.observations.recorded import Pooled, Recorded
 from popssm.observations.survey_stan import _above_zero
 from popssm.stan.code import POWER
-from popssm.stan.laws import LawPrinter, law_roots
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.ranges import is_data
@@ -42,7 +42,7 @@ def add_records(program: Program, records: "Records") -> None:
         return program.supply(wish, lambda p: of(p.observed[records], pooled(p), p))
 
     kept = WeakKeyDictionary[Problem, Pooled]()
-    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, law_roots(law), "kinds of row")
+    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, [law], "kinds of row")
     own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each"])
     if summed:
         own["values"] = supply(stem, lambda x, kinds, _: kinds.totals(x.values).astype(int))
@@ -55,7 +55,9 @@ def add_records(program: Program, records: "Records") -> None:
     else:
         own["weights"] = supply(f"{stem}_rows", lambda _, kinds, __: kinds.n.astype(float))
     if records.at_least:
-        own["limit"] = supply(f"{stem}_at_least", lambda _, kinds, __: kinds.distinct.censored * 1.0)
+        own["limit"] = supply(
+            f"{stem}_at_least", lambda _, kinds, __: kinds.distinct.censored * 1.0
+        )
 
     if program.integrates and records.stateful:
         own["term"] = None
@@ -67,11 +69,15 @@ def add_records(program: Program, records: "Records") -> None:
     elif summed:
         own["term"] = at(law._stan_args()[-1], f"{stem}_p").text
     else:
+        from popssm.stan.laws import LawPrinter
+
         printer = LawPrinter(law, lambda x: at(x, spread=True).text, own["values"], at.size)
         own["term"] = printer.log_lik(at_least=own["limit"])
     own["lines"] = at.take()
 
-    if program.readable:
+    if program.readable and find_spec("popssm.stan.laws"):
+        from popssm.stan.laws import LawPrinter
+
         own["each"] = each = {
             "size": program.supply(f"n_{stem}_records", lambda p: len(p.observed[records])),
             "kind": supply(f"{stem}_kind", lambda _, kinds, __: kinds.kind + 1),

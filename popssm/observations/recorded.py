@@ -70,7 +70,10 @@ class Recorded:
             yield slice(0, len(self)), self
             return
         for start in range(0, len(self), size):
-            yield slice(start, start + size), self.take(np.arange(start, min(start + size, len(self))))
+            yield (
+                slice(start, start + size),
+                self.take(np.arange(start, min(start + size, len(self)))),
+            )
 
     def scope(self, scope: Scope) -> Scope:
         return on_rows(scope, self.rows)

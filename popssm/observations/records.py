@@ -5,7 +5,6 @@ Like rows are pooled, so the cost follows the distinct rows.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +12,6 @@ import numpy as np
 from popssm.errors import DataError, ModelError, plural, spans
 from popssm.language.distribution import RULES, Distribution, Requirement
 from popssm.language.distributions import Binomial, Poisson
-from popssm.language.expressions import Expr
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.likelihood import (
@@ -26,17 +24,15 @@ from popssm.likelihood import (
     Use,
 )
 from popssm.limits import check_memory
-from popssm.numeric import densities
 from popssm.numeric.problem import Problem
 from popssm.numeric.rows import Rows, at_rows, read_rows
-from popssm.numeric.scope import Scope, count_draws
+from popssm.numeric.scope import Scope
 from popssm.numeric.simulation import Simulation
 from popssm.observations import record_checks
 from popssm.observations.record_stan import add_records
 from popssm.observations.recorded import Recorded
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.ranges import is_data
 from popssm.steps.rows import RowColumn
 
 if TYPE_CHECKING:
