@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from popssm.document.section import Section as Section
     from popssm.fit import Fit as Fit
     from popssm.fit import compare as compare
+    from popssm.language.correlated import CorrelatedEffects as CorrelatedEffects
     from popssm.language.distributions import Beta as Beta
     from popssm.language.distributions import Binomial as Binomial
     from popssm.language.distributions import Dirichlet as Dirichlet
@@ -81,6 +82,7 @@ _EXPORTS: dict[str, str] = {
     "data.estimates": "read_estimates",
     "data.histories": "read_histories",
     "data.mark.inp": "read_inp",
+    "language.correlated": "CorrelatedEffects",
     "language.distributions": (
         "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "
         "LogNormal NegBinomial Normal Poisson StudentT Uniform"

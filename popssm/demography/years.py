@@ -16,6 +16,7 @@ from scipy.special import ndtr, ndtri
 
 from popssm.demography.matrices import during
 from popssm.demography.step import ExpectedStep, Noise
+from popssm.language.correlated import Correlated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Gamma, LogNormal, NegBinomial, Normal
 from popssm.language.expressions import Expr
@@ -107,7 +108,8 @@ def chances(
     nodes, found = walk(roots), dict[Expr, Chance]()
     for node in nodes:
         if isinstance(node, RandomEffect) and "year" in node.by:
-            found[node] = Chance(partial(_effect, node), (node.sd,))
+            mixing = (node._shared, node._weights[-1]) if isinstance(node, Correlated) else ()
+            found[node] = Chance(partial(_effect, node), (node.sd, *mixing))
         elif isinstance(node, Param) and node._dims - {"site"} == {"year"} and is_effect(node):
             inputs = (*node.prior._args, *filter(None, node._bounds))
             found[node] = Chance(partial(_from_prior, node), inputs)
@@ -220,7 +222,7 @@ def _even_scores(size: int) -> Array:
 
 
 def _effect(effect: RandomEffect, scope: Scope, scores: Array) -> Array:
-    return scope(effect.sd) * scores
+    return effect._centre(scope) + effect._recursion(scope, None)[1] * scores
 
 
 def _from_prior(param: Param, scope: Scope, scores: Array) -> Array:

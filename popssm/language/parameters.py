@@ -113,6 +113,10 @@ class Effect(Unknown):
             if x is not None
         ]
 
+    def _centre(self, now: Evaluate) -> Array | float:
+        """Its mean, given any effects that it is correlated with."""
+        return 0.0
+
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
         """The carry and the sd of the noise. The first year has none `before` it."""
         raise NotImplementedError

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from popssm.errors import ModelError
+from popssm.language.correlated import Correlated
 from popssm.language.distribution import Size
 from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
@@ -36,11 +38,22 @@ def draw_unknowns(
             continue
         scope, size = Scope(frame, values), (draws, *frame.shape(unknown))
         if isinstance(unknown, Effect):
+            _check_order(frame, unknown, np.isnan(kept), values)
             drawn = effect_from_noise(unknown, scope, rng.standard_normal(size), kept)
         else:
             drawn = draw_for_year(unknown, scope, None, rng, size)
         values[unknown.name] = np.where(np.isnan(kept), drawn, kept)
     return values
+
+
+def _check_order(frame: Frame, effect: Effect, blank: np.ndarray, values: Values) -> None:
+    """A correlated effect is drawn given the earlier ones, and knows nothing of the later."""
+    for later in (x for x in frame.cycle.unknowns if isinstance(x, Correlated)):
+        if effect in later._earlier and (blank & ~np.isnan(values.get(later.name, np.nan))).any():
+            raise ModelError(
+                f"{later.name!r} is given where {effect.name!r} is not, but the two are "
+                f"correlated. Give both, or put {later.name!r} first in CorrelatedEffects."
+            )
 
 
 def draw_for_year(
@@ -50,7 +63,7 @@ def draw_for_year(
     if isinstance(unknown, Effect):
         carry, sd = unknown._recursion(now, before)
         carried = carry * before(unknown) if before and np.any(carry) else 0
-        return carried + sd * rng.standard_normal(size)
+        return unknown._centre(now) + carried + sd * rng.standard_normal(size)
     assert isinstance(unknown, Param)
     if unknown._truncated:
         return densities.quantile_between(
@@ -76,7 +89,7 @@ def effect_from_noise(
 ) -> Array:
     """A random effect or walk from standard normal noise, passing through the values `kept`."""
     carry, sd = _recursion(effect, scope, noise.shape)
-    value = np.where(np.isnan(kept), sd * noise, kept)
+    value = np.where(np.isnan(kept), effect._centre(scope) + sd * noise, kept)
     carry = np.where(np.isnan(kept), carry, 0)
     for t in range(1, noise.shape[-3]):
         value[..., t, :, :] += carry[..., t, :, :] * value[..., t - 1, :, :]
@@ -85,7 +98,7 @@ def effect_from_noise(
 
 def effect_residuals(effect: Effect, scope: Scope) -> tuple[Array, Array]:
     """What each year adds to a random effect or walk, and the standard deviation of that."""
-    value = scope(effect)
+    value = scope(effect) - effect._centre(scope)
     shape = np.broadcast_shapes(value.shape, scope(effect.sd).shape)
     carry, sd = _recursion(effect, scope, shape)
     return value - np.where(carry == 0, 0, carry * np.roll(value, 1, axis=-3)), sd

@@ -30,7 +30,6 @@ from popssm.stan.printer import STEPS, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
 
-
 # Fidelity is needed in the steps that a transition is.
 _KEYS = {"fidelity": ("transition", "fidelity")}
 

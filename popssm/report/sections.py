@@ -10,6 +10,7 @@ import pandas as pd
 from popssm.document.cells import cell
 from popssm.document.section import Section
 from popssm.errors import plural
+from popssm.language.correlated import Correlated, SymmetricBeta
 from popssm.language.expressions import Named
 from popssm.language.node import Node, walk
 from popssm.language.parameters import Param, Unknown
@@ -138,6 +139,10 @@ def model(fit: Posterior) -> Section:
 
 
 def _prior(unknown: Unknown) -> str:
+    if isinstance(unknown, Correlated):
+        return f"CorrelatedEffects(sd={unknown.sd!r})"
+    if isinstance(unknown, Param) and isinstance(unknown.prior, SymmetricBeta):
+        return "a correlation of CorrelatedEffects, which have an LKJ prior"
     fields = {k: x for k, x in unknown._fields().items() if isinstance(x, Node) and k != "prior"}
     options = [f"{name}={value!r}" for name, value in fields.items()]
     if isinstance(unknown, Param):

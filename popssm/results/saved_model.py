@@ -8,7 +8,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from popssm.errors import ModelError
-from popssm.language import conditions, distributions, expressions, parameters, processes, summaries
+from popssm.language import (
+    conditions,
+    correlated,
+    distributions,
+    expressions,
+    parameters,
+    processes,
+    summaries,
+)
 from popssm.language.node import Node, walk
 from popssm.observations import kinds
 from popssm.steps.description import Description
@@ -17,7 +25,15 @@ from popssm.steps.description import Description
 _SAVED_AS: dict[type[Node], str] = {Description: "Model"}
 _LANGUAGE = [
     value
-    for module in (conditions, distributions, expressions, parameters, processes, summaries)
+    for module in (
+        conditions,
+        correlated,
+        distributions,
+        expressions,
+        parameters,
+        processes,
+        summaries,
+    )
     for value in vars(module).values()
     if isinstance(value, type) and issubclass(value, Node)
 ]

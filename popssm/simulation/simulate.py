@@ -9,6 +9,7 @@ import xarray as xr
 from popssm.data import cells
 from popssm.data.data import Data, checked_data
 from popssm.errors import DataError, ModelError, listed, warn
+from popssm.language.correlated import SymmetricBeta
 from popssm.language.expressions import Expr
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import Array
@@ -198,7 +199,10 @@ def is_given(frame: Frame, values: Values, unknown: Unknown) -> bool:
 
 def is_drawn(unknown: Unknown) -> bool:
     """Whether other unknowns govern this one, so that it is a random part of the model."""
-    return not isinstance(unknown, Param) or bool(find(Unknown, [unknown.prior]))
+    if not isinstance(unknown, Param):
+        return True
+    # Other correlations only limit a correlation.
+    return not isinstance(unknown.prior, SymmetricBeta) and bool(find(Unknown, [unknown.prior]))
 
 
 def unset(frame: Frame, values: Values) -> set[Unknown]:

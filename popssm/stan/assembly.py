@@ -84,7 +84,8 @@ def _functions(body: str, files: dict[str, Path]) -> list[str]:
     found: dict[str, str] = {}
 
     def include(text: str) -> None:
-        for name in re.findall(r"(\w+)\(", re.sub(r"//.*", "", text)):
+        for tilde, name in re.findall(r"(~ )?(\w+)\(", re.sub(r"//.*", "", text)):
+            name += "_lpdf" * bool(tilde)
             if name in files and name not in found:
                 source = files[name].read_text(encoding="utf-8").strip()
                 found[name] = re.sub(r"\n// ", " ", source)  # its heading is wrapped anew

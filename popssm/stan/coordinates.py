@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popssm.language.correlated import Correlated
 from popssm.language.distributions import LogNormal
 from popssm.language.expressions import ONE, Expr, sqrt
 from popssm.language.node import find
@@ -138,6 +139,9 @@ class Unpacking:
         u = self._segment(unknown, line)
         if not isinstance(unknown, Effect):
             guided = call("noncentred_lp", COLUMN, u, flat(anchor), flat(sd), guide)
+        elif isinstance(unknown, Correlated) and unknown._earlier:
+            parts = sd * unknown._shared, sd * unknown._weights[-1], anchor
+            guided = call("centred_around_lp", COLUMN, u, *map(flat, parts), guide)
         elif walking or unknown.ar is not None:
             ar = unknown.ar or ONE
             series = map(flat, (sd, ar, sd if walking else sd * sqrt(1 - ar**2)))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from popssm.errors import ModelError
+from popssm.language.correlated import Correlated, SymmetricBeta
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Dirichlet, Normal
 from popssm.language.expressions import Apply, Named
@@ -10,6 +11,7 @@ from popssm.language.node import Node, find
 from popssm.language.parameters import Effect, Param, RandomWalk, Unknown
 from popssm.stan import code
 from popssm.stan.code import TABLE, Code, call
+from popssm.stan.correlated import keep_limits, mixed
 from popssm.stan.printer import STEPS, Declaration, Printer, View
 from popssm.stan.program import Program, shape_of
 from popssm.steps.flows import Local
@@ -47,7 +49,8 @@ def add_unknowns(program: Program) -> None:
             program.keep(param, program.names["user", param.name], program.rows(param))
         centred = program.unpacking.centred
         unknowns = [*centred, *(x for x in unknowns if x not in centred)]
-    sampled = [_sample(program, unknown) for unknown in unknowns]
+    notes = keep_limits(program)
+    sampled = [_sample(program, unknown, notes.get(unknown, "")) for unknown in unknowns]
     program.add("parameters.stan.j2", title=None, sampled=sampled)
 
 
@@ -93,6 +96,8 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
     every = program.printer(View(rows), inline=True)
     args = [every(arg, name) for arg in law._stan_args()]
     args = [code.spread(arg, whole.shape, rows) if arg.shape else arg for arg in args]
+    if isinstance(law, SymmetricBeta):  # by a function, where `keep_limits` has given one
+        bounds = [*args[1:]]
     return Sampled(unknown, declared, whole, law, args, bounds)
 
 
@@ -104,9 +109,10 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     noise = Code(program.names.of(("noise", effect), f"{name}_z"), shape)
     declared = Declaration(shape, steps, noise.text, "", f"standardised {name}")
     sampled = Sampled(effect, declared, noise, Normal(0, 1), [code.number(0), code.number(1)])
+    mixture = mixed(program, effect, noise, rows) if isinstance(effect, Correlated) else None
     if program.unpacking:
         program.unpacking.define(sampled)
-    unit = noise
+    unit = noise if mixture is None else printer(mixture, name)
     if effect.ar is not None:
         unit = call(
             "autoregression" + "s" * (shape == TABLE), shape, noise, printer(effect.ar, name, shape)
@@ -114,7 +120,7 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     value = code.elementwise("multiply", [printer(effect.sd, name), unit], steps)
     if walking:
         value = call("random_walk" + "s" * (shape == TABLE), shape, value)
-    what = "random walk" if walking else "random effect"
+    what = "random walk" if walking else "random effect" if mixture is None else "correlated effect"
     note = f"{what} by {' and '.join(effect.by)}" + f": {effect.name!r}" * (name != effect.name)
     program.rates.append(Declaration(shape, rows, name, value.text, note))
     program.keep(effect, name, rows)
