@@ -249,7 +249,8 @@ class Records(Likelihood):
         new |= {self.at_least: censored} if self.at_least else {}
         columns = {}
         for name, values in new.items():
-            columns[heading := sheet.heading(name)] = sheet.table_numbers(heading).copy()
+            heading = sheet.heading(name)
+            columns[heading] = sheet.table_numbers(heading).copy()
             columns[heading][sheet.origin] = values
         table = rewritten(sheet.table, np.arange(len(sheet.table)), columns, _SIMULATED)
         return replace(table, rows=sheet.table.rows)
