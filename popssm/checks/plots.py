@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from popssm.document.style import (
     BLUE,
@@ -97,7 +98,22 @@ def predictive_plot(sets: Mapping[str, Replicated], table: pd.DataFrame, prior: 
     return figure
 
 
+def _histogram(axes: Axes, one: Replicated, at: np.ndarray) -> None:
+    drawn = one.replicates[np.isfinite(one.replicates).all(1)]
+    width = at[1] - at[0] if len(at) > 1 else 1
+    if len(drawn):
+        low, middle, high = np.quantile(drawn, [0.025, 0.5, 0.975], axis=0)
+        axes.bar(at, high - low, 0.8 * width, low, color=BLUE, alpha=0.25, linewidth=0)
+        axes.hlines(middle, at - 0.4 * width, at + 0.4 * width, color=BLUE)
+    points(axes, at, one.observed)
+    axes.set_ylim(-0.03 * axes.get_ylim()[1], 1.04 * axes.get_ylim()[1])
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=width % 1 == 0))
+
+
 def _among_replicates(axes: Axes, one: Replicated) -> None:
+    if one.values is not None:
+        _histogram(axes, one, one.values)
+        return
     at = np.arange(1, len(one.observed) + 1) if one.years is None else one.years
     seen = ~np.isnan(one.observed)
     drawn = one.replicates[np.isfinite(one.replicates[:, seen]).all(1)]

@@ -47,17 +47,20 @@ def loo_scores(fit: Posterior, rng: np.random.Generator) -> Iterator[Scores]:
         independent = fit.details.independent_errors
         integrated = kalman_left_out(problem, scope.values, independent, _TOLERANCE, _MOST_TRIED)
     data_sets: dict[str, list[tuple[Units, Array]]] = defaultdict(list)
-    for likelihood in problem.likelihoods:
-        units = likelihood.units(problem, scope)
+    batches = (
+        (x, units) for x in problem.likelihoods for units in x.units_in_batches(problem, scope)
+    )
+    for likelihood, units in batches:
         if likelihood in integrated:
             log_lik = integrated[likelihood][:, ~np.isnan(problem.observed[likelihood])]
             units = units._replace(log_lik=log_lik)
         scores = _scored(units.log_lik + np.zeros((fit.draws, 1)))
+        scores = scores if units.columns is None else scores[:, units.columns]
         if isinstance(likelihood, TimeSeries) and likelihood.stateful:
             out = likelihood in integrated or _refiltered(filters, likelihood, scores, normal)
             how = "states integrated out" if out else "given the states"
             units = units._replace(unit=f"{units.unit}, {how}")
-        data_sets[likelihood.name].append((units, scores))
+        data_sets[likelihood.name].append((units._replace(log_lik=np.empty(0)), scores))
     for name, groups in data_sets.items():
         keys = [key for units, _ in groups for key in units.keys]
         order = sorted(range(len(keys)), key=keys.__getitem__)

@@ -109,6 +109,11 @@ class Data:
         if found := series.from_columns(name, self._tables, sites):
             return found
         hint = ""
+        for key, item in self._named.items():
+            if isinstance(item, Table) and name in item.names:
+                hint = (
+                    f" It is a column of {key!r}, which only ps.Observe(..., table={key!r}) reads."
+                )
         for table in self._tables:
             if sites and any(table.find([site]) for site in sites):
                 hint = f" {table.source} has a column per site: give it as {name}=..."
@@ -248,7 +253,7 @@ def _read_plain(source: object, position: int) -> Table:
     if table.find(SITE_NAMES) is None:
         raise DataError(
             f"{table.needs('a column `year` or `site`')} Capture histories, m-arrays and estimates "
-            "are given by name, as in Data(rings=...)."
+            "are given by name, as in Data(rings=...). So are records, for ps.Observe(..., table=)."
         )
     return table
 

@@ -23,6 +23,10 @@ _YEARS_AS_DATES: dict[int | None, str] = dict.fromkeys(
     (1905, 1909, 1970),
     "Keep one; or, if years were turned into dates by a date format, make them numbers again.",
 )
+_AS_RECORDS = (
+    "If the rows are records, such as broods or visits, give their table a name, as in "
+    "Data(broods=...), and write ps.Observe(..., table='broods')."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +166,8 @@ def _assemble(
             raise DataError(
                 f"{name!r} has two values for {', '.join(str(x) for x in labels if x is not None)}:"
                 f" {earlier.value:.15g} ({earlier.place}) and {entry.value:.15g} ({entry.place}). "
-                f"{_YEARS_AS_DATES.get(entry.year, 'Keep one, or give them different names.')}"
+                f"{_YEARS_AS_DATES.get(entry.year, 'Keep one, or give them different names.')} "
+                f"{_AS_RECORDS}"
             )
     shapes = {(year is not None, site is not None) for year, site in kept}
     if len(shapes) != 1:

@@ -4,6 +4,7 @@ The posterior without an observation is found by weighting the draws by one over
 A count pins down its own year's state, so the states are integrated out first.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
 from numbers import Real
@@ -136,11 +137,15 @@ def _cases(fit: Posterior, rng: np.random.Generator) -> Iterator[Case]:
 
 def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> dict[tuple, Array]:
     """The log-likelihood of each year and site. Marked animals go by their year of release."""
-    units, found = source.units(problem, scope), dict[tuple, Array]()
-    for key, size, log_lik in zip(units.keys, units.sizes, units.log_lik.T, strict=True):
-        part = key[1] if isinstance(source, TimeSeries) else ""
-        case = part, int(key[0]) if source.dated else None
-        found[case] = found.get(case, 0) + size * log_lik
+    found: dict[tuple, Array] = {}
+    for units in source.units_in_batches(problem, scope):
+        columns = range(len(units.keys)) if units.columns is None else units.columns.tolist()
+        sizes: dict[tuple, dict[int, float]] = defaultdict(lambda: defaultdict(float))
+        for key, size, column in zip(units.keys, units.sizes.tolist(), columns, strict=True):
+            part = key[1] if isinstance(source, TimeSeries) else ""
+            sizes[part, int(key[0]) if source.dated else None][column] += size
+        for case, own in sizes.items():
+            found[case] = found.get(case, 0) + units.log_lik[:, list(own)] @ list(own.values())
     return found
 
 

@@ -142,7 +142,6 @@ REFUSED = {
     "ps.Poisson(b != x)": "ps.step",
     "np.where(N, 1, 2)": "ps.step",
     "N.isin([0])": "ps.step",
-    "x == 'forest'": "column of 0 and 1",
     "year.isin(['2003'])": "without quotes",
     "year.isin(2003)": "list of numbers",
     "N.mean()": "number of your own",
@@ -189,6 +188,12 @@ REFUSED = {
 def test_what_cannot_be_done_is_refused_with_its_remedy(text, remedy):
     with pytest.raises((TypeError, AttributeError, ps.ModelError), match=remedy):
         eval(text, MODULES | COLUMNS | {"b": b, "N": ps.N()})
+
+
+def test_only_rows_can_compare_a_column_with_text():
+    wooded = ps.Column("habitat") == "forest"
+    with pytest.raises(ps.ModelError, match="column of 0 and 1"):
+        ps.Model(observations=[ps.Observe("count", ps.Normal(b * wooded, 1))])
 
 
 def test_every_ufunc_gives_its_own_values_or_is_refused():
