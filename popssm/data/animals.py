@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from popssm.data.table import Column, Table
 from popssm.errors import DataError, listed
 
 MAX_GROUPS = 1_000
+MAX_NAMED = 100_000
 EXPONENT = re.compile(r"\d([.,]\d+)?[eE]\+\d{1,3}")
 IDENTITY_NAMES = ("id", "ring", "band", "tag", "animal", "individual", "animal_id", "ring_number")
 FREQUENCY_NAMES = (
@@ -19,6 +21,7 @@ FREQUENCY_NAMES = (
 # Headings that are also given to ring numbers, or to the number of times an animal was seen.
 _OTHER_MEANINGS = ("frequency", "count", "number")
 LOOSE_FREQUENCIES = ("n", *_OTHER_MEANINGS)
+_AGE = re.compile(r"(?:\b|_|min|life)(?:age|stage|class|alter)(?:class|code|group)?(?:\b|_)")
 _NUMBER = "(?:id|no|nr|num|number|nummer|code|name)"
 _MARK = "(?:metal|colou?r|leg|ear|wing|neck|pit)?(?:ring|band|tag|pit|collar|transponder|rfid|chip)"
 # From the surest: an animal keeps its own name when its ring is replaced.
@@ -30,6 +33,18 @@ _IDENTITIES = [
         r"id|identity|identifier",
     )
 ]
+
+
+def is_age(heading: str) -> bool:
+    return _AGE.search(cells.key(heading)) is not None
+
+
+def is_kept(table: Table, column: Column) -> bool:
+    """Whether a column may be of use to a model, as a great many names or notes are not."""
+    if len(column.values) <= MAX_NAMED:
+        return True
+    sample = replace(column, values=column.values[:100])
+    return column not in identities(table) and sample.holds_numbers()
 
 
 def letters(text: str) -> str:

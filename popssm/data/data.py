@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,11 +10,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from popssm.data import cells, dating, encounters, estimates, histories, series, storage
+from popssm.data import cells, dating, encounters, estimates, histories, series, storage, wide
+from popssm.data.covariates import covariates
 from popssm.data.encounters import Encounters
 from popssm.data.estimates import Estimated
 from popssm.data.groups import distinct_labels, select
 from popssm.data.histories import Histories
+from popssm.data.individuals import Individuals, read_individuals
 from popssm.data.layouts import upright
 from popssm.data.mark import output as mark_output
 from popssm.data.mark.inp import read_inp
@@ -142,7 +144,7 @@ class Data:
     ) -> Encounters:
         """Marked animals, or those of them in the groups `where`, as releases and their fates."""
         encounters.check_kind(kind)
-        codes = [str(state) for state in states or ()]
+        codes = [str(state) for state in states or ()] if kind == "multistate" else []
         if kind == "multistate" and not codes:
             raise DataError(f"The multistate data {name!r} cannot be read without their states.")
         item = self._marked(name)
@@ -159,6 +161,41 @@ class Data:
                     "from. Give each group an m-array of its own, or use capture histories."
                 )
             return from_marray(item, kind, codes)
+
+    def _individuals(
+        self,
+        name: str,
+        kind: str,
+        where: Mapping[str, object] | None = None,
+        codes: Sequence[str] = (),
+        columns: Collection[str] = (),
+    ) -> Individuals:
+        """Marked animals one by one, but pooled where these `columns` do not tell them apart."""
+        encounters.check_kind(kind)
+        item = self._marked(name)
+        with _about(name):
+            if isinstance(item, Histories | Records):
+                return read_individuals(item, kind, where, codes or (), columns, self.names)
+            what = (
+                f"{item.source} is an m-array" if isinstance(item, Table) else "It holds releases"
+            )
+            raise DataError(
+                f"{what}, which does not say what became of any one animal over its life. This "
+                "model follows each animal, so give it capture histories or ringing records."
+            )
+
+    def _animal_columns(self, name: str, names: Collection[str]) -> set[str]:
+        """Those of some names that marked animals answer for themselves."""
+        item = self._marked(name)
+        with _about(name):
+            individual = isinstance(item, Histories | Records)
+            return covariates(item).own(names, self.names) if individual else set()
+
+    def _unequal(self, name: str) -> bool:
+        """Whether marked animals were looked for at intervals that an m-array cannot follow."""
+        index = cells.match(name, list(self._named))
+        item = None if index is None else self._item(name)
+        return isinstance(item, Histories) and item.intervals is not None
 
     def _groups(self, name: str) -> dict[str, list[str]]:
         """The group columns of marked-animal data, and the values in each."""
@@ -269,7 +306,8 @@ def _read(name: str, source: object) -> Item:
     if table.find(histories.HISTORY_NAMES) and not table.find(["year"]):
         raise histories.undated(table.source)
     # So many rows under year headings can only be animals, which are better kept counted.
-    if len(table) > MAX_YEARS and len(table.year_headings()) > 1 and not is_marray(table):
+    long = len(table) > MAX_YEARS and len(wide.without_covariates(table).year_headings()) > 1
+    if long and not is_marray(table):
         return histories.from_table(table, None)
     return table
 

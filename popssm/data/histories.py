@@ -1,13 +1,15 @@
 """Tables of capture histories, with like animals counted together."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from popssm.data import animals, cells
+from popssm.data import animals, cells, wide
 from popssm.data.animals import EXPONENT, FREQUENCY_NAMES, IDENTITY_NAMES, MAX_GROUPS
 from popssm.data.headless import read_headless
+from popssm.data.intervals import checked_intervals, with_intervals
 from popssm.data.records.reading import is_records, read_records
 from popssm.data.records.records import Records
 from popssm.data.sources import TableSource, read_table
@@ -18,6 +20,14 @@ HISTORY_NAMES = ("history", "ch", "capture_history", "encounter_history", "histo
 _LOSSES = ("lost", "lost_on_capture", "loss_on_capture", "removed")
 
 
+class Details(NamedTuple):
+    """The source's rows unmerged: row i is `n[i]` animals with the history `history[i]`."""
+
+    table: Table
+    history: np.ndarray
+    n: np.ndarray
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Histories:
     """`n[i]` animals have the history `symbols[marks[i]]`, first found in `rows[i]` of the source.
@@ -26,7 +36,8 @@ class Histories:
     of a string that starts in `first_year`, and only the model can say whether one or two make a
     year, unless the source holds only recoveries (`dead_only`) or gives their `layout` as "single"
     codes, live-dead "pairs" or "known" fates. `lost` animals were not released after their last
-    capture.
+    capture. `intervals` are given only if years without effort cannot stand for them, and `details`
+    only if the `groups` do not say all that is known of the animals.
     """
 
     source: str
@@ -40,6 +51,8 @@ class Histories:
     groups: Mapping[str, np.ndarray]
     dead_only: bool = False
     layout: str | None = None
+    intervals: tuple[float, ...] | None = None
+    details: Details | None = None
 
     def __repr__(self) -> str:
         grouped = f", by {', '.join(self.groups)}" if self.groups else ""
@@ -53,12 +66,14 @@ def read_histories(
     last_year: int | None = None,
     first_month: int | None = None,
     no_effort: Iterable[int] | None = None,
+    intervals: Iterable[float] | None = None,
 ) -> Histories | Records:
     """Read capture histories or ringing records, to be a named item of `Data`.
 
     Histories are a column `history` (or `ch`), whose first occasion is `first_year`, or else a
     column for each year. A column `n` gives the number of animals with each history, and a column
-    `lost` marks those not released at their last capture. Other columns are groups.
+    `lost` marks those not released at their last capture. Other columns are groups and
+    covariates. `intervals` gives the years from each occasion to the next, if they are not all 1.
 
     Records have a row for each encounter, with the animal's ring, a `date` or `year`, and a column
     such as `dead` for recoveries. The study runs from `first_year` to `last_year`, by default
@@ -68,7 +83,7 @@ def read_histories(
     """
     first = None if first_year is None else checked_year(first_year, "first_year")
     last = None if last_year is None else checked_year(last_year, "last_year")
-    label = "the table of histories"
+    label, lengths = "the table of histories", checked_intervals(intervals)
     if (table := read_headless(source, label)) is None:
         table = read_table(source, label)
     elif first is None:
@@ -77,9 +92,14 @@ def read_histories(
             "ringing records need headings such as 'ring' and 'date'."
         )
     if holds_records(table):
+        if lengths:
+            raise DataError(
+                f"{table.source} holds records, whose dates give their years, so leave out "
+                "`intervals`. For other occasions, give capture histories."
+            )
         return read_records(table, first, last, first_month, no_effort)
     options = {"last_year": last, "first_month": first_month, "no_effort": no_effort}
-    histories = from_table(table, first)
+    histories = from_table(table, first, lengths)
     if given := [name for name, value in options.items() if value is not None]:
         raise DataError(
             f"{table.source} holds histories, so leave out {listed(given)}, which only records "
@@ -100,12 +120,15 @@ def undated(source: str) -> DataError:
     )
 
 
-def from_table(table: Table, first_year: int | None) -> Histories:
+def from_table(
+    table: Table, first_year: int | None, intervals: list[float] | None = None
+) -> Histories:
     table = _without_remarks(table)
     if not table.find(HISTORY_NAMES):
         _refuse_headless_records(table)
     strings = animals.one_of(table, HISTORY_NAMES, "the history")
-    occasions = {} if strings else table.year_headings(numbered=first_year is not None)
+    numbered = first_year is not None
+    occasions = {} if strings else wide.without_covariates(table).year_headings(numbered=numbered)
     if strings is None and len(occasions) < 2:
         raise table.needs(
             "a row of headings with 'history' or with the years, to be capture histories, or with "
@@ -113,14 +136,16 @@ def from_table(table: Table, first_year: int | None) -> Histories:
         )
     frequency, losses = animals.frequency_column(table), table.find(_LOSSES)
     n, lost = _frequencies(table, frequency, losses)
+    own = table.others(strings, frequency, losses, *occasions.values())
     groups = [
         column
-        for column in table.others(strings, frequency, losses, *occasions.values())
+        for column in own
         if cells.key(column.name) not in IDENTITY_NAMES and len(column.values) <= MAX_GROUPS
     ]
     defining = [*([strings] if strings else occasions.values()), *groups]
     first, kinds = distinct_rows([lost, *(column.codes for column in defining)], len(table))
     order = np.argsort(first)
+    details = _details(table, own, groups, np.argsort(order)[kinds], n)
     first, n = first[order], np.bincount(kinds, n).astype(np.int64)[order]
     if frequency is None and not animals.false_frequencies(table):
         _warn_of_frequencies(table, defining, groups)
@@ -141,7 +166,24 @@ def from_table(table: Table, first_year: int | None) -> Histories:
     _check_individuals(table, frequency, first, symbols, marks)
     labels = {c.name: np.array(c.values, dtype=object)[c.codes[first]] for c in groups}
     rows = table.rows[first]
-    return Histories(table.source, first_year, years, symbols, marks, n, lost[first], rows, labels)
+    found = Histories(table.source, first_year, years, symbols, marks, n, lost[first], rows, labels)
+    dated = min(occasions, default=0) >= 1000
+    return with_intervals(replace(found, details=details), intervals, dated)
+
+
+def _details(
+    table: Table, own: list[Column], groups: list[Column], history: np.ndarray, n: np.ndarray
+) -> Details | None:
+    """Groups lack names, columns of many values, and a decimal mark that their cells leave open."""
+    kept = [column for column in own if animals.is_kept(table, column)]
+    doubtful = (
+        any(map(cells.is_ambiguous, c.values))
+        and c.decimal != (cells.decimal_mark(c.values) or ".")
+        for c in groups
+    )
+    if len(kept) == len(groups) and not any(doubtful):
+        return None
+    return Details(Table(table.source, tuple(kept), table.rows), history, n.astype(np.int64))
 
 
 def _refuse_headless_records(table: Table) -> None:

@@ -211,6 +211,11 @@ def _check_animals(table: Table, identity: Column, spells: Spells, certain: bool
 
 def _from_histories(item: Histories) -> Spells:
     """Each step has two digits: 10 if the animal lived through it, 11 if it died, 00 if unknown."""
+    if item.intervals:
+        raise DataError(
+            f"{item.source} has unequal time intervals, but known fates have equal steps. Give a "
+            "table with a row for each animal, and its first and last step."
+        )
     paired = not item.years and item.marks.shape[1] % 2 == 0
     if item.dead_only or not paired or not set(item.symbols) <= {"0", "1"}:
         raise DataError(

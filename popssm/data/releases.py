@@ -1,5 +1,6 @@
 """Cutting capture histories into releases and next encounters."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -9,17 +10,18 @@ from popssm.data import cells
 from popssm.data.encounters import ALIVE, ARRAYS, DEAD, NEVER, Encounters, pooled
 from popssm.data.groups import selection
 from popssm.data.histories import Histories
+from popssm.data.intervals import occasion_years
 from popssm.data.table import check_span
 from popssm.errors import DataError, listed, warn
 
 # An occasion holds a state, counted from 1, or one of these.
-_UNSEEN, _NO_EFFORT, _INVALID = 0, -1, -2
+UNSEEN, NO_EFFORT, _INVALID = 0, -1, -2
 _YEARLY_PAIRS = {"0": "00", "1": "10", "L": "10", "D": "01", "LD": "11", ".": ".."}
 _BATCH = 100_000
 
 
 @dataclass(frozen=True)
-class _Chosen:
+class Chosen:
     """The selected histories, as what happened on each occasion and in the interval after it."""
 
     source: str
@@ -41,7 +43,7 @@ class _Chosen:
 def _meaning(symbol: str, states: Sequence[str]) -> int:
     if (state := cells.match(symbol, states)) is not None:
         return state + 1
-    return {"0": _UNSEEN, ".": _NO_EFFORT}.get(symbol, _INVALID)
+    return {"0": UNSEEN, ".": NO_EFFORT}.get(symbol, _INVALID)
 
 
 def check_layout(histories: Histories, paired: bool) -> None:
@@ -55,7 +57,13 @@ def check_layout(histories: Histories, paired: bool) -> None:
         )
 
 
-def _decode(histories: Histories, keep: np.ndarray, kind: str, states: Sequence[str]) -> _Chosen:
+def decode(
+    histories: Histories, kind: str, where: Mapping[str, object] | None, states: Sequence[str]
+) -> tuple[np.ndarray, Chosen]:
+    """Which histories are selected, and what they say."""
+    keep = selection(histories.groups, where, len(histories.n)) & (histories.n > 0)
+    if not keep.any():
+        raise DataError(f"{histories.source} holds no animals.")
     marks, symbols = histories.marks[keep], histories.symbols
     paired = kind in ("recoveries", "live_dead")
     if histories.dead_only and kind != "recoveries":
@@ -63,67 +71,81 @@ def _decode(histories: Histories, keep: np.ndarray, kind: str, states: Sequence[
     if histories.layout == "known":
         raise DataError(f"{histories.source} holds known fates. Use KnownFate.")
     check_layout(histories, paired)
-    codes = states if kind == "multistate" else ["1"]
+    codes = states or ["1"]
     valid = ["0", *codes, "."]
 
-    def read(spelt: Sequence[str], part: np.ndarray) -> np.ndarray:
-        return np.array([_meaning(symbol, codes) for symbol in spelt], dtype=np.int16)[part]
+    def read(spelt: Sequence[str], part: np.ndarray, half: int = 0) -> np.ndarray:
+        known = ["1"] if half else codes
+        return np.array([_meaning(symbol, known) for symbol in spelt], dtype=np.int16)[part]
 
     if not paired:
         live, dead = read(symbols, marks), None
     elif histories.years:
-        valid = list(_YEARLY_PAIRS)
-        # Pairs stored as numbers have lost their zeros, so 1 could be either 01 or 10.
-        spelling = {"0": "00", ".": ".."} if {"10", "11"} & set(symbols) else _YEARLY_PAIRS
-        pairs = [spelling.get(s.upper(), s if len(s) == 2 else "??") for s in symbols]
-        live, dead = (read([pair[half] for pair in pairs], marks) for half in (0, 1))
+        valid = ["0", *codes, "D", f"{codes[0]}1", "."] if states else list(_YEARLY_PAIRS)
+        pairs = _yearly_pairs(symbols, states)
+        live, dead = (read([pair[half] for pair in pairs], marks, half) for half in (0, 1))
     elif marks.shape[1] % 2:
         raise DataError(
             f"The histories in {histories.source} have {marks.shape[1]} characters, but those "
             "with dead recoveries need a live-dead pair for each year, as in 100001."
         )
     else:
-        live, dead = read(symbols, marks[:, ::2]), read(symbols, marks[:, 1::2])
+        live, dead = read(symbols, marks[:, ::2]), read(symbols, marks[:, 1::2], 1)
 
     years = np.array(histories.years or histories.first_year + np.arange(live.shape[1]))
+    if histories.intervals and len(histories.intervals) >= len(years) - 1:
+        years = histories.first_year + occasion_years(histories.intervals)[: len(years)]
     check_span(years.tolist(), histories.source)
     rows, n, lost = histories.rows[keep], histories.n[keep], histories.lost[keep]
-    chosen = _Chosen(histories.source, rows, years, live, dead, n, lost)
+    chosen = Chosen(histories.source, rows, years, live, dead, n, lost)
     for half, part in enumerate([live] if dead is None else [live, dead]):
         for row, occasion in np.argwhere(part == _INVALID)[:1]:
             column = 2 * occasion + half if paired and not histories.years else occasion
             hint = "" if paired or kind == "multistate" else " For states, use Multistate."
+            valid = ["0", "1", "."] if half and not histories.years else valid
             raise DataError(
                 f"{histories.source}, row {rows[row]}: the code {symbols[marks[row, column]]!r} "
                 f"for {years[occasion]} is not one of {listed(valid)}.{hint}"
             )
-    return chosen
+    return keep, chosen
 
 
-def _without_effort(chosen: _Chosen, marks: np.ndarray, at_risk: np.ndarray) -> set[int]:
-    """The years in which every animal that could have been met has a dot."""
-    dots = marks == _NO_EFFORT
+def _yearly_pairs(symbols: Sequence[str], states: Sequence[str]) -> list[tuple[str, str]]:
+    """The live and the dead half of each cell."""
+    # Pairs stored as numbers have lost their zeros, so 1 could be either 01 or 10.
+    stripped = any(re.fullmatch(r"[1-9][01]", s) and s not in states for s in symbols)
+    spelling = {"0": "00", ".": ".."} if stripped else _YEARLY_PAIRS
+    if states and not stripped:
+        spelling = {"0": "00", ".": "..", "D": "01"} | {s.upper(): s + "0" for s in states}
+    pairs = (spelling.get(s.upper(), s if len(s) > 1 else "??") for s in symbols)
+    return [(pair[:-1], pair[-1]) for pair in pairs]
+
+
+def _without_effort(
+    chosen: Chosen, marks: np.ndarray, at_risk: np.ndarray, alone: bool
+) -> np.ndarray:
+    """Where every animal that could have been met has a dot. Animals read `alone` may differ."""
+    dots = marks == NO_EFFORT
     idle = dots.any(axis=0) & ~(at_risk & ~dots).any(axis=0)
-    idle &= (dots & at_risk).any(axis=0) | (marks != _UNSEEN).all(axis=0)
+    idle &= (dots & at_risk).any(axis=0) | (marks != UNSEEN).all(axis=0)
     chosen.refuse(
-        dots & at_risk & ~idle,
+        dots & at_risk & ~idle & (not alone),
         "this history has a dot or a blank for {year}, but others show that animals were looked "
         "for then. Write 0 if it was not seen, or put the animals that were not looked for in a "
         "group with an observation of its own.",
     )
-    return set(chosen.years[idle].tolist())
+    return idle
 
 
-def _check(chosen: _Chosen, kind: str) -> tuple[set[int], set[int]]:
-    """Refuse impossible histories, and give the years of effort for the living and the dead."""
+def check(chosen: Chosen, kind: str, alone: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Refuse impossible histories, and give the occasions of effort for the living and the dead."""
     seen = chosen.live > 0
     marked = np.logical_or.accumulate(seen, axis=1)
     occasions = np.arange(seen.shape[1])
     last_seen = occasions[-1] - seen[:, ::-1].argmax(axis=1)
     removed = chosen.lost[:, None] & (occasions >= last_seen[:, None])
     free = marked & ~removed
-    years = set(chosen.years.tolist())
-    reported: set[int] = set()
+    reported = np.zeros(len(occasions), bool)
     if chosen.dead is not None:
         found = chosen.dead > 0
         died = np.logical_or.accumulate(found, axis=1)
@@ -132,7 +154,7 @@ def _check(chosen: _Chosen, kind: str) -> tuple[set[int], set[int]]:
         chosen.refuse(seen & earlier, "seen alive in {year}, after it was found dead. Correct it.")
         chosen.refuse(found & earlier, "found dead a second time in {year}. Correct it.")
         chosen.refuse(found & removed, "found dead in {year}, but also lost on capture. Keep one.")
-        reported = years - _without_effort(chosen, chosen.dead, free & ~earlier)
+        reported = ~_without_effort(chosen, chosen.dead, free & ~earlier, alone)
         free &= ~died
     if kind == "recoveries":
         chosen.refuse(
@@ -140,15 +162,26 @@ def _check(chosen: _Chosen, kind: str) -> tuple[set[int], set[int]]:
             "seen alive in {year}, after it was marked. Recoveries takes only marking and death, "
             "as live-dead pairs such as 100001; for live encounters as well, use LiveDead.",
         )
-        return set(), reported
-    return years - _without_effort(chosen, chosen.live, _a_year_on(free)), reported
+        return np.zeros(len(occasions), bool), reported
+    return ~_without_effort(chosen, chosen.live, _a_year_on(free), alone), reported
+
+
+def marked(chosen: Chosen) -> np.ndarray:
+    """Which histories have a capture."""
+    if (unmarked := ~(chosen.live > 0).any(axis=1)).any():
+        warn(
+            f"{chosen.source}, row {chosen.rows[unmarked][0]}: histories with no capture say "
+            f"nothing about survival, so {chosen.n[unmarked].sum()} are left out. If the rows are "
+            "sites, as in occupancy data, no model of marked animals suits them."
+        )
+    return ~unmarked
 
 
 def _a_year_on(flags: np.ndarray) -> np.ndarray:
     return np.pad(flags[:, :-1], ((0, 0), (1, 0)))
 
 
-def _pieces(chosen: _Chosen, batch: slice) -> dict[str, np.ndarray]:
+def _pieces(chosen: Chosen, batch: slice) -> dict[str, np.ndarray]:
     live = chosen.live[batch]
     animal, occasion = np.nonzero(live > 0)
     released, state = chosen.years[occasion], live[animal, occasion] - 1
@@ -174,17 +207,13 @@ def _pieces(chosen: _Chosen, batch: slice) -> dict[str, np.ndarray]:
 def from_histories(
     histories: Histories, kind: str, where: Mapping[str, object] | None, states: Sequence[str]
 ) -> Encounters:
-    keep = selection(histories.groups, where, len(histories.n)) & (histories.n > 0)
-    if not keep.any():
-        raise DataError(f"{histories.source} holds no animals.")
-    chosen = _decode(histories, keep, kind, states)
-    sampled, reported = _check(chosen, kind)
-    if (unmarked := ~(chosen.live > 0).any(axis=1)).any():
-        warn(
-            f"{chosen.source}, row {chosen.rows[unmarked][0]}: histories with no capture say "
-            f"nothing about survival, so {chosen.n[unmarked].sum()} are left out. If the rows are "
-            "sites, as in occupancy data, no model of marked animals suits them."
+    if histories.intervals:
+        raise DataError(
+            f"{histories.source} has unequal time intervals, which an m-array cannot follow."
         )
+    chosen = decode(histories, kind, where, states)[1]
+    sampled, reported = (set(chosen.years[x].tolist()) for x in check(chosen, kind))
+    marked(chosen)
     first, last = int(chosen.years[0]), int(chosen.years[-1]) + (chosen.dead is not None)
     if last == first:
         raise DataError(f"The histories in {chosen.source} need at least two occasions.")

@@ -14,6 +14,15 @@ Version 1 is an object with `format`, `version`, `start`, `end`, a list `tables`
 Version 2 is written only for data that hold its one further kind:
 
 - records: the fields of `Records`, with each column as its distinct `values` and their `codes`.
+
+Some keys are optional, and a release that does not know them reads the rest rightly:
+
+- histories: `details` has the `rows` of the source, with the `history` and `n` of each, and their
+  `columns` as in records.
+- records: `others` lists more columns, `names` is a column with a row for each animal, and any
+  column may have a `decimal` mark other than the point.
+
+Version 3 is written only for histories with `intervals`, which such a release would misread.
 """
 
 import json
@@ -23,10 +32,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from popssm.data import cells
 from popssm.data.animals import false_frequencies
 from popssm.data.encounters import ARRAYS, Encounters
 from popssm.data.estimates import Estimated
-from popssm.data.histories import Histories, characters
+from popssm.data.histories import Details, Histories, characters
 from popssm.data.layouts import rules_matter
 from popssm.data.records.records import Records
 from popssm.data.table import Column, Table
@@ -34,14 +44,14 @@ from popssm.errors import DataError
 
 Item = Table | Histories | Records | Encounters | Estimated
 Contents = tuple[int | None, int | None, Sequence[Table], Mapping[str, Item]]
-_FORMAT, _VERSION = "popssm-data", 2
+_FORMAT, _VERSION = "popssm-data", 3
 
 
 def dumps(contents: Contents) -> str:
     start, end, tables, named = contents
     stored = {
         "format": _FORMAT,
-        "version": 2 if any(isinstance(item, Records) for item in named.values()) else 1,
+        "version": max(map(_version, named.values()), default=1),
         "start": start,
         "end": end,
         "tables": [_store(table) for table in tables],
@@ -65,6 +75,41 @@ def loads(text: str) -> Contents:
         f"The data were saved in format {stored['version']}, but this popssm reads up to format "
         f"{_VERSION}. Upgrade popssm."
     )
+
+
+def _version(item: Item) -> int:
+    if isinstance(item, Histories) and item.intervals:
+        return 3
+    return 2 if isinstance(item, Records) else 1
+
+
+def _coded(column: Column) -> dict[str, Any]:
+    stored = {"name": column.name, "values": column.values, "codes": column.codes.tolist()}
+    matters = column.decimal != "." and any(
+        "," in x or cells.is_ambiguous(x) for x in column.values
+    )
+    return stored | ({"decimal": column.decimal} if matters else {})
+
+
+def _decoded(stored: dict[str, Any]) -> Column:
+    codes = np.array(stored["codes"], dtype=np.int64)
+    if len(codes) and not 0 <= codes.min() <= codes.max() < len(stored["values"]):
+        raise ValueError(f"column {stored['name']!r} is not whole")
+    return Column(stored["name"], tuple(stored["values"]), codes, stored.get("decimal", "."))
+
+
+def _store_details(details: Details) -> dict[str, Any]:
+    arrays = {"rows": details.table.rows, "history": details.history, "n": details.n}
+    return _lists(arrays) | {"columns": list(map(_coded, details.table.columns))}
+
+
+def _restore_details(stored: dict[str, Any], source: str, n: list[int]) -> Details:
+    rows, history, own = (np.array(stored[x], dtype=np.int64) for x in ("rows", "history", "n"))
+    columns = tuple(map(_decoded, stored["columns"]))
+    _check_aligned(rows, history, own, *(column.codes for column in columns))
+    if np.bincount(history, own).tolist() != n:
+        raise ValueError("its details are not of its histories")
+    return Details(Table(source, columns, rows), history, own)
 
 
 def _lists(arrays: Mapping[str, np.ndarray]) -> dict[str, list[Any]]:
@@ -101,6 +146,8 @@ def _store(item: Item) -> dict[str, Any]:
             "years": item.years,
             "dead_only": item.dead_only,
             **({"layout": item.layout} if item.layout else {}),
+            **({"intervals": item.intervals} if item.intervals else {}),
+            **({"details": _store_details(item.details)} if item.details else {}),
             "histories": _spelt(item),
             "groups": _lists(item.groups),
             **_lists({"n": item.n, "lost": item.lost.astype(int), "rows": item.rows}),
@@ -115,10 +162,9 @@ def _store(item: Item) -> dict[str, Any]:
             "dead": None if item.dead is None else item.dead.astype(int).tolist(),
             **_lists({"animal": item.animal, "year": item.year, "rows": item.rows}),
             "lost": item.lost.astype(int).tolist(),
-            "columns": [
-                {"name": c.name, "values": c.values, "codes": c.codes.tolist()}
-                for c in item.columns
-            ],
+            "columns": list(map(_coded, item.columns)),
+            **({"others": list(map(_coded, item.others))} if item.others else {}),
+            **({"names": _coded(item.names)} if item.names else {}),
         }
     if isinstance(item, Estimated):
         moments = {"mean": _nullable(item.mean), "cov": _nullable(item.cov)}
@@ -155,7 +201,7 @@ def _restore_table(stored: dict[str, Any]) -> Table:
 
 
 def _restore_histories(stored: dict[str, Any]) -> Histories:
-    spelt = stored["histories"]
+    spelt, details = stored["histories"], stored.get("details")
     if spelt and isinstance(spelt[0], str):
         symbols, marks = characters(spelt)
     else:
@@ -174,6 +220,8 @@ def _restore_histories(stored: dict[str, Any]) -> Histories:
         groups={name: np.array(labels, dtype=object) for name, labels in stored["groups"].items()},
         dead_only=stored["dead_only"],
         layout=stored.get("layout"),
+        intervals=tuple(map(float, stored["intervals"])) if "intervals" in stored else None,
+        details=details and _restore_details(details, stored["source"], stored["n"]),
     )
 
 
@@ -181,14 +229,13 @@ def _restore_records(stored: dict[str, Any]) -> Records:
     animal, year, rows = (np.array(stored[x], dtype=np.int64) for x in ("animal", "year", "rows"))
     dead = None if stored["dead"] is None else np.array(stored["dead"], dtype=bool)
     lost = np.array(stored["lost"], dtype=bool)
-    columns = tuple(
-        Column(c["name"], tuple(c["values"]), np.array(c["codes"], dtype=np.int64))
-        for c in stored["columns"]
-    )
+    columns, others = (tuple(map(_decoded, stored.get(x, ()))) for x in ("columns", "others"))
+    names = _decoded(stored["names"]) if "names" in stored else None
     _check_aligned(animal, year, rows, lost, lost if dead is None else dead)
-    _check_aligned(lost, *(column.texts() for column in columns))
+    _check_aligned(lost, *(column.codes for column in (*columns, *others)))
+    _check_aligned(np.unique(animal), *([names.codes] if names else []))
     years = stored["first_year"], stored["last_year"], tuple(stored["no_effort"])
-    return Records(stored["source"], *years, animal, year, dead, lost, rows, columns)
+    return Records(stored["source"], *years, animal, year, dead, lost, rows, columns, others, names)
 
 
 def _restore(stored: dict[str, Any]) -> Item:

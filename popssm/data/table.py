@@ -53,6 +53,14 @@ class Column:
     decimal: str | None = "."
     guessed: bool = False
 
+    @classmethod
+    def of_texts(cls, name: str, texts: np.ndarray) -> "Column":
+        """With the decimal mark that its cells prove, or else a point."""
+        import pandas as pd
+
+        codes, values = pd.factorize(texts)
+        return cls(name, tuple(values), codes, cells.decimal_mark(values) or ".")
+
     def text(self, row: int) -> str:
         return self.values[self.codes[row]]
 

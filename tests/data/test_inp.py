@@ -58,8 +58,7 @@ def test_dots_are_years_without_effort(write):
 
 def test_individual_covariates(marray):
     text = "11 1 0 1.16;\n10 1 1 0.98;\n"
-    with pytest.warns(PopssmWarning, match="2 individual covariate.*unused"):
-        assert marray("/* groups=1 */" + text) == [[2000, 2, 1, 1]]
+    assert marray("/* groups=1 */" + text) == [[2000, 2, 1, 1]]
     assert marray(text, where={"adult": 1}, covariates=["adult", "mass"]) == [[2000, 1, 0, 1]]
 
 
@@ -205,7 +204,7 @@ def test_a_summary_of_known_fates(write, marray):
         *((PROC.replace("Live", x), f"type '{x}'") for x in ("Robust", "Occupancy", "Huggins")),
         (PROC.replace("Live", "Both"), "does not fit its data type"),
         (PROC.replace("interval 1 1", "interval 0 1"), "as in a robust design"),
-        (PROC.replace("interval 1 1", "interval 1 0.5"), "only whole years"),
+        (PROC.replace("interval 1 1", "interval 1 0.5"), "an m-array cannot follow"),
         (PROC.replace("groups= 2", "groups= 3"), "gives groups=3 and icovar=1"),
         (PROC + PROC, "a second set of histories"),
         ("11 1;\nUnmarked Seen Group=1;\n4 7;", "starts a section that popssm cannot read"),

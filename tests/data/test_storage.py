@@ -99,4 +99,4 @@ def test_damaged_text(text):
 
 def test_a_newer_format():
     with pytest.raises(DataError, match="Upgrade popssm"):
-        Data._from_json(json.dumps({"format": "popssm-data", "version": 3}))
+        Data._from_json(json.dumps({"format": "popssm-data", "version": 4}))

@@ -51,9 +51,9 @@ class Header:
 
 
 def split_header(
-    records: Sequence[Record], comments: Sequence[str], source: str
+    records: Sequence[Record], comments: Sequence[str], source: str, timed: bool = False
 ) -> tuple[Header, list[Record]]:
-    """The header, and the records that are data."""
+    """The header, and the records that are data. The user may have `timed` the occasions."""
     header, data, inside = Header(), [], True
     for row, words in records:
         if not words[0][0].isalpha() or not _STATEMENT.match(statement := " ".join(words)):
@@ -66,7 +66,7 @@ def split_header(
         elif inside:
             _read_statement(header, statement, f"{source}, row {row}")
     if not header.certain:
-        _read_comments(header, comments, source)
+        _read_comments(header, comments, source, timed or header.intervals is not None)
     return header, data
 
 
@@ -108,7 +108,7 @@ def _read_statement(header: Header, statement: str, place: str) -> None:
         header.covariates = statement.replace("=", " ").split()[1:]
 
 
-def _read_comments(header: Header, comments: Sequence[str], source: str) -> None:
+def _read_comments(header: Header, comments: Sequence[str], source: str, timed: bool) -> None:
     prose = "\n".join(re.sub(r"[^\S\n]+", " ", comment[2:-2]) for comment in comments)
     lower = prose.lower()
     for name, noun in _NOUNS.items():
@@ -130,9 +130,8 @@ def _read_comments(header: Header, comments: Sequence[str], source: str) -> None
             "the life of a marked animal. If several occasions make up a year, join them; if the "
             "comment does not apply, remove it."
         )
-    elif lengths and len(lengths) > 1 and set(lengths) != {1}:
+    elif not timed and lengths and len(lengths) > 1 and set(lengths) != {1}:
         warn(
             f"A comment in {source} gives time intervals other than 1, but occasions are taken to "
-            "be a year apart. For whole years, add a statement such as 'time interval 1 2 1;' and "
-            "remove the comment."
+            "be a year apart. Give `intervals=`, or add a statement such as 'time interval 1 2 1;'."
         )

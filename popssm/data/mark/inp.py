@@ -7,19 +7,20 @@ user. Here the numbers or the file's header often settle it; if not, the user is
 
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from popssm.data import cells, text
 from popssm.data.animals import MAX_GROUPS
-from popssm.data.histories import Histories, characters
+from popssm.data.histories import Details, Histories, characters
+from popssm.data.intervals import checked_intervals, with_intervals
 from popssm.data.mark.header import Header, Record, split_header
 from popssm.data.mark.nests import holds_nests, nest_table
 from popssm.data.mark.summaries import is_summary, read_summaries
 from popssm.data.sources import as_text
-from popssm.data.table import Table, check_span, checked_year, distinct_rows
+from popssm.data.table import Column, Table, check_span, checked_year, distinct_rows
 from popssm.errors import DataError, listed, warn
 from popssm.files import user_path
 
@@ -33,12 +34,14 @@ def read_inp(
     first_year: int,
     groups: Sequence[str] | None = None,
     covariates: Sequence[str] | None = None,
+    intervals: Iterable[float] | None = None,
 ) -> Histories | Table:
     """Read a Program MARK .inp file, with or without `proc` statements, for `Data`.
 
     `groups` names the frequency columns, which become the values of a column "group" (by default
-    their `glabel`, or "1", "2", ...). `covariates` names the individual covariates, which can then
-    select animals like any group column. A negative frequency counts animals lost on capture.
+    their `glabel`, or "1", "2", ...). `covariates` names the individual covariates (by default as
+    `icovariates` does, or "covariate1", ...), and `intervals` gives the years between occasions (by
+    default the file's `time interval`). A negative frequency counts animals lost on capture.
     A file of nests is of the season `first_year`, unless a covariate is named "year".
     """
     year = checked_year(first_year, "first_year")
@@ -47,16 +50,21 @@ def read_inp(
     source = str(file)
     content = re.sub(r"\r\n?", "\n", text.decode(text.read_bytes(file), source))
     comments = _COMMENT.findall(content[:10_000])
-    header, records = split_header(list(_records(content, source)), comments, source)
+    header, records = split_header(
+        list(_records(content, source)), comments, source, intervals is not None
+    )
     if not records:
         raise DataError(f"{source} holds no records.")
-    if holds_nests(header, records, told=bool(groups or covariates)):
+    lengths = _intervals(header, checked_intervals(intervals), source)
+    if holds_nests(header, records, told=bool(groups or covariates or intervals is not None)):
+        if set(lengths or [1]) != {1}:
+            raise DataError(f"{source} holds nests, whose steps are days. Leave out the intervals.")
         return nest_table(header, records, source, year, groups, covariates)
     if is_summary(records[0]):
-        _occasions(header, None, source)
         summaries, group = read_summaries(records, source, year, len(groups or ()))
         named = _groups(header, groups, int(group.max()) + 1, source)
-        return replace(summaries, groups={name: names[group] for name, names in named.items()})
+        summaries = replace(summaries, groups={name: x[group] for name, x in named.items()})
+        return with_intervals(summaries, lengths)
 
     values = _numbers(records, source)
     count = _group_count(values, header, source, groups, covariates)
@@ -69,42 +77,37 @@ def read_inp(
             f"{listed(records[record][1][1 : count + 1])} are not all whole numbers of animals. "
             "Correct them, or check `groups=` and `covariates=`."
         )
-    if values.shape[1] > count and covariates is None:
-        warn(
-            f"{source} has {values.shape[1] - count} individual covariate(s), which go unused: "
-            "rates cannot vary by individual. Name them with `covariates=` to select animals by "
-            "their values."
-        )
     record, group = np.nonzero(frequencies)
     n = frequencies[record, group].astype(np.int64)
     labels = {name: (x, group) for name, x in _groups(header, groups, count, source).items()}
-    for name, column in zip(covariates or (), values[record, count:].T, strict=False):
+    columns = [Column(name, tuple(x), codes) for name, (x, codes) in labels.items()]
+    for place, column in enumerate(values[record, count:].T):
         distinct, codes = np.unique(column, return_inverse=True)
-        if len(distinct) <= MAX_GROUPS:
-            labels[name] = np.array([as_text(value) for value in distinct], dtype=object), codes
+        name = covariates[place] if covariates else f"covariate{place + 1}"
+        columns.append(Column(name, tuple(map(as_text, distinct.tolist())), codes))
+        if covariates and len(distinct) <= MAX_GROUPS:
+            labels[name] = np.array(columns[-1].values, dtype=object), codes
     symbols, marks = characters([words[0] for _, words in records])
     marks, layout = marks[record], _layout(header, marks.shape[1], source)
     first, kinds = distinct_rows([n < 0, *marks.T, *(c for _, c in labels.values())], len(n))
     order = np.argsort(first)
-    first = first[order]
-    marks, years = marks[first], _occasions(header, marks.shape[1], source)
-    if years is not None:  # dots for the years between occasions
-        symbols += (".",) * ("." not in symbols)
-        spread = np.full((len(marks), years[-1] + 1), symbols.index("."), dtype=np.uint8)
-        spread[:, years], marks, layout = marks, spread, "single"
-    return Histories(
+    first, rows = first[order], np.array([row for row, _ in records])[record]
+    details = Details(Table(source, tuple(columns), rows), np.argsort(order)[kinds], abs(n))
+    histories = Histories(
         source,
         year,
         None,
         symbols,
-        marks,
+        marks[first],
         n=np.bincount(kinds, abs(n)).astype(np.int64)[order],
         lost=n[first] < 0,
-        rows=np.array([row for row, _ in records])[record[first]],
+        rows=rows[first],
         groups={name: names[codes[first]] for name, (names, codes) in labels.items()},
         dead_only=header.dead_only,
         layout=layout,
+        details=details if len(columns) > len(labels) else None,
     )
+    return with_intervals(histories, lengths)
 
 
 def _names(names: Sequence[str] | None, option: str) -> list[str] | None:
@@ -156,29 +159,12 @@ def _layout(header: Header, length: int, source: str) -> str | None:
     return None
 
 
-def _occasions(header: Header, length: int | None, source: str) -> np.ndarray | None:
-    """The years from the first occasion to each, or None if they are a year apart."""
-    intervals = np.array(header.intervals or [1])
-    if (intervals == 1).all():
-        return None
-    shown = f"{source} has the time intervals {' '.join(f'{x:g}' for x in intervals[:20])}"
-    if (intervals == 0).any():
-        raise DataError(
-            f"{shown}, as in a robust design. popssm takes one occasion a year: join the occasions "
-            "of each year into one."
-        )
-    if (
-        (intervals % 1).any()
-        or len(intervals) + 1 != length
-        or header.layout not in (None, "single")
-    ):
-        raise DataError(
-            f"{shown}. popssm can follow only whole years between live encounters, with one "
-            "interval between each two occasions. To take every interval for one step, remove the "
-            "statement."
-        )
-    check_span([0, int(intervals.sum())], source)
-    return np.append(0, intervals.cumsum()).astype(int)
+def _intervals(header: Header, given: list[float] | None, source: str) -> list[float] | None:
+    """The user's, or else the file's. A statement of ones says nothing, whatever its length."""
+    stated = header.intervals if set(header.intervals or [1]) != {1} else None
+    if given and stated and given != stated:
+        warn(f"{source} states other time intervals than `intervals=`, which are the ones used.")
+    return given or stated
 
 
 def _records(content: str, source: str) -> Iterator[Record]:

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from popssm.data import cells, dating
-from popssm.data.animals import MAX_GROUPS, identities
+from popssm.data.animals import MAX_GROUPS, MAX_NAMED, identities, is_kept
 from popssm.data.records import dates, fates
 from popssm.data.records.names import animal_numbers, identity_column, naming_columns
 from popssm.data.records.records import Records
@@ -110,6 +110,10 @@ def read_records(
         told.lost[order],
         table.rows[order],
         tuple(column.take(order) for column in told.columns if len(column.values) <= MAX_GROUPS),
+        tuple(
+            c.take(order) for c in told.columns if len(c.values) > MAX_GROUPS and is_kept(table, c)
+        ),
+        identity.take(order[marking]) if marking.sum() <= MAX_NAMED else None,
     )
 
 
