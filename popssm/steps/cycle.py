@@ -214,7 +214,7 @@ class LifeCycle:
 
         def resolved(child: Node) -> Node:
             if item._takes_rows:
-                child = on_own_rows(child, name, self.own_columns.get(item, ()))
+                child = on_own_rows(child, name, self.own_columns.get(item, ()), self.description)
             return ledger.resolver(child, lambda node: ledger.abundance(node, now, of))
 
         parts = {child: resolved(child) for child in item._children}

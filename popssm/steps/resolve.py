@@ -124,7 +124,8 @@ class Resolver:
 
     def _unknown(self, node: Unknown) -> Unknown:
         if "site" in node.by:
-            self._need_sites(repr(node.name))
+            hint = " Or, if only records have sites, rename their column, as in by='plot'."
+            self._need_sites(repr(node.name), hint)
         of = f"The prior of {node.name!r} (by={node.by or None!r})"
         for other in with_levels(node._children):
             if node._factors and other.by != node.by:

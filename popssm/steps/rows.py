@@ -55,8 +55,13 @@ def with_levels(roots: Iterable[Node]) -> list[Unknown]:
     return [x for x in row_leaves(roots) if isinstance(x, Unknown) and by_row(x)]
 
 
-def on_own_rows(node: Node, of: str, columns: Collection[str]) -> Any:
-    """A user's quantity, with these columns taken from the rows of a data set."""
+def on_own_rows(node: Node, of: str, columns: Collection[str], model: Description) -> Any:
+    """A user's quantity, with these columns taken from the rows of a data set.
+
+    A mean or an sd that the model also takes by year stays yearly, so that a slope has one scale.
+    """
+    series = [x for x in model.observations if x._is_series]
+    yearly = set(find(Summary, [*model.processes, *nodes_in(model.initial), *series]))
 
     def rule(part: Node) -> Node:
         if isinstance(part, IsLabel):
@@ -64,7 +69,7 @@ def on_own_rows(node: Node, of: str, columns: Collection[str]) -> Any:
         own = isinstance(part, Column) and not part.lag and part.name in columns
         return RowColumn(part.name, of) if own else part  # type: ignore[attr-defined]
 
-    return rewrite(node, rule, _is_closed)
+    return rewrite(node, rule, lambda part: part in yearly or _is_closed(part))
 
 
 def own_columns(description: Description, data: "Data | None") -> OwnColumns:
