@@ -4,7 +4,7 @@ A row is always one record. No column is taken for a frequency, as `n` and `coun
 number of trials or the response itself.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -12,12 +12,14 @@ from popssm.data import cells, dating
 from popssm.data.data import Data
 from popssm.data.groups import label_key
 from popssm.data.sheet import Sheet
-from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table
+from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table, distinct_rows
 from popssm.errors import DataError, unknown
 
 _YEARS = ("year", "years", "yr")
 # These may as well be a covariate, such as the day of laying, so they must hold calendar years.
 _PERHAPS_YEARS = ("season", "date", *FOREIGN_YEAR_NAMES, "datetime", "timestamp")
+_FREQUENCIES = ("freq", "frequency", "n", "count", "number", "records", "n_records")
+_FEW_ROWS = 30
 
 
 def read_sheet(data: Data, name: str) -> Sheet:
@@ -39,6 +41,27 @@ def _year_column(table: Table) -> Column | None:
 def _holds_years(column: Column) -> bool:
     filled = [x for x in column.values if not cells.is_blank(x)]
     return 2 * sum((cells.year(x) or 0) >= 1000 for x in filled) > len(filled)
+
+
+def doubt_frequencies(table: Table, used: Collection[str]) -> None:
+    """Warn of a column that the model does not use, and that seems to count like records."""
+    keys = set(map(cells.key, used))
+    for column in table.others():
+        if (name := cells.key(column.name)) in keys or name not in _FREQUENCIES:
+            continue
+        numbers = [cells.number(x, column.decimal) for x in column.values]
+        if None in numbers or not any(x and x > 1 and x % 1 == 0 for x in numbers):
+            continue
+        # A tally has each combination of its other columns once, and none that names its rows.
+        others = table.others(column)
+        tally = len(distinct_rows((x.codes for x in others), len(table))[0]) == len(table)
+        named = len(table) > _FEW_ROWS and any(len(x.values) == len(table) for x in others)
+        if name.startswith("freq") or (tally and not named):
+            table.say(
+                f"{table.source}: each row is taken for one record, and the column {column.name!r} "
+                "is not used. If it counts like records, repeat the rows, as with "
+                f"table.loc[table.index.repeat(table[{column.name!r}])]. If not, rename it."
+            )
 
 
 def flags(sheet: Sheet, name: str) -> np.ndarray:

@@ -5,6 +5,7 @@ The value behind a lower limit is drawn from the tail above it, so that the reco
 """
 
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.likelihood import Replicated
 from popssm.numeric import densities
+from popssm.numeric.rows import at_rows
 from popssm.numeric.scope import Scope
 from popssm.observations.recorded import Recorded, on_scale
 from popssm.observations.statistics import binomial_tails
@@ -75,26 +77,48 @@ def by_year(law: Distribution, found: Recorded, scope: Scope, years: np.ndarray)
     """
     from scipy import special
 
-    rng, sums = np.random.default_rng(0), np.zeros((4, scope.draws, len(years)))
-    for _, some in found.batches(scope.draws):
+    def parts(some: Recorded) -> list[Array]:
         values = some.completed(law, scope, scope.draws, rng)
         if law._discrete:
             residual, variance = some.residuals(law, scope, values)
-            mean, score = values - residual, residual
-        else:
-            at = densities.located(law, values[..., None, None], some.scope(scope))
-            mean, below, above = (x[..., 0, 0] for x in at)
-            tail = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
-            score, variance = np.sign(above - below) * special.ndtri(tail), np.ones(1)
-        parts = np.stack(np.broadcast_arrays(values, mean, score, variance))
-        for year in some.years:
-            sums[:, :, year - years[0]] += parts[..., some.rows.year == year].sum(-1)
-    n = np.bincount(found.rows.year - years[0], minlength=len(years)).astype(float)
-    (total, mean, score, variance), n[n == 0] = sums, np.nan
+            return [values, values - residual, residual, variance]
+        at = densities.located(law, values[..., None, None], some.scope(scope))
+        mean, below, above = (x[..., 0, 0] for x in at)
+        tail = np.maximum(np.minimum(below, above), np.finfo(float).tiny)
+        return [values, mean, np.sign(above - below) * special.ndtri(tail), np.ones(1)]
+
+    rng = np.random.default_rng(0)
+    (total, mean, score, variance), n = _yearly_sums(found, scope.draws, years, parts)
     with np.errstate(all="ignore"):
         z = score / np.sqrt(variance)
         tails = _count_tails(total, mean, variance) if law._discrete else special.ndtr([z, -z])
     return [total.mean(0) / n, mean / n, *tails]
+
+
+def yearly_means(
+    law: Distribution, found: Recorded, scope: Scope, years: np.ndarray, rng: np.random.Generator
+) -> tuple[Array, Array, Array]:
+    """Those of the records, by year; and by draw too, those expected and those of replicates."""
+
+    def parts(some: Recorded) -> list[Array]:
+        real, new = (f(law, scope, scope.draws, rng) for f in (some.completed, some.drawn))
+        return [real, at_rows(scope, some.rows, law._mean()), new]
+
+    sums, n = _yearly_sums(found, scope.draws, years, parts)
+    real, expected, new = sums / n
+    return real.mean(0), expected, new
+
+
+def _yearly_sums(
+    found: Recorded, draws: int, years: np.ndarray, parts: Callable[[Recorded], list[Array]]
+) -> tuple[Array, Array]:
+    """Sums (part, draw, year), and the number of rows in each year, with NaN for none."""
+    sums = np.zeros(1)
+    for _, some in found.batches(4 * draws):
+        values = np.stack(np.broadcast_arrays(*parts(some)))
+        sums = sums + np.stack([values[..., some.rows.year == x].sum(-1) for x in years], -1)
+    n = np.bincount(found.rows.year - years[0], minlength=len(years))
+    return sums, np.where(n > 0, n, np.nan)
 
 
 def pooled_errors(law: Distribution, found: Recorded, scope: Scope) -> tuple[Array, Array]:

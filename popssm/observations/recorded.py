@@ -31,6 +31,11 @@ class Recorded:
     def __len__(self) -> int:
         return len(self.values)
 
+    @property
+    def row_numbers(self) -> list[int]:
+        """As a spreadsheet shows them."""
+        return self.rows.sheet.table.rows[self.rows.sheet.origin].tolist()
+
     def take(self, points: np.ndarray) -> "Recorded":
         return Recorded(self.rows.take(points), self.values[points], self.censored[points])
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popssm.errors import DataError, ModelError, plural, spans
+from popssm.errors import DataError, plural, spans
 from popssm.language.distribution import RULES, Distribution, Requirement
 from popssm.language.distributions import Binomial, Poisson
 from popssm.language.node import Node, find
@@ -26,7 +26,7 @@ from popssm.likelihood import (
 from popssm.limits import check_memory
 from popssm.numeric.problem import Problem
 from popssm.numeric.rows import Rows, at_rows, read_rows
-from popssm.numeric.scope import Scope
+from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulation import Simulation
 from popssm.observations import record_checks
 from popssm.observations.record_stan import add_records
@@ -114,7 +114,10 @@ class Records(Likelihood):
         self._refuse(problem, np.concatenate(lost)[kind], fault)
 
     def omissions(self, problem: Problem) -> Iterator[str]:
-        if not len(problem.observed[self]):
+        read = self.read(problem.cycle, problem.data) if self.stateful else problem.observed[self]
+        if outside := set(read.years) - self.years(problem):
+            yield f"The start or the end leaves out {self.name!r} for {spans(sorted(outside))}."
+        elif not len(read):
             yield f"{self.name!r} has no values."
 
     def years(self, problem: Problem) -> set[int]:
@@ -198,10 +201,10 @@ class Records(Likelihood):
         found = problem.observed[self]
         advice = "Fit with fewer draws, or use ps.compare and fit.check, which need little."
         check_memory(24 * draws * len(found), f"Every draw of every row of {self.name!r}", advice)
-        sheet, replicated = found.rows.sheet, np.empty((draws, len(found)))
+        replicated = np.empty((draws, len(found)))
         for part, some in found.batches(draws):
             replicated[:, part] = some.drawn(self.distribution, scope, draws, rng)
-        axis = "row", sheet.table.rows[sheet.origin].tolist()
+        axis = "row", found.row_numbers
         return Pointwise(axis, found.values, replicated, axis, self.units(problem, scope).log_lik)
 
     def replicate(
@@ -231,19 +234,9 @@ class Records(Likelihood):
         from popssm.data.sheet import rewritten
 
         # Read again, as an earlier column of the table may have been simulated since.
-        found = self.read(problem.cycle, problem.data)
-        found = self.laid(found, problem.years, problem.first, problem.last)
-        law, sheet, scope = self.distribution, found.rows.sheet, simulation.scope
-        drawn = found.drawn(law, scope, 1, simulation.streams("records", self.name))[0]
-        for point in np.flatnonzero(~np.isfinite(drawn))[:1]:
-            values = {x: at_rows(scope, found.rows, x.expr)[0, point] for x in self.requirements()}
-            broken = (
-                f"{x.subject} is {value:g}, but must be {x.rule}."
-                for x, value in values.items()
-                if not RULES[x.rule](value)
-            )
-            reason = next(broken, f"An argument of {law!r} is undefined there.")
-            raise ModelError(f"{self.name!r} cannot be drawn for {sheet.place(point)}. {reason}")
+        found = self.within(problem, problem.data)
+        sheet, drawn = found.rows.sheet, self.drawn(found, simulation)[0]
+        simulation.check()
         censored = found.censored & (drawn >= found.values)
         new = {self.column: np.where(censored, found.values, drawn)}
         new |= {self.at_least: censored} if self.at_least else {}
@@ -254,6 +247,27 @@ class Records(Likelihood):
             columns[heading][sheet.origin] = values
         table = rewritten(sheet.table, np.arange(len(sheet.table)), columns, _SIMULATED)
         return replace(table, rows=sheet.table.rows)
+
+    def within(self, frame: Frame, data: "Data") -> Recorded:
+        """The rows of some data that fall in a frame's years."""
+        found = self.laid(self.read(frame.cycle, data), frame.years, frame.first, frame.last)
+        return found.take(np.flatnonzero(np.isin(found.rows.year, frame.years)))
+
+    def drawn(self, found: Recorded, simulation: Simulation) -> Array:
+        """New values (draw, row). A draw that cannot give them all has failed."""
+        law, scope, draws = self.distribution, simulation.scope, simulation.draws
+        drawn = found.drawn(law, scope, draws, simulation.streams("records", self.name))
+        lost = ~np.isfinite(drawn) & ~simulation.failed[:, None]
+        for draw, point in np.argwhere(lost)[: simulation.fault is None]:
+            reason = f"An argument of {law!r} is undefined there."
+            for x in reversed(self.requirements()):
+                value = np.broadcast_to(at_rows(scope, found.rows, x.expr), lost.shape)[draw, point]
+                if not RULES[x.rule](value):
+                    reason = f"{x.subject} is {value:g}, but must be {x.rule}."
+            place = found.rows.sheet.place(point)
+            simulation.fault = f"{self.name!r} cannot be drawn for {place}. {reason}"
+        simulation.failed |= lost.any(1)
+        return drawn
 
     def _log_liks(self, found: Recorded, scope: Scope) -> Iterator[tuple[slice, Array]]:
         """Of a batch of rows at a time: (..., row)."""

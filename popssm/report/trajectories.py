@@ -20,10 +20,12 @@ from popssm.language.parameters import Unknown
 from popssm.likelihood import TimeSeries
 from popssm.numeric import densities
 from popssm.numeric.scope import count_draws
+from popssm.observations.record_checks import yearly_means
+from popssm.observations.records import Records
 from popssm.results.labels import flat_label
 from popssm.results.posterior import Posterior
 
-_MOST_DRAWS = 2000
+_MOST_DRAWS, _RECORD_DRAWS = 2000, 400
 _MOST_LINES = 6  # in one panel
 _WIDE = 30  # the ratio of values past which a lognormal survey gets a log scale
 _PALE = 0.11
@@ -137,6 +139,19 @@ def _surveys(fit: Posterior) -> Iterator[Panel]:
             if not np.isnan(problem.observed[survey][:, site]).all():
                 title = f"{survey.name}: {name}" if name else survey.name
                 yield Panel(title, partial(draw, survey, site))
+    for x in problem.likelihoods:
+        if isinstance(x, Records) and problem.observed[x].rows.sheet.dated:
+            yield Panel(f"{x.name}: mean of the records", partial(_records, fit, x))
+
+
+def _records(fit: Posterior, records: Records, axes: Axes) -> None:
+    found, years, rng = fit.problem.observed[records], fit.problem.years, np.random.default_rng(0)
+    scope = fit.scope(_RECORD_DRAWS)
+    observed, expected, new = yearly_means(records.distribution, found, scope, years, rng)
+    style.band(axes, years, new, line=False, alpha=_PALE)
+    style.band(axes, years, expected)
+    style.points(axes, years, observed)
+    _span(axes, years, ~np.isnan(observed))
 
 
 def _abundance(fit: Posterior) -> Array:

@@ -19,6 +19,7 @@ from popssm.language import (
 )
 from popssm.language.node import Node, walk
 from popssm.observations import kinds
+from popssm.observations.surveys import Observe
 from popssm.steps.description import Description
 
 # Files hold the names of classes. One that is renamed keeps its first name here, for ever.
@@ -60,6 +61,8 @@ def to_json(description: Description) -> str:
         fields = {k: encode(v) for k, v in node._fields().items()}
         if node is description and description.log_stages is None:
             del fields["log_stages"]  # so that releases without it can read the file
+        if isinstance(node, Observe) and node.table is None:
+            del fields["table"], fields["at_least"]
         calls.append([_NAMES[type(node)], fields])
     return json.dumps(calls)
 

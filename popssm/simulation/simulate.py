@@ -1,6 +1,6 @@
 """`Model.simulate`: the exact model at given parameters, on any run of years."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from popssm.numeric.problem import Problem, align, population_uses, year_range
 from popssm.numeric.scope import Frame, Values
 from popssm.numeric.simulation import Simulation, Streams, check_size
 from popssm.numeric.statistics import read_statistics
+from popssm.observations.records import Records
 from popssm.options import counted
 from popssm.results.by_label import years_in
 from popssm.results.labels import Labels, giving_way
@@ -57,22 +58,39 @@ def simulate(
             surveys[survey.name] = (
                 drawn if frame.varies_by_site(survey.distribution) else drawn[..., 0]
             )
+    records = dict(_records(run, data, possible)) if data is not None else {}
     names = [x.name for x in cycle.unknowns if x.name in run.values]
     names += [name for name, node in cycle.named.items() if possible(node)]
-    if not cycle.stages and not surveys and not names:
+    if not cycle.stages and not surveys and not records and not names:
         require_values(frame, given, lacking)
     if params is None and run.fault and not run.failed.all():
         message = f"{run.failed.sum():,} of {draws:,} draws from the prior end in NaN. {run.fault}"
         warn(message)
     else:
         run.check()
-    return labelled(run, names, surveys, replicated=replicates is not None)
+    return labelled(run, names, surveys, replicated=replicates is not None, records=records)
+
+
+def _records(
+    run: Simulation, data: Data, possible: Callable[[Node], bool]
+) -> Iterator[tuple[str, tuple[list[int], Array]]]:
+    """New values for the rows of any tables of records that the data hold, in the run's years."""
+    for x in run.frame.cycle.likelihoods:
+        given = cells.match(x.item, data.names) is not None
+        if isinstance(x, Records) and given and possible(x.distribution):
+            found = x.within(run.frame, data)
+            yield x.name, (found.row_numbers, x.drawn(found, run))
 
 
 def labelled(
-    run: Simulation, names: Iterable[str], surveys: dict[str, Array], *, replicated: bool
+    run: Simulation,
+    names: Iterable[str],
+    surveys: dict[str, Array],
+    *,
+    replicated: bool,
+    records: Mapping[str, tuple[list[int], Array]] | None = None,
 ) -> xr.Dataset:
-    """A run's abundance, some of its quantities, and surveys (draw, year[, site])."""
+    """A run's abundance, some quantities, surveys (draw, year[, site]) and records (draw, row)."""
     labels, frame = Labels(run.frame), run.frame
     arrays = {}
     if run.states:
@@ -85,6 +103,8 @@ def labelled(
     for name, values in surveys.items():
         axes = [("year", frame.years.tolist()), ("site", list(frame.cycle.sites or ()))]
         laid[survey_label(name, labels)] = labels.array(values, dict(axes[: values.ndim - 1]), None)
+    for name, (rows, values) in (records or {}).items():
+        laid[survey_label(name, labels)] = labels.array(values, {f"{name}_row": rows}, None)
     dataset = xr.Dataset(laid).rename({labels.own("draw"): replicate} if laid else {})
     return dataset if replicated or not laid else dataset.isel({replicate: 0}, drop=True)
 
