@@ -35,6 +35,7 @@ from popssm.limits import MAX_YEARS
 _UNCHANGED: Any = object()
 _CONTENTS = {Histories: "capture histories", Encounters: "encounters", Estimated: "estimates"}
 _CONTENTS |= {Records: "ringing records"}
+_CODES = re.compile(r"[^a-z]*|.*0.*")  # of a history, unlike words such as "mown"
 # A table never changes, and a million rows take seconds to interpret.
 _interpreted: WeakKeyDictionary[Table, Histories | Records] = WeakKeyDictionary()
 
@@ -303,7 +304,9 @@ def _read(name: str, source: object) -> Item:
     if isinstance(source, str | os.PathLike) and mark_output.is_output(Path(source)):
         return estimates.read_estimates(source)
     table = read_table(source, f"the table {name!r}")
-    if table.find(histories.HISTORY_NAMES) and not table.find(["year"]):
+    if table.find(["year", "date"]):  # records, whatever their other headings
+        return table
+    if (coded := table.find(histories.HISTORY_NAMES)) and all(map(_CODES.fullmatch, coded.values)):
         raise histories.undated(table.source)
     # So many rows under year headings can only be animals, which are better kept counted.
     long = len(table) > MAX_YEARS and len(wide.without_covariates(table).year_headings()) > 1
