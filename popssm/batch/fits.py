@@ -15,6 +15,10 @@ from popssm.document.section import Section
 from popssm.errors import DataError, ModelError, unknown
 from popssm.files import user_path
 from popssm.fit import Fit
+from popssm.language.conditions import IsLabel
+from popssm.language.expressions import Column
+from popssm.language.node import walk
+from popssm.language.parameters import Unknown
 from popssm.methods import OFFERED
 from popssm.model import Model, load
 from popssm.results.diagnostics import doubts
@@ -161,7 +165,15 @@ def identity(model: Model, data: Data, options: Mapping[str, Any]) -> list[Any]:
         beside = user_path(file), user_path(file).with_name("data.json")
         texts = [x.read_bytes().decode(errors="replace") for x in beside if x.is_file()]
         options = {**options, "stan_file": texts}
-    return [to_json(model._description), data._to_json(), options]
+    return [to_json(model._description), _as_known(model, data), options]
+
+
+def _as_known(model: Model, data: Data) -> str:
+    """The data, without any columns of marked animals that the model has no use for."""
+    nodes = walk([model._description])
+    names = {x.name for x in nodes if isinstance(x, Column)}
+    names |= {x.column for x in nodes if isinstance(x, IsLabel)}
+    return data._as_known(names.union(*(x._factors for x in nodes if isinstance(x, Unknown))))
 
 
 def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
@@ -173,7 +185,7 @@ def fit_one(model: Model, data: Data, options: Mapping[str, Any]) -> Any:
 def _task(name: Hashable, model: Model, data: Data, options: dict[str, Any]) -> Task:
     def reopen(path: Path) -> Any:
         fit = load(path)
-        if fit.model != model or fit.data._to_json() != data._to_json():
+        if fit.model != model or _as_known(model, fit.data) != _as_known(model, data):
             raise DataError(f"{path} holds another fit.")
         return fit
 

@@ -13,18 +13,20 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from popssm.data import cells, wide
-from popssm.data.animals import identities, is_age, letters
+from popssm.data.animals import identities, letters
+from popssm.data.groups import label_key
 from popssm.data.histories import Histories
 from popssm.data.occasions import AGE, INDIVIDUAL, OCCASION, SINCE, TRAP
 from popssm.data.records.records import Records, labels_at_marking, run_starts
 from popssm.data.sheet import Sheet
 from popssm.data.table import SITE_NAMES, Column, Table
-from popssm.errors import DataError, listed
+from popssm.errors import DataError, listed, unknown
 
 _AT_MARKING, _LATEST = "_at_marking", "_latest"
 _MARKING = ("marking", "ringing", "banding", "tagging", "first_capture")
 _FIRST_AGES = (*(f"age_at_{x}" for x in _MARKING), "initial_age", "marking_age")
 _BIRTHS = ("birth_year", "year_of_birth", "year_born", "born", "hatch_year", "hatching_year")
+TRUE_AGE = "The true age of marked animals needs a column 'age_at_marking' or 'birth_year'."
 _known: WeakKeyDictionary[Histories | Records, "Covariates"] = WeakKeyDictionary()
 
 
@@ -109,28 +111,48 @@ class Covariates:
             if self.is_real(name) or (cells.match(name, listing) is None and derived(name))
         }
 
-    def apart(self, names: Iterable[str]) -> "Covariates":
-        """With a row for each animal, and columns of these names that tell them apart.
+    def check(self, names: Iterable[str], own: Collection[str], yearly: Collection[str]) -> None:
+        """Refuse a name that nothing answers, and speak of one that a yearly table has too."""
+        for name in sorted(names):
+            elsewhere = cells.match(name, list(yearly)) is not None
+            if name in own and elsewhere:
+                self.table.say(
+                    f"{name!r} is taken from the animals of {self.table.source}, and not from the "
+                    "other data of that name. Rename one of the two."
+                )
+            elif name not in own and not elsewhere:
+                names = [*self.table.names, *self.families, SINCE, TRAP, OCCASION, INDIVIDUAL[0]]
+                hint = f" {TRUE_AGE}" * (name == AGE)
+                raise DataError(f"{self.table.source}: {unknown('column', name, names)}{hint}")
+
+    def apart(self, which: np.ndarray) -> "Covariates":
+        """With a row for each animal of these rows."""
+        if not (which & (self.n > 1)).any():
+            return self
+        rows = np.repeat(np.arange(len(self.n)), np.where(which, self.n, 1))
+        n = np.where(which, 1, self.n)[rows]
+        return replace(self, table=self.table.take(rows), n=n, history=self.history[rows])
+
+    def named(self, headings: Iterable[str]) -> "Covariates":
+        """With columns that tell the rows apart.
 
         An animal without a ring is named by its row, as 7, or as 7-1 and 7-2 if others share it.
         """
-        rows = np.repeat(np.arange(len(self.n)), self.n)
-        whole = len(rows) == len(self.n) and self.n.all()
-        table = self.table if whole else self.table.take(rows)
-        named = [c for c in identities(table) if len(c.values) == len(rows) and not c.blank().any()]
+        table = self.table
+        named = [c for c in identities(table) if _tells_apart(c)]
         if named:
             column = named[0]
         else:
             order = np.argsort(table.rows, kind="stable")
             starts = run_starts(table.rows[order])
             run = np.cumsum(starts) - 1
-            place = (np.arange(len(rows)) - np.flatnonzero(starts)[run] + 1).tolist()
+            place = (np.arange(len(table)) - np.flatnonzero(starts)[run] + 1).tolist()
             shared = (np.bincount(run)[run] > 1).tolist()
             parts = zip(table.rows[order].tolist(), place, shared, strict=True)
             texts = tuple(f"{row}-{i}" if several else str(row) for row, i, several in parts)
             column = Column("", texts, np.argsort(order))
-        table = replace(table, columns=(*table.columns, *(replace(column, name=x) for x in names)))
-        return replace(self, table=table, n=np.ones(len(rows), int), history=self.history[rows])
+        added = (replace(column, name=heading) for heading in headings)
+        return replace(self, table=replace(table, columns=(*table.columns, *added)))
 
     def resolved(self, names: Iterable[str], timing: Timing) -> tuple[Table, dict[str, Varying]]:
         """The table with the values at marking that are asked for, and what varies in time."""
@@ -195,7 +217,8 @@ class Covariates:
         codes[cell[chosen]], rows.flat[cell[chosen]] = column.codes[chosen], row[chosen]
         return replace(column, values=(*column.values, ""), codes=codes)
 
-    def _from_family(self, stem: str, timing: Timing) -> Column:
+    def by_occasion(self, stem: str, timing: Timing) -> dict[int, Column]:
+        """The column of a family for each occasion that has one."""
         family, held = self.families[cells.key(stem)], np.flatnonzero(timing.held)
         numbers = timing.years.tolist()
         if min(family) < 1000 and not (set(family) <= set(numbers) and min(family) > len(held)):
@@ -206,15 +229,16 @@ class Covariates:
                     f"{self.table.source}: the columns {headings} must be numbered by occasion, "
                     f"from 1 to {len(held)}, or by year in full."
                 )
-        known = {"": 0}
-        codes = np.zeros((len(self.n), len(numbers)), np.int64)
-        for k, number in enumerate(numbers):
-            if column := family.get(number):
-                lookup = [known.setdefault(value, len(known)) for value in column.values]
-                codes[:, k] = np.array(lookup)[column.codes]
-        proven = [column.decimal for column in family.values() if not column.guessed]
-        like = next(iter(family.values()))
-        decimal = next((mark for mark in proven if mark), like.decimal)
+        return {k: family[number] for k, number in enumerate(numbers) if number in family}
+
+    def _from_family(self, stem: str, timing: Timing) -> Column:
+        known, family = {"": 0}, self.families[cells.key(stem)].values()
+        codes = np.zeros((len(self.n), len(timing.years)), np.int64)
+        for k, column in self.by_occasion(stem, timing).items():
+            lookup = [known.setdefault(value, len(known)) for value in column.values]
+            codes[:, k] = np.array(lookup)[column.codes]
+        proven = [column.decimal for column in family if not column.guessed]
+        decimal = next((mark for mark in proven if mark), next(iter(family)).decimal)
         return Column(stem, tuple(known), codes.ravel(), decimal, not any(proven))
 
     def _speak_of(self, column: Column) -> None:
@@ -229,12 +253,45 @@ class Covariates:
             self.table.say(f"{source}: {doubt}")
 
 
+def _tells_apart(column: Column) -> bool:
+    return len(set(map(label_key, column.values))) == len(column.codes) and not column.blank().any()
+
+
 def carried(varying: Varying, start: np.ndarray) -> Varying:
     """With each blank from the occasion `start` of its row on given the last value before it."""
     blank = varying.table.columns[0].blank()[varying.at]
     known = np.maximum.accumulate(np.where(blank, varying.at[:, :1], varying.at), axis=1)
     later = np.arange(blank.shape[1]) >= start[:, None]
     return varying._replace(at=np.where(later, known, varying.at))
+
+
+def own_columns(
+    item: Histories | Records, names: Iterable[str], yearly: Collection[str]
+) -> set[str]:
+    """Those of a model's covariates that the animals answer.
+
+    The headings alone rule most out. A column of text is no rival to a yearly covariate.
+    """
+    if isinstance(item, Records):
+        headings = [x.name for x in (*item.columns, *item.others, item.names) if x]
+    else:
+        headings = item.details.table.names if item.details else list(item.groups)
+    keys = [cells.key(x) for x in (*headings, SINCE, AGE, OCCASION, TRAP, *INDIVIDUAL)]
+
+    def is_possible(name: str) -> bool:
+        stems = cells.keys(name.removesuffix(_AT_MARKING).removesuffix(_LATEST))
+        return any(key.startswith(stem) for key in keys for stem in stems)
+
+    if not (possible := list(filter(is_possible, names))):
+        return set()
+    known = covariates(item)
+
+    def is_text(name: str) -> bool:
+        column = known.table.find([name])
+        return column is not None and not column.holds_numbers()
+
+    own = known.own(possible, yearly)
+    return {name for name in own if cells.match(name, list(yearly)) is None or not is_text(name)}
 
 
 def covariates(item: Histories | Records) -> Covariates:
@@ -257,11 +314,11 @@ def _of_records(item: Records) -> Covariates:
     for column in (*item.columns, *item.others):
         codes, doubts[column.name], changes = labels_at_marking(item, column)
         columns.append(replace(column, codes=codes))
-        fixed = letters(column.name) in ("sex", "gender", *SITE_NAMES) or is_age(column.name)
-        if changes and not fixed:
-            changing[column.name] = column
-        elif changes and cells.key(column.name) == AGE:
+        fixed = letters(column.name) in ("sex", "gender", *SITE_NAMES)
+        if changes and cells.key(column.name) == AGE:
             ages = _counted_ages(item, column)
+        if changes and not fixed and (ages is None or cells.key(column.name) != AGE):
+            changing[column.name] = column
     table = Table(item.source, tuple(columns), item.rows[marking]).take(np.arange(len(marking)))
     if item.names is not None:
         table = replace(table, columns=(item.names, *table.columns))

@@ -4,6 +4,8 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -11,7 +13,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from popssm.data import cells, dating, encounters, estimates, histories, series, storage, wide
-from popssm.data.covariates import covariates
+from popssm.data.covariates import TRUE_AGE, covariates, own_columns
 from popssm.data.encounters import Encounters
 from popssm.data.estimates import Estimated
 from popssm.data.groups import distinct_labels, select
@@ -21,6 +23,7 @@ from popssm.data.layouts import upright
 from popssm.data.mark import output as mark_output
 from popssm.data.mark.inp import read_inp
 from popssm.data.marrays import from_marray, is_marray
+from popssm.data.occasions import AGE, SINCE, TRAP
 from popssm.data.records.reading import read_records
 from popssm.data.records.records import Records, from_records
 from popssm.data.releases import from_histories
@@ -122,7 +125,21 @@ class Data:
                 hint = f" {table.source} has a column per site: give it as {name}=..."
             elif table.year_column() is None and any(map(cells.year, table.names)):
                 hint = f" {table.source} has a column per year: give it as {name}=..."
-        raise DataError(unknown("column", name, self.names) + hint)
+        raise DataError(unknown("column", name, self.names) + (hint or self._of_animals(name)))
+
+    def _of_animals(self, name: str) -> str:
+        """A hint for a missing column that marked animals have, or could have."""
+        if name in (SINCE, TRAP):
+            return " Only a model of capture histories or ringing records has it, and no m-array."
+        for of, item in self._named.items():
+            if isinstance(item, Histories | Records):
+                if own_columns(item, [name], ()):
+                    return f" The animals of {of!r} have it, so only their own rates can use it."
+                if name == AGE:
+                    return f" {TRUE_AGE}"
+                if like := get_close_matches(name, covariates(item).table.names, 1):
+                    return f" The animals of {of!r} have {like[0]!r}."
+        return ""
 
     def _by_step(self, names: Sequence[str]) -> list[np.ndarray]:
         """Columns row by row, if they are in one table that has steps within its years."""
@@ -177,11 +194,11 @@ class Data:
         with _about(name):
             if isinstance(item, Histories | Records):
                 return read_individuals(item, kind, where, codes or (), columns, self.names)
-            what = (
-                f"{item.source} is an m-array" if isinstance(item, Table) else "It holds releases"
-            )
+            what = "It holds only releases, as a model with the same rates for all simulates them"
+            if isinstance(item, Table):
+                what = f"{item.source} is an m-array"
             raise DataError(
-                f"{what}, which does not say what became of any one animal over its life. This "
+                f"{what}, and does not say what became of any one animal over its life. This "
                 "model follows each animal, so give it capture histories or ringing records."
             )
 
@@ -190,7 +207,7 @@ class Data:
         item = self._marked(name)
         with _about(name):
             individual = isinstance(item, Histories | Records)
-            return covariates(item).own(names, self.names) if individual else set()
+            return own_columns(item, names, self.names) if individual else set()
 
     def _unequal(self, name: str) -> bool:
         """Whether marked animals were looked for at intervals that an m-array cannot follow."""
@@ -246,6 +263,19 @@ class Data:
     def _to_json(self) -> str:
         """Everything, as plain text that `from_json` of any later release can read."""
         return storage.dumps((self._start, self._end, self._tables, self._named))
+
+    def _as_known(self, names: Collection[str]) -> str:
+        """The same without the details of animals, unless a model reads them by these names."""
+        named = dict(self._named)
+        for of, item in self._named.items():
+            if isinstance(item, Histories | Records) and not own_columns(item, names, self.names):
+                plain = (
+                    {"others": (), "names": None}
+                    if isinstance(item, Records)
+                    else {"details": None}
+                )
+                named[of] = replace(item, **plain)  # type: ignore[arg-type]
+        return storage.dumps((self._start, self._end, self._tables, named))
 
     @classmethod
     def _from_json(cls, text: str) -> "Data":

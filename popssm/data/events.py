@@ -10,7 +10,7 @@ from popssm.data.histories import Histories
 from popssm.data.intervals import occasion_years
 from popssm.data.records.records import Records, run_starts, visits
 from popssm.data.releases import NO_EFFORT, UNSEEN
-from popssm.errors import DataError
+from popssm.errors import DataError, warn
 
 __all__ = ["NO_EFFORT", "UNSEEN", "Events", "read_events"]
 
@@ -66,7 +66,7 @@ def read_events(
 
     caught = np.array([symbol.strip("0.") != "" for symbol in item.symbols])[item.marks]
     marked = at[caught.argmax(axis=1) // (item.marks.shape[1] // len(at))]
-    return _tidied(
+    found = _tidied(
         Events(
             years,
             lengths,
@@ -80,6 +80,15 @@ def read_events(
             marked,
         )
     )
+    # In a column for each year, a blank looks like a dot, and may have been meant for a zero.
+    doubtful = item.years is not None and item.layout is None
+    for row, k in np.argwhere((found.live == NO_EFFORT) & found.sampled)[:doubtful]:
+        warn(
+            f"{item.source}, row {item.rows[found.chosen[row]]}: a dot or a blank, as for "
+            f"{years[k]}, is taken to mean that this animal was not looked for, though others "
+            "were. If it was only not seen, write 0. To confirm it, give the histories as strings."
+        )
+    return found
 
 
 def _of_records(

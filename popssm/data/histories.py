@@ -257,10 +257,13 @@ def _warn_of_frequencies(
     table: Table, defining: Sequence[Column], groups: Sequence[Column]
 ) -> None:
     """Where no history repeats, a column of whole numbers may well count the animals."""
+    yearly = [c for family in wide.families(groups).values() for c in family.values()]
     whole = [
         column
         for column in groups
-        if all(value.isdecimal() for value in column.values)
+        if column not in yearly
+        and not animals.is_age(column.name)
+        and all(value.isdecimal() for value in column.values)
         and (len(column.values) > 2 or max(map(float, column.values)) > 2)
         and not all((cells.year(value) or 0) >= 1800 for value in column.values)
         and not animals.is_serial(table, column)

@@ -4,7 +4,7 @@ Animals are pooled only if they are alike in their histories and in every column
 reads, so the cost follows what the model tells apart.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -18,7 +18,6 @@ from popssm.data.intervals import elapsed, whole_years
 from popssm.data.occasions import AGE, INDIVIDUAL, OCCASION, SINCE, TRAP, AnimalSheet
 from popssm.data.records.records import Records
 from popssm.data.table import SITE_NAMES, Column, Table, distinct_rows
-from popssm.errors import DataError, unknown
 
 __all__ = ["NO_EFFORT", "UNSEEN", "Individuals", "as_item", "read_individuals"]
 
@@ -34,8 +33,20 @@ class _Source:
     varying: Mapping[str, Varying]
     computed: frozenset[str]
     ages: np.ndarray | None  # at marking
-    kinds: np.ndarray  # for each row, the first like it, or -1 if it is left out
-    ends: np.ndarray  # and the `end` of its real history
+    events: Events
+    history: np.ndarray  # each row's position in the events, or -1 if it is left out
+    kinds: np.ndarray  # and the first row like it
+
+    def lasting(self, varying: Varying, whole: bool) -> Varying:
+        """A covariate keeps its last value once an animal is dead or lost.
+
+        The likelihood has no use for it then, but a simulated animal may outlive the real one.
+        """
+        events = self.events
+        start = np.where(events.lost, _last(events.live) + (not whole), len(events.years))
+        if events.dead is not None:
+            start = np.where((events.dead > 0).any(axis=1), _last(events.dead) + 1, start)
+        return carried(varying, np.append(start, len(events.years))[self.history])
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +94,7 @@ class Individuals:
     @cached_property
     def last(self) -> np.ndarray:
         """The last occasion at which each was seen alive."""
-        return len(self.years) - 1 - (self.events[:, ::-1] > 0).argmax(axis=1)
+        return _last(self.events)
 
     @cached_property
     def end(self) -> np.ndarray:
@@ -91,7 +102,7 @@ class Individuals:
         end = np.where(self.lost, self.last, len(self.years) - 1)
         if self.dead is None:
             return end
-        return np.where((self.dead > 0).any(axis=1), (self.dead > 0).argmax(axis=1) + 1, end)
+        return np.where((self.dead > 0).any(axis=1), _last(self.dead) + 1, end)
 
     def place(self, animal: int) -> str:
         return self.table.place(int(self.origin[animal]))
@@ -122,33 +133,34 @@ class Individuals:
     def intervals(self, seen: int | None = None, whole: bool = False) -> AnimalSheet:
         """Each animal's intervals from its marking to its `end`, or else for the `whole` study."""
         animal, start = self._steps(whole)
-        return self.sheet(animal, start, self._seen(animal, start, seen), whole)
+        return self.sheet(animal, start, self._seen(animal, start) if seen is None else seen, whole)
 
     def occasions(self, seen: int | None = None, whole: bool = False) -> AnimalSheet:
         """The occasions that end those intervals. `seen` overrides the data's trap response."""
         animal, start = self._steps(whole)
-        return self.sheet(animal, start + 1, self._seen(animal, start, seen), whole)
+        return self.sheet(animal, start + 1, seen, whole)
 
     def firsts(self) -> AnimalSheet:
-        return self.sheet(np.arange(len(self)), self.first)
+        return self.sheet(np.arange(len(self)), self.first, 0)
 
     def sheet(
         self,
         animal: np.ndarray,
         occasion: np.ndarray,
-        seen: np.ndarray | int | None = 0,
+        seen: np.ndarray | int | None = None,
         whole: bool = False,
     ) -> AnimalSheet:
-        """If `whole`, a covariate keeps its last value once the real animal is dead or lost."""
-        source, origin = self._source, self.origin[animal]
-        since = (source.timing.time[occasion] - source.timing.time[self.first[animal]]).round(9)
-        seen = self._seen(animal, np.maximum(occasion - 1, 0), seen) if seen is None else seen
-        computed = {SINCE: since, OCCASION: occasion + 1.0, TRAP: 0 * since + seen}
+        """Any points. By default the trap response is that of an occasion, and not an interval."""
+        source, origin, first = self._source, self.origin[animal], self.first[animal]
+        since = (source.timing.time[occasion] - source.timing.time[first]).round(9)
+        computed = {SINCE: since, OCCASION: occasion + 1.0}
+        if TRAP in source.computed:
+            seen = self._seen(animal, occasion - 1) * (occasion > first) if seen is None else seen
+            computed[TRAP] = np.zeros(len(animal)) + seen
         if source.ages is not None:
             computed[AGE] = (source.ages[origin] + since).round(9)
-        varying = {
-            name: carried(x, source.ends) if whole else x for name, x in source.varying.items()
-        }
+        yearly = (np.diff(self.years) > 0).all()
+        varying = {name: source.lasting(x, whole) for name, x in source.varying.items()}
         sites = source.table.find(SITE_NAMES)
         return AnimalSheet(
             source.table,
@@ -158,7 +170,7 @@ class Individuals:
             {name: values for name, values in computed.items() if name in source.computed},
             animal=animal,
             occasion=occasion,
-            since=whole_years(since),
+            since=self.years[occasion] - self.years[first] if yearly else whole_years(since),
             varying={name: (x.table, x.at[origin, occasion]) for name, x in varying.items()},
             site_doubt=source.known.doubts.get(sites.name, "") if sites else "",
         )
@@ -169,8 +181,14 @@ class Individuals:
         animal, start = np.nonzero(within)
         return animal, start
 
-    def _seen(self, animal: np.ndarray, at: np.ndarray, seen: int | None) -> np.ndarray | int:
-        return self.events[animal, at] > 0 if seen is None else seen
+    def _seen(self, animal: np.ndarray, occasion: np.ndarray) -> np.ndarray:
+        """Whether each was seen at that occasion, or else at the last when it was looked for."""
+        looked = np.where(self.events != NO_EFFORT, np.arange(len(self.years)), 0)
+        return self.events[animal, np.maximum.accumulate(looked, axis=1)[animal, occasion]] > 0
+
+
+def _last(events: np.ndarray) -> np.ndarray:
+    return events.shape[1] - 1 - (events[:, ::-1] > 0).argmax(axis=1)
 
 
 def read_individuals(
@@ -181,137 +199,142 @@ def read_individuals(
     columns: Collection[str],
     yearly: Collection[str],
 ) -> Individuals:
-    """`columns` are the names that the model reads, of which those that are `yearly` may yield."""
+    """`columns` are the names that the model reads, some of which may be `yearly` covariates."""
     events, known = read_events(item, kind, where, codes), covariates(item)
     own = sorted(known.own(columns, yearly))
-    for name in set(columns) - set(own):
-        _refuse_unknown(known, name, yearly)
-    computed = {name for name in own if known.computes(name)}
-    if named := sorted(computed & set(INDIVIDUAL)):
-        known = known.apart(named)
+    known.check(columns, own, yearly)
+    computed = frozenset(name for name in own if known.computes(name))
     idle = ~events.sampled if kind != "recoveries" else ~events.held
-    first = events.marked[known.history]
-    timing = Timing(events.years, elapsed(events.lengths), events.held, idle, first)
-    table, varying = known.resolved(own, timing)
+    if named := sorted(computed & set(INDIVIDUAL)):
+        known = known.apart(known.n > 1).named(named)
+    while True:
+        first = events.marked[known.history]
+        timing = Timing(events.years, elapsed(events.lengths), events.held, idle, first)
+        table, varying = known.resolved(own, timing)
+        fixed = [x for name in own if name not in varying and (x := table.find([name]))]
+        # Each animal has its own value where one is unknown, so those cannot be counted together.
+        gapped = _gapped(fixed, varying.values(), first)
+        if not (gapped & (known.n > 1)).any():
+            break
+        known = known.apart(gapped)
     ages = known.ages(timing) if AGE in computed else None
 
     position = np.full(len(events.marked), -1)
     position[events.chosen] = np.arange(len(events.chosen))
-    rows = np.flatnonzero((position[known.history] >= 0) & (known.n > 0))
-    history = position[known.history[rows]]
-    fixed = [table.find([name]) for name in own if name not in varying] + [table.find(SITE_NAMES)]
-    keys = [_patterns(events)[history], *(column.codes[rows] for column in fixed if column)]
+    history = np.where(known.n > 0, position[known.history], -1)
+    rows = np.flatnonzero(history >= 0)
+    dead = () if events.dead is None else events.dead.T
+    patterns = distinct_rows([events.lost, *events.live.T, *dead], len(events.lost))[1]
+    keys = [patterns[history[rows]], np.where(gapped[rows], rows, -1)]
+    keys += [column.codes[rows] for column in (*fixed, table.find(SITE_NAMES)) if column]
     keys += [key for x in varying.values() for key in x.table.columns[0].codes[x.at[rows]].T]
     keys += [] if ages is None else [np.unique(ages[rows], return_inverse=True)[1]]
     heads, alike = distinct_rows(keys, len(rows))
-    kinds = np.full(len(table), -1)
-    kinds[rows], order = rows[heads][alike], np.argsort(heads)
-    at = history[heads[order]]
-    ends = np.full(len(table), len(events.years))
-    found = Individuals(
+    kinds, order = np.full(len(table), -1), np.argsort(heads)
+    kinds[rows], origin = rows[heads][alike], rows[heads[order]]
+    source = _Source(item, known, timing, table, varying, computed, ages, events, history, kinds)
+    return Individuals(
         *(events.years, events.lengths, events.sampled, events.reported, tuple(codes)),
-        events=events.live[at],
-        dead=None if events.dead is None else events.dead[at],
-        lost=events.lost[at],
+        events=events.live[history[origin]],
+        dead=None if events.dead is None else events.dead[history[origin]],
+        lost=events.lost[history[origin]],
         n=np.bincount(alike, known.n[rows]).astype(np.int64)[order],
-        origin=rows[heads[order]],
-        _source=_Source(
-            item, known, timing, table, varying, frozenset(computed), ages, kinds, ends
-        ),
+        origin=origin,
+        _source=source,
     )
-    ends[rows] = found.end[np.argsort(order)[alike]]
-    return found
 
 
-def _patterns(events: Events) -> np.ndarray:
-    dead = () if events.dead is None else events.dead.T
-    return distinct_rows([events.lost, *events.live.T, *dead], len(events.lost))[1]
-
-
-def _refuse_unknown(known: Covariates, name: str, yearly: Collection[str]) -> None:
-    if cells.match(name, list(yearly)) is not None:
-        return
-    names = [*known.table.names, *known.families, SINCE, TRAP, OCCASION, INDIVIDUAL[0]]
-    hint = " A true age needs a column 'age_at_marking' or 'birth_year'." * (name == AGE)
-    raise DataError(f"{known.table.source}: {unknown('column', name, names)}{hint}")
+def _gapped(fixed: Iterable[Column], varying: Iterable[Varying], first: np.ndarray) -> np.ndarray:
+    """The rows with a blank. Covariates of survival need have no value at the last occasion."""
+    gapped = np.zeros(len(first), bool)
+    for column in fixed:
+        gapped |= column.blank()
+    for table, at in varying:
+        blank = table.columns[0].blank()[at]
+        blank[:, -1] &= ~blank[:, -1].all()
+        gapped |= (blank & (np.arange(at.shape[1]) >= first[:, None])).any(axis=1)
+    return gapped
 
 
 def as_item(parts: Sequence[Individuals]) -> Histories:
-    """Animals from `each`, with new events, as histories that keep every covariate."""
+    """Animals from `each`, with new events, as histories that keep every covariate.
+
+    Those that no part selects stay as never caught, so that covariates keep their means.
+    """
     like, source = parts[0], parts[0]._source
-    item, held = source.item, source.timing.held
-    spelt = ["0", *(like.codes or ["1"]), "."]
-    live = np.vstack([_dotted(x.events, x.sampled) for x in parts])[:, held] % len(spelt)
+    known, item = source.known, source.item
+    histories = np.concatenate([x._source.known.history[x.origin] for x in parts])
+    rest = np.flatnonzero(~np.isin(known.history, histories))
+    rest = rest.repeat(known.n[rest])
+    histories = np.append(histories, known.history[rest])
     years = item.years if isinstance(item, Histories) else None
-    if like.dead is not None:
-        dead = np.vstack([_dotted(x.dead, x.reported) for x in parts])[:, held[:-1]]
-        if years:
-            live, spelt = 3 * live + dead % 3, [x + y for x in spelt for y in "01."]
-        else:
-            spelt = [*spelt[:-1], *["1"] * ("1" not in spelt), "."]
-            live[live == len(like.codes or "1") + 1] = len(spelt) - 1
-            dead = np.array([0, spelt.index("1"), len(spelt) - 1])[dead]
-            live = np.stack([live, dead], -1).reshape(len(live), -1)
-    used, marks = np.unique(live, return_inverse=True)
-    table = _kept(parts)
-    labels = _group_labels(parts)
-    each = np.arange(len(table))
-    intervals = tuple(like.lengths.tolist()) if like.unequal else None
+    spelt, marks = zip(*(_marks(part, yearly=bool(years)) for part in parts), strict=True)
+    used, codes = np.unique(np.pad(np.vstack(marks), ((0, len(rest)), (0, 0))), return_inverse=True)
+    tables = [_own_table(x._source, x.origin) for x in parts] + [_own_table(source, rest)]
+    table, each = _joined(tables), np.ones(len(histories), np.int64)
     return Histories(
         table.source,
         int(like.years[0]),
         years,
-        tuple(spelt[i] for i in used),
-        marks.reshape(live.shape).astype(np.min_scalar_type(len(used))),
-        n=np.ones(len(table), np.int64),
-        lost=np.concatenate([x.lost for x in parts]),
+        tuple(spelt[0][i] for i in used),
+        codes.reshape(len(each), -1).astype(np.min_scalar_type(len(used))),
+        n=each,
+        lost=np.concatenate([*(x.lost for x in parts), np.zeros(len(rest), bool)]),
         rows=table.rows,
-        groups=labels,
+        groups={name: labels[histories] for name, labels in item.groups.items()},
         layout="single" if like.dead is None else "pairs",
-        intervals=intervals,
-        details=Details(table, each, np.ones(len(table), np.int64)),
+        intervals=tuple(like.lengths.tolist()) if like.unequal else None,
+        details=Details(table, np.arange(len(each)), each),
     )
 
 
-def _dotted(events: np.ndarray | None, effort: np.ndarray) -> np.ndarray:
-    assert events is not None
-    return np.where(effort | (events > 0), events, NO_EFFORT).astype(np.int64)
+def _marks(part: Individuals, yearly: bool) -> tuple[list[str], np.ndarray]:
+    """Symbols, and histories of their positions, with a dot wherever the real animal had one."""
+    real, at = part._source.events, part._source.history[part.origin]
+
+    def dotted(new: np.ndarray, old: np.ndarray, effort: np.ndarray) -> np.ndarray:
+        looked = effort & (old[at] != NO_EFFORT)
+        return np.where(looked | (new > 0), new, NO_EFFORT)[:, real.held[: len(effort)]]
+
+    spelt = ["0", *(part.codes or ["1"]), "."]
+    live = dotted(part.events, real.live, part.sampled) % len(spelt)
+    if part.dead is None or real.dead is None:
+        return spelt, live
+    dead = dotted(part.dead, real.dead, part.reported) % 3
+    if yearly:
+        return [x + y for x in spelt for y in "01."], 3 * live + dead
+    spelt += ["1"] * ("1" not in spelt)
+    dead = np.array([spelt.index(x) for x in "01."])[dead]
+    return spelt, np.stack([live, dead], -1).reshape(len(live), 2 * live.shape[1])
 
 
-def _group_labels(parts: Sequence[Individuals]) -> dict[str, np.ndarray]:
-    histories = np.concatenate([x._source.known.history[x.origin] for x in parts])
-    return {name: labels[histories] for name, labels in parts[0]._source.item.groups.items()}
-
-
-def _kept(parts: Sequence[Individuals]) -> Table:
-    """The animals' own columns, where those that vary in time have one for each occasion."""
-    tables = [_own_table(part) for part in parts]
-    names = dict.fromkeys(name for table in tables for name in table.names)
+def _joined(tables: Sequence[Table]) -> Table:
+    """One table of the columns that they all have."""
     columns = []
-    for name in (name for name in names if all(name in table.names for table in tables)):
-        pieces = [table.columns[table.names.index(name)] for table in tables]
-        texts = np.concatenate([np.array(x.values, object)[x.codes] for x in pieces])
-        columns.append(replace(Column.of_texts(name, texts), decimal=pieces[0].decimal))
-    rows = np.concatenate([table.rows for table in tables])
-    return Table(tables[0].source, tuple(columns), rows, said=None)
+    for name in dict.fromkeys(tables[0].names):
+        if all(name in table.names for table in tables):
+            pieces = [table.columns[table.names.index(name)] for table in tables]
+            texts = np.concatenate([np.array(x.values, object)[x.codes] for x in pieces])
+            columns.append(replace(Column.of_texts(name, texts), decimal=pieces[0].decimal))
+    return Table(tables[0].source, tuple(columns), np.concatenate([x.rows for x in tables]))
 
 
-def _own_table(part: Individuals) -> Table:
-    source = part._source
+def _own_table(source: _Source, rows: np.ndarray) -> Table:
+    """The columns of some animals, where those that vary in time have one for each occasion."""
     known, timing = source.known, source.timing
-    columns = {c.name: c.take(part.origin) for c in known.table.others()}
+    columns = {column.name: column.take(rows) for column in known.table.others()}
+    numbers = timing.years if timing.years[0] >= 1000 else np.cumsum(timing.held)
     stems = {known.stem(name) or name for name in source.varying}
     for stem in [*known.changing, *sorted(x for x in stems if not known.table.find([x]))]:
-        family = known.families.get(cells.key(stem), {}) if stem not in known.changing else {}
-        for name in (stem, *(column.name for column in family.values())):
-            columns.pop(name, None)
-        table, at = carried(known.over_time(stem, timing, stem), source.ends)
-        by_year = len(set(timing.years.tolist())) == len(timing.years) and timing.years[0] >= 1000
-        for k in range(len(timing.years)) if by_year else np.flatnonzero(timing.held):
-            name = f"{stem}_{timing.years[k] if by_year else timing.held[: k + 1].sum()}"
-            columns[name] = replace(table.columns[0].take(at[part.origin, k]), name=name)
+        table, at = source.lasting(known.over_time(stem, timing, stem), whole=True)
+        if columns.pop(stem, None):
+            names = {k: f"{stem}_{numbers[k]}" for k in np.flatnonzero(timing.held).tolist()}
+        else:
+            names = {k: column.name for k, column in known.by_occasion(stem, timing).items()}
+        for k, name in names.items():
+            columns[name] = replace(table.columns[0].take(at[rows, k]), name=name)
     if known.counted_ages is not None:
-        columns.pop(known.table.find([AGE]).name)  # type: ignore[union-attr]
-        texts = [f"{age:g}" for age in known.counted_ages[part.origin]]
-        columns["age_at_marking"] = Column.of_texts("age_at_marking", np.array(texts, object))
-    return Table(known.table.source, tuple(columns.values()), known.table.rows[part.origin])
+        columns = {name: x for name, x in columns.items() if cells.key(name) != AGE}
+        texts = np.array([f"{age:g}" for age in known.counted_ages[rows]], object)
+        columns["age_at_marking"] = Column.of_texts("age_at_marking", texts)
+    return Table(known.table.source, tuple(columns.values()), known.table.rows[rows])

@@ -49,6 +49,9 @@ class AnimalSheet(Sheet):
     def place(self, point: int, name: str = "") -> str:
         return self.of(name).place(point, name)
 
+    def heading(self, name: str) -> str:
+        return self.of(name).heading(name)
+
     def numbers(self, name: str) -> np.ndarray:
         return self.of(name).numbers(name)
 

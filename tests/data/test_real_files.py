@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal
 
-from popssm import Data, PopssmWarning, read_histories, read_inp
+from popssm import Data, read_histories, read_inp
 
 
 def marray(item, kind="recaptures", where=None):
@@ -59,8 +59,7 @@ def test_mark_input(shared):
     mallards = marray(read_inp(folder / "brownadt.inp", first_year=1963), "recoveries")
     assert mallards["ringed"].tolist() == [231, 649, 885, 550, 943, 1077, 1250, 938, 312]
     assert mallards["1971"].tolist() == [0, 1, 6, 3, 12, 18, 30, 22, 21]
-    with pytest.warns(PopssmWarning, match="4 individual covariate"):
-        ducks = read_inp(folder / "blckduck.inp", first_year=1)
+    ducks = read_inp(folder / "blckduck.inp", first_year=1)
     assert marray(ducks, "live_dead")["released"][0] == 48
 
     records = [line.split() for line in (folder / "geese.inp").read_text().splitlines()]

@@ -51,6 +51,26 @@ def test_version_2():
     assert json.loads(data._to_json()) == json.loads(VERSION_2)
 
 
+# As version 3 wrote it: two ringed animals with one history, at intervals of 0.5 and 2 years.
+VERSION_3 = """{"format":"popssm-data","version":3,"start":null,"end":null,"tables":[],
+"named":{"birds":{"kind":"histories","source":"b.csv","first_year":2001,"years":null,
+"dead_only":false,"layout":"single","intervals":[0.5,2.0],"details":{"rows":[2,3],
+"history":[0,0],"n":[1,1],"columns":[{"name":"ring","values":["A","B"],"codes":[0,1]},
+{"name":"mass","values":["1,250"],"codes":[0,0],"decimal":","}]},"histories":["101"],
+"groups":{"mass":["1,250"]},"n":[2],"lost":[0],"rows":[2]}}}"""
+
+
+def test_version_3():
+    data = Data._from_json(VERSION_3)
+    found = data._individuals("birds", "recaptures", columns=["ring", "mass"])
+    assert found.lengths.tolist() == [0.5, 2]
+    assert found.firsts().factor("ring").labels == ("A", "B")
+    assert found.firsts().numbers("mass").tolist() == [1.25, 1.25]
+    assert json.loads(data._to_json()) == json.loads(VERSION_3)
+    with pytest.raises(DataError, match="damaged"):
+        Data._from_json(VERSION_3.replace('"history":[0,0]', '"history":[0,1]'))
+
+
 def test_data_without_records_stay_in_version_1():
     assert json.loads(Data._from_json(VERSION_1)._to_json()) == json.loads(VERSION_1)
 
