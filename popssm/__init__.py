@@ -71,6 +71,7 @@ if TYPE_CHECKING:
     from popssm.observations.marked import LiveDead as LiveDead
     from popssm.observations.marked import Recaptures as Recaptures
     from popssm.observations.marked import Recoveries as Recoveries
+    from popssm.observations.multievent import Multievent as Multievent
     from popssm.observations.multistate import Multistate as Multistate
     from popssm.observations.nests import NestSurvival as NestSurvival
     from popssm.observations.surveys import Observe as Observe
@@ -100,6 +101,7 @@ _EXPORTS: dict[str, str] = {
     "observations.estimates": "Estimates",
     "observations.known_fate": "KnownFate",
     "observations.marked": "LiveDead Recaptures Recoveries",
+    "observations.multievent": "Multievent",
     "observations.multistate": "Multistate",
     "observations.nests": "NestSurvival",
     "observations.surveys": "Observe",

@@ -262,6 +262,12 @@ class Likelihood(ABC):
         """The same, a few at a time where all would take much memory."""
         yield self.units(problem, scope)
 
+    def units_beside(
+        self, problem: "Problem", scope: "Scope", others: Sequence["Likelihood"]
+    ) -> Iterator[Units]:
+        """Those batches, in a unit that all the `others` of the same data set can give too."""
+        return self.units_in_batches(problem, scope)
+
     @abstractmethod
     def pointwise(
         self, problem: "Problem", scope: "Scope", draws: int, rng: np.random.Generator

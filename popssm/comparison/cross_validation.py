@@ -56,7 +56,8 @@ def by_future(fits: Fits, years: int | None, seed: int | None) -> Ranking:
 
 def _left_out(fits: Fits, seed: int | None) -> Scored:
     streams = Streams(seed)
-    scores = on_same_units([list(loo_scores(one, streams())) for one in fits.values()])
+    every = list(fits.values())
+    scores = on_same_units([list(loo_scores(one, streams(), every)) for one in every])
     if not scores[0]:
         raise ModelError("The data hold nothing to predict: every value is blank, or is certain.")
     return dict(zip(fits, scores, strict=True))

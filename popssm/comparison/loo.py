@@ -37,7 +37,9 @@ class Scores(NamedTuple):
     keys: Sequence[tuple[Any, ...]] | None = None  # of a series' units
 
 
-def loo_scores(fit: Posterior, rng: np.random.Generator) -> Iterator[Scores]:
+def loo_scores(
+    fit: Posterior, rng: np.random.Generator, rivals: Sequence[Posterior] = ()
+) -> Iterator[Scores]:
     problem, scope, cycle = fit.problem, fit.scope(), fit.cycle
     filters = Filters(fit, problem, runs_to_leave_out(problem), rng)
     serves = filters.kalman_serves() if cycle.counts else False
@@ -48,7 +50,10 @@ def loo_scores(fit: Posterior, rng: np.random.Generator) -> Iterator[Scores]:
         integrated = kalman_left_out(problem, scope.values, independent, _TOLERANCE, _MOST_TRIED)
     data_sets: dict[str, list[tuple[Units, Array]]] = defaultdict(list)
     batches = (
-        (x, units) for x in problem.likelihoods for units in x.units_in_batches(problem, scope)
+        (x, units)
+        for x in problem.likelihoods
+        for others in [[y for one in (fit, *rivals) for y in one.cycle.groups(x.name)]]
+        for units in x.units_beside(problem, scope, others)
     )
     for likelihood, units in batches:
         if likelihood in integrated:

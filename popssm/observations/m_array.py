@@ -5,7 +5,7 @@ As arrays, rates are (..., class, step): the step from year t uses the detection
 Multinomial coefficients are left out throughout.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -32,11 +32,12 @@ from popssm.steps.flows import Local
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
+    from popssm.data.storage import Item
 
 Ages = tuple[Expr, ...]  # a rate for each year since marking
 Rates = Mapping[tuple[str, ...], Ages]
-_FATES = {ALIVE: "seen alive", DEAD: "found dead"}
-_CENSORED = (
+FATES = {ALIVE: "seen alive", DEAD: "found dead"}
+CENSORED = (
     " If every death was noticed but some animals were lost, use ps.KnownFate, which reads such "
     "histories and censors those animals."
 )
@@ -57,6 +58,10 @@ class Cohort(NamedTuple):
 def by_age(rate: Value, of: str) -> Ages:
     ages = rate if isinstance(rate, tuple | list) and rate else [rate]
     return tuple(checked(p, PROBABILITY, of) for p in ages)
+
+
+def at_age(rate: Ages, age: int) -> Expr:
+    return rate[min(age, len(rate) - 1)]
 
 
 def effort(found: Encounters, years: np.ndarray) -> dict[str, np.ndarray]:
@@ -95,8 +100,7 @@ class MArray(Animals[Encounters]):
 
     def rate(self, age: int, *key: str) -> Expr:
         """Zero if the study has no such rate."""
-        ages = self.rates.get(key, (ZERO,))
-        return ages[min(age, len(ages) - 1)]
+        return at_age(self.rates.get(key, (ZERO,)), age)
 
     def named_rate(self, age: int, wish: str, *key: str) -> Expr:
         rate = self.rate(age, *key)
@@ -142,12 +146,12 @@ class MArray(Animals[Encounters]):
             chances = cohort.probabilities.reshape(-1, len(cohort.counts))
             never = (chances == 0).any(0) & ~(chances > 0).any(0)  # NaN is a rate out of range
             for cell in np.flatnonzero(never & (cohort.counts > 0)):
-                fate = self._fate(cohort.released, cohort.state, *cohort.outcomes[cell])
+                fate = _fate(self._codes, cohort.released, cohort.state, *cohort.outcomes[cell])
                 lost = self.kind == "live_dead" and cohort.outcomes[cell, 0] == NEVER
                 raise DataError(
                     f"In {self.label!r}, the model gives no chance to an animal {fate}, but the "
                     f"data have {cohort.counts[cell]:,}. Look for a rate fixed at 0 or 1"
-                    f"{', or a missing transition' if self._codes else ''}.{_CENSORED * bool(lost)}"
+                    f"{', or a missing transition' if self._codes else ''}.{CENSORED * bool(lost)}"
                 )
 
     def years(self, problem: Problem) -> set[int]:
@@ -156,13 +160,8 @@ class MArray(Animals[Encounters]):
         return {int(t) for k, x in labels.items() if self.expressions(k) for t in x[watched[k]]}
 
     def facts(self, problem: Problem, known: Problem | None) -> Iterator[tuple[str, float]]:
-        end = (known or problem).observed[self].last
-        if self is problem.cycle.groups(self.name)[0]:
-            yield "the last year of the study", min(end, problem.observed[self].last)
-        for released, _, state, fate, year, reached, n in problem.observed[self].rows():
-            if n and released < end:
-                fate = fate if year + (fate == DEAD) <= end else NEVER
-                yield f"the number {self._fate(released, state, fate, year, reached)}", n
+        end, met = (known or problem).observed[self].last, problem.observed[self]
+        return release_facts(met, end, self._codes, self is problem.cycle.groups(self.name)[0])
 
     def sample_size(self, problem: Problem) -> int:
         return int(problem.observed[self].n.sum())
@@ -285,7 +284,7 @@ class MArray(Animals[Encounters]):
         for fate, (met, mean, variance, log_lik) in sorted(sums.items()):
             seen = np.where((mean > 0).any(0) | (met[0] > 0), met[0], np.nan)
             below, above = binomial_tails(seen, mean, variance)
-            yield Predicted(self.label, _FATES[fate], seen, mean, below, above, log_lik)
+            yield Predicted(self.label, FATES[fate], seen, mean, below, above, log_lik)
 
     def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
         for cohort in self.cohorts(problem, scope):
@@ -312,9 +311,12 @@ class MArray(Animals[Encounters]):
         _, every_error, every_variance = zip(*sorted(cells, key=lambda x: x[0]), strict=True)
         return np.stack(every_error, 1), np.stack(every_variance, 1)
 
-    def simulate(self, problem: Problem, simulation: Simulation) -> Encounters:
+    def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
         from popssm.observations.m_array_simulation import simulate_marks
 
+        for other in problem.cycle.groups(self.name):
+            if not isinstance(other, MArray):  # it can follow these animals too, one by one
+                return other.simulate(problem, simulation)
         rng = simulation.streams("marks", self.name)
         return simulate_marks(problem, self.groups(problem.cycle), simulation.scope, rng)
 
@@ -384,12 +386,25 @@ class MArray(Animals[Encounters]):
     def _codes(self) -> tuple[str, ...] | None:
         return self.states if len(self.states) > 1 else None
 
-    def _fate(self, released: int, state: int, fate: int, year: int, reached: int) -> str:
-        start, end = (
-            f" in state {self.states[x]!r}" if self._codes else "" for x in (state, reached)
-        )
-        fates = {ALIVE: f"next seen in {year}{end}", DEAD: f"found dead in {year}"}
-        return f"released in {released}{start} and {fates.get(fate, 'never met again')}"
+
+def release_facts(
+    met: Encounters, end: int, codes: Sequence[str] | None, opening: bool
+) -> Iterator[tuple[str, float]]:
+    """As they stood in the year `end`. Those of the whole study come with its `opening` group."""
+    if opening:
+        yield "the last year of the study", min(end, met.last)
+    for released, _, state, fate, year, reached, n in met.rows():
+        if n and released < end:
+            fate = fate if year + (fate == DEAD) <= end else NEVER
+            yield f"the number {_fate(codes, released, state, fate, year, reached)}", n
+
+
+def _fate(
+    codes: Sequence[str] | None, released: int, state: int, fate: int, year: int, reached: int
+) -> str:
+    start, end = (f" in state {codes[x]!r}" if codes else "" for x in (state, reached))
+    fates = {ALIVE: f"next seen in {year}{end}", DEAD: f"found dead in {year}"}
+    return f"released in {released}{start} and {fates.get(fate, 'never met again')}"
 
 
 def _replicates(cohort: Cohort, draws: int, rng: np.random.Generator) -> Array:

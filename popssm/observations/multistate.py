@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,40 +15,34 @@ from popssm.language.operations import Array
 from popssm.likelihood import Likelihood, Observation, Use
 from popssm.numeric.problem import Problem
 from popssm.observations.animals import Rate, Where, by_group, checked_where
-from popssm.observations.m_array import Ages, MArray, by_age, effort
+from popssm.observations.by_animal import ByAnimal
+from popssm.observations.m_array import Ages, MArray, Rates, at_age, by_age, effort
 from popssm.stan import code
 from popssm.stan.code import REAL
 from popssm.stan.printer import View
 from popssm.stan.program import Program
 from popssm.steps.identity import check_stayers, may_pass_one, sums_to_one
 
+if TYPE_CHECKING:
+    from popssm.data.data import Data
 
-class Multistate(Observation):
-    """Live recaptures in several states: the Arnason-Schwarz model.
 
-    `states` are the codes in the data, and mappings of rates are keyed by them. An animal
-    survives at the rate of the state that it is in, moves by `transition={from: {to: p}}` or
-    else stays, and is detected at the rate of the state that it reaches.
-    """
+class InStates(Observation):
+    """What the studies of animals in several states share."""
 
-    reporting = None  # as for the other studies that find no dead
-
-    def __init__(
+    def _take(
         self,
         name: str,
-        *,
+        where: Where,
         states: Sequence[str],
         survival: Rate,
-        detection: Rate,
         transition: Mapping[str, Mapping[str, Value]],
-        where: Where = None,
     ) -> None:
         self.name, self.where = checked_name(name, "a data set"), checked_where(name, where)
         self.states = tuple(str(state) for state in states)
         if len(set(self.states)) != len(self.states) or len(self.states) < 2:
             raise ModelError(f"{name!r} needs two or more different states, not {states!r}.")
         self.survival = self._by_state(survival, "survival")
-        self.detection = self._by_state(detection, "detection")
         if not isinstance(transition, Mapping) or not all(
             isinstance(to, Mapping) and to for to in transition.values()
         ):
@@ -57,6 +52,16 @@ class Multistate(Observation):
             for state, to in transition.items()
         }
         self._check_known(self.transition)
+
+    @property
+    def _takes_rows(self) -> bool:
+        return True
+
+    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
+        return data._animal_columns(self.name, names)
+
+    def _needs_rows(self, data: "Data") -> bool:
+        return data._unequal(self.name)
 
     def _check_known(self, states: Iterable[str]) -> None:
         for state in states:
@@ -72,16 +77,55 @@ class Multistate(Observation):
             raise ModelError(f"{self.name!r} has no {what} for the state {missing[0]!r}.")
         return rates
 
+    def _fates(self) -> dict[tuple[str, ...], Ages]:
+        """The rates of survival and of moving, as a likelihood keys them."""
+        rates: dict[tuple[str, ...], Ages] = {("survival", k): x for k, x in self.survival.items()}
+        for state, to in self.transition.items():
+            for age in range(max(map(len, to.values()))):
+                check_stayers(repr(self.name), state, {k: at_age(x, age) for k, x in to.items()})
+            rates |= {("transition", state, other): x for other, x in to.items()}
+        return rates
+
+
+class Multistate(InStates):
+    """Live recaptures in several states: the Arnason-Schwarz model.
+
+    `states` are the codes in the data, and mappings of rates are keyed by them. An animal
+    survives at the rate of the state that it is in, moves by `transition={from: {to: p}}` or
+    else stays, and is detected at the rate of the state that it reaches. With `reporting`, the
+    histories are live-dead pairs, and a death is reported at the rate of the state that it ends.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        states: Sequence[str],
+        survival: Rate,
+        detection: Rate,
+        transition: Mapping[str, Mapping[str, Value]],
+        reporting: Rate | None = None,
+        where: Where = None,
+    ) -> None:
+        self._take(name, where, states, survival, transition)
+        self.detection = self._by_state(detection, "detection")
+        self.reporting = None if reporting is None else self._by_state(reporting, "reporting")
+
     def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
-        roles: dict[tuple[str, ...], dict[str, Ages]] = {("survival",): self.survival}
-        roles |= {("transition", state): to for state, to in self.transition.items()}
-        roles[("detection",)] = self.detection
-        rates = {(*role, state): x for role, own in roles.items() for state, x in own.items()}
-        found = ManyStates(self.name, self.where or {}, None, "multistate", rates, self.states)
-        for (state, to), age in product(self.transition.items(), range(found.classes)):
-            shares = {other: found.rate(age, "transition", state, other) for other in to}
-            check_stayers(repr(self.name), state, shares)
-        yield found
+        if self.reporting:
+            return self._row_likelihoods(mid_year)
+        rates = self._rates()
+        return iter(
+            [ManyStates(self.name, self.where or {}, None, "multistate", rates, self.states)]
+        )
+
+    def _row_likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
+        kind, rates = "live_dead" if self.reporting else "multistate", self._rates()
+        yield ByAnimal(self.name, self.where or {}, None, kind, rates, self.states, self.states)
+
+    def _rates(self) -> Rates:
+        roles = {"detection": self.detection, "reporting": self.reporting or {}}
+        return self._fates() | {(k, to): x for k, own in roles.items() for to, x in own.items()}
 
 
 class ManyStates(MArray):

@@ -1,0 +1,134 @@
+"""Marked animals whose states are not known for certain (Pradel 2005)."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from functools import reduce
+from operator import and_, mul
+from typing import Any
+
+from popssm.errors import ModelError, listed
+from popssm.language.expressions import ONE, ZERO, Expr, Named, Value, is_op
+from popssm.likelihood import Likelihood
+from popssm.observations.animals import Rate, Where, by_group, one_probability
+from popssm.observations.by_animal import ByAnimal
+from popssm.observations.m_array import Ages, at_age, by_age
+from popssm.observations.multistate import InStates
+from popssm.steps.identity import sums_to_one
+
+_NOT_SEEN = "0"
+
+
+class Multievent(InStates):
+    """Histories of codes that tell something, but not all, of an animal's state.
+
+    `initial={state: chance}` gives the states of the newly marked; one that is left out takes the
+    rest. `survival` and `transition` are as for `Multistate`. `events={state: {code: chance}}`
+    gives the chance of being seen and recorded by each code, and what is left is "not seen". At
+    first capture those chances are divided by their sum, as the animal was seen.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        *,
+        states: Sequence[str],
+        initial: Mapping[str, Value],
+        survival: Rate,
+        transition: Mapping[str, Mapping[str, Value]] | None = None,
+        events: Mapping[str, Mapping[Any, Value]],
+        where: Where = None,
+    ) -> None:
+        self._take(name, where, states, survival, {} if transition is None else transition)
+        if not isinstance(initial, Mapping):
+            raise ModelError(f"initial= of {name!r} must be {{state: chance at first capture}}.")
+        given = by_group(name, initial, "initial chance", one_probability) if initial else {}
+        self.initial: dict[str, Expr] = given  # type: ignore[assignment]
+        if not isinstance(events, Mapping) or not all(
+            isinstance(own, Mapping) for own in events.values()
+        ):
+            raise ModelError(f"The events of {name!r} must be {{state: {{code: chance}}}}.")
+        self.events = {str(state): self._by_code(str(state), own) for state, own in events.items()}
+        self._check_known([*self.initial, *self.events])
+        if not self._codes:
+            raise ModelError(f"The events of {name!r} name no code but 0, which means not seen.")
+
+    @property
+    def _always_rows(self) -> bool:
+        return True
+
+    @property
+    def _codes(self) -> tuple[str, ...]:
+        return tuple(sorted({code for own in self.events.values() for code in own} - {_NOT_SEEN}))
+
+    def _by_code(self, state: str, chances: Mapping[Any, Value]) -> dict[str, Ages]:
+        of = f"In {self.name!r}, the chance in the state {state!r} of the code"
+        found = {str(code).strip(): by_age(x, f"{of} {code!r}") for code, x in chances.items()}
+        if len(found) < len(chances) or {"", "."} & set(found):
+            raise ModelError(
+                f"In {self.name!r}, the codes of {state!r} must differ, and none can be a dot or "
+                f"a blank, which mean no effort: {list(chances)}."
+            )
+        return found
+
+    def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
+        seen = {state: self._seen(state) for state in self.states}
+        rates: dict[tuple[str, ...], Ages] = {}
+        for state, chance in self._initial([state for state, own in seen.items() if own]).items():
+            rates["initial", state] = (chance,)
+            shares = _given_one({code: x[0] for code, x in seen[state].items()})
+            rates |= {("initial", state, code): (share,) for code, share in shares.items()}
+        rates |= self._fates()
+        rates |= {("detection", k, code): x for k, own in seen.items() for code, x in own.items()}
+        yield ByAnimal(
+            self.name, self.where or {}, None, "multistate", rates, self.states, self._codes
+        )
+
+    def _seen(self, state: str) -> dict[str, Ages]:
+        own = self.events.get(state, {})
+        for age in range(max(map(len, own.values()))) if _NOT_SEEN in own else ():
+            if not sums_to_one([at_age(x, age) for x in own.values()]):
+                raise ModelError(
+                    f"In {self.name!r}, the events of {state!r} include the code 0, but do not sum "
+                    "to 1. It means not seen, and takes what is left, so leave it out."
+                )
+        return {code: x for code, x in own.items() if code != _NOT_SEEN and set(x) != {ZERO}}
+
+    def _initial(self, visible: list[str]) -> dict[str, Expr]:
+        """The states in which an animal can be marked."""
+        found = dict(self.initial)
+        if not found or not sums_to_one(list(found.values())):
+            left = [state for state in visible if state not in found]
+            if len(left) != 1:
+                missing = f"leaves out {listed(left)}" if left else "does not sum to 1"
+                raise ModelError(
+                    f"initial= of {self.name!r} {missing}. Leave out one state that can be seen, "
+                    "which takes the rest, and give 0 to any in which no animal is marked."
+                )
+            found[left[0]] = 1 - sum(found.values(), ZERO)
+        found = {state: chance for state, chance in found.items() if chance != ZERO}
+        for state in (state for state in found if state not in visible):
+            raise ModelError(
+                f"In {self.name!r}, the state {state!r} has no events, so no animal can be marked "
+                "in it. Leave it out of initial=."
+            )
+        return found
+
+
+def _given_one(chances: Mapping[str, Expr]) -> dict[str, Expr]:
+    """Chances over their sum.
+
+    A factor that they share is cancelled, so detection needs no value on the first occasion.
+    """
+    factors = {code: _factors(x) for code, x in chances.items()}
+    shared = reduce(and_, factors.values())
+    rest = {code: reduce(mul, (x - shared).elements(), ONE) for code, x in factors.items()}
+    if sums_to_one(list(rest.values())):
+        return rest
+    return {code: x / sum(rest.values(), ZERO) for code, x in rest.items()}
+
+
+def _factors(expr: Expr) -> Counter[Expr]:
+    inner = expr.expr if isinstance(expr, Named) else expr
+    if is_op(inner, "multiply"):
+        return sum(map(_factors, inner.args), Counter())  # type: ignore[attr-defined]
+    return Counter([expr])
