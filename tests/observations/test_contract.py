@@ -68,7 +68,8 @@ def test_stan_and_numpy_agree(kind):
     model = model_of(kind).replace(
         stages=(), initial=None, processes=(), observations=[KINDS[kind][0]]
     )
-    problem, program = model._problem(data_of(kind)), model._program("auto", False)
+    problem = model._problem(data_of(kind))
+    program = model._program("auto", False, problem.cycle)
     layout, points = Layout(problem), np.random.default_rng(1).normal(size=(5, 2))
     with_data, without = (
         get_engine("embedded").density(program.code, program.data(problem, prior_only=x))(points)[0]
@@ -86,6 +87,8 @@ def test_its_parts_add_up_to_its_likelihood(kind):
     trials = units.sizes.sum() if found.dated else 2
     if units.unit == "one nest":  # AICc counts its days
         trials = found.describe(problem).table[["days_survived", "failed"]].to_numpy().sum()
+    if units.unit == "one animal":  # and its releases, as an m-array does
+        trials = problem.observed[found].encounters().n.sum()
     assert found.sample_size(problem) == trials
     pointwise = fitted(kind).to_arviz().log_likelihood["study"].values
     np.testing.assert_allclose(pointwise.sum(-1).ravel(), total)
