@@ -23,6 +23,9 @@ if TYPE_CHECKING:
     from popssm.document.section import Section as Section
     from popssm.fit import Fit as Fit
     from popssm.fit import compare as compare
+    from popssm.language.compound import Mixture as Mixture
+    from popssm.language.compound import Truncated as Truncated
+    from popssm.language.compound import ZeroInflated as ZeroInflated
     from popssm.language.correlated import CorrelatedEffects as CorrelatedEffects
     from popssm.language.distributions import Beta as Beta
     from popssm.language.distributions import Binomial as Binomial
@@ -63,6 +66,8 @@ if TYPE_CHECKING:
     from popssm.language.processes import SexAssignment as SexAssignment
     from popssm.language.processes import Survival as Survival
     from popssm.language.processes import Transition as Transition
+    from popssm.language.trials import Bernoulli as Bernoulli
+    from popssm.language.trials import BetaBinomial as BetaBinomial
     from popssm.model import Model as Model
     from popssm.model import from_stan as from_stan
     from popssm.model import load as load
@@ -83,6 +88,7 @@ _EXPORTS: dict[str, str] = {
     "data.estimates": "read_estimates",
     "data.histories": "read_histories",
     "data.mark.inp": "read_inp",
+    "language.compound": "Mixture Truncated ZeroInflated",
     "language.correlated": "CorrelatedEffects",
     "language.distributions": (
         "Beta Binomial Dirichlet Exponential Gamma HalfNormal InvGamma "
@@ -96,6 +102,7 @@ _EXPORTS: dict[str, str] = {
         "Ageing Birth Dynamics Growth Harvest Immigration Movement "
         "Recruitment SexAssignment Survival Transition"
     ),
+    "language.trials": "Bernoulli BetaBinomial",
     "model": "Model from_stan load",
     "fit": "Fit compare",
     "observations.estimates": "Estimates",

@@ -11,6 +11,7 @@ from popssm.errors import ModelError
 from popssm.language.expressions import Apply, Const, Expr, Value, as_expr
 from popssm.language.node import Node
 from popssm.language.operations import Array
+from popssm.language.tails import Frozen
 
 Size = tuple[int, ...]
 Bounds = tuple[Expr | None, Expr | None]
@@ -61,6 +62,13 @@ def checked(value: Value, rule: str, of: str) -> Expr:
     return expr
 
 
+def narrowed(
+    own: Expr | None, given: Expr | None, choose: Callable[[Expr, Expr], Expr]
+) -> Expr | None:
+    """The tighter of two bounds, either of which may be absent."""
+    return given if own is None else own if given is None else choose(own, given)
+
+
 class Distribution(Node):
     """A distribution's Stan name, moments, sampler and log density, kept together."""
 
@@ -68,6 +76,9 @@ class Distribution(Node):
     _rules: ClassVar[dict[str, str]]  # what each of `_args` must be
     _spread: ClassVar[tuple[str, ...]] = ()  # the arguments that set the width alone
     _discrete: ClassVar[bool] = False
+    _native: ClassVar[bool] = True  # whether Stan has it, under the name `_stan`
+    _atom = False  # whether it is continuous but for a chance of exactly zero
+    _rough = False  # whether `_moments` has no closed form to give, and gives a stand-in
     _support: Bounds = (None, None)
     _args: tuple[Expr, ...]
 
@@ -111,6 +122,21 @@ class Distribution(Node):
         """The log density at points inside the support, given valid arguments."""
         raise NotImplementedError
 
+    def _log_density_anywhere(self, x: Array, *args: Array) -> Array:
+        """Minus infinity outside the support. A count may pass a continuous n by a fraction."""
+        known = dict(zip(self._args, args, strict=True))
+        low, high = (
+            far if end is None else end.value if isinstance(end, Const) else known[end]
+            for end, far in zip(self._support, (-np.inf, np.inf), strict=True)
+        )
+        density = self._log_density(x, *args)
+        inside = (x >= low) & (x <= high + (1 - SLACK) * self._discrete) & ~np.isnan(density)
+        return np.where(inside, density, -np.inf)
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        """The log odds that a value is x or more, at any x, given valid arguments."""
+        raise NotImplementedError
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         """The same distribution from `scipy.stats`, for its quantiles and its tail areas."""
-        raise NotImplementedError
+        return Frozen(lambda x: self._tail_odds(x, *args), self._discrete)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from importlib import import_module
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -25,13 +24,11 @@ from popssm.language.expressions import (
 )
 from popssm.language.node import walk
 from popssm.language.operations import Array
+from popssm.language.tails import beta_odds, gamma_odds, normal_odds
+from popssm.language.tails import special as _special
 
 _LOG_ROOT_2PI = 0.5 * math.log(2 * math.pi)
 _LARGEST_COUNT = 1e15  # past this, NumPy's samplers fail and the noise is below rounding error
-
-
-def _special() -> ModuleType:
-    return import_module("scipy.special")  # slow to import, and not needed to write Stan
 
 
 def normal_log_density(x: Array, mean: Array | float, sd: Array) -> Array:
@@ -58,6 +55,9 @@ class Normal(Distribution):
 
     def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(x, *args)
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return normal_odds((x - args[0]) / args[1])
 
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.norm(*args)
@@ -87,6 +87,10 @@ class HalfNormal(Distribution):
     def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(x, 0, *args) + math.log(2)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        z = np.maximum(x, 0) / args[0]
+        return _special().log_ndtr(-z) - np.log(_special().erf(z / math.sqrt(2)) / 2)
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.halfnorm(0, *args)
 
@@ -112,6 +116,9 @@ class LogNormal(Distribution):
 
     def _log_density(self, x: Array, *args: Array) -> Array:
         return normal_log_density(np.log(x), *args) - np.log(x)
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return np.where(x <= 0, np.inf, normal_odds((np.log(x) - args[0]) / args[1]))
 
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.lognorm(args[1], scale=np.exp(args[0]))
@@ -142,6 +149,10 @@ class StudentT(Distribution):
         df, mean, sd = args
         tail = (df + 1) / 2 * np.log1p(np.square((x - mean) / sd) / df)
         return -tail - _special().betaln(df / 2, 0.5) - np.log(sd * np.sqrt(df))
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        df, mean, sd = args
+        return beta_odds(df / 2, df / 2, 2 * np.arcsinh((mean - x) / sd / np.sqrt(df)))
 
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.t(*args)
@@ -181,6 +192,9 @@ class Gamma(Distribution):
         kernel = special.xlogy(shape - 1, x) - rate * x
         return kernel + shape * np.log(rate) - special.gammaln(shape)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return np.where(x <= 0, np.inf, -gamma_odds(args[0], args[1] * x))
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.gamma(args[0], scale=1 / args[1])
 
@@ -210,6 +224,9 @@ class InvGamma(Distribution):
         shape, scale = args
         return shape * np.log(scale / x) - np.log(x) - scale / x - _special().gammaln(shape)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return np.where(x <= 0, np.inf, gamma_odds(args[0], args[1] / x))
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.invgamma(args[0], scale=args[1])
 
@@ -234,6 +251,10 @@ class Exponential(Distribution):
 
     def _log_density(self, x: Array, *args: Array) -> Array:
         return np.log(args[0]) - args[0] * x
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        log_above = -args[0] * np.maximum(x, 0)
+        return log_above - np.log(-np.expm1(log_above))
 
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.expon(scale=1 / args[0])
@@ -262,6 +283,9 @@ class Beta(Distribution):
         (a, b), special = args, _special()
         return special.xlogy(a - 1, x) + special.xlog1py(b - 1, -x) - special.betaln(a, b)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return -beta_odds(args[0], args[1], _special().logit(np.clip(x, 0, 1)))
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.beta(*args)
 
@@ -288,6 +312,9 @@ class Uniform(Distribution):
 
     def _log_density(self, x: Array, *args: Array) -> Array:
         return np.zeros_like(x) - np.log(args[1] - args[0])
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return np.log(np.maximum(args[1] - x, 0)) - np.log(np.maximum(x - args[0], 0))
 
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.uniform(args[0], args[1] - args[0])
@@ -334,6 +361,9 @@ class Poisson(Distribution):
     def _log_density(self, x: Array, *args: Array) -> Array:
         return _special().xlogy(x, args[0]) - args[0] - _special().gammaln(x + 1)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return _count_odds(x, gamma_odds(np.ceil(x), args[0]), np.inf)
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.poisson(*args)
 
@@ -371,6 +401,10 @@ class Binomial(Distribution):
         ways = special.gammaln(n + 1) - special.gammaln(x + 1) - special.gammaln(n - x + 1)
         return ways + special.xlogy(x, p) + special.xlog1py(n - x, -p)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        n, k, logit = args[0], np.ceil(x), _special().logit(np.clip(args[1], 0, 1))
+        return _count_odds(k, beta_odds(k, n - k + 1, logit), n + 1 - 1e-9)
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.binom(np.round(args[0]), args[1])
 
@@ -396,8 +430,15 @@ class NegBinomial(Distribution):
         ways = -special.betaln(size, x + 1) - np.log(size + x)
         return ways + special.xlogy(x, mean / (mean + size)) - size * np.log1p(mean / size)
 
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        return _count_odds(x, beta_odds(np.ceil(x), args[1], np.log(args[0] / args[1])), np.inf)
+
     def _scipy(self, stats: ModuleType, *args: Array) -> Any:
         return stats.nbinom(args[1], args[1] / (args[0] + args[1]))
+
+
+def _count_odds(x: Array, odds: Array, end: Array | float) -> Array:
+    return np.where(x <= 0, np.inf, np.where(x >= end, -np.inf, odds))
 
 
 def _excess(distribution: Distribution, shape: Expr) -> Expr:

@@ -5,6 +5,7 @@ vary along has length one, so that NumPy's broadcasting does the rest. A site-pa
 the last two axes, and the parts of a simplex lie along the third.
 """
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -18,6 +19,14 @@ TINY = 1e-12
 
 def _inv_logit(x: Array) -> Array:
     return 1 / (1 + np.exp(-x))
+
+
+def _erfc(x: Array) -> Array:
+    if np.ndim(x) == 0:  # a constant, which must not wait for SciPy to load
+        return np.asarray(math.erfc(x))
+    from scipy.special import erfc
+
+    return erfc(x)
 
 
 ELEMENTWISE: dict[str, Callable[..., Array]] = {
@@ -35,6 +44,7 @@ ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "sqrt": np.sqrt,
     "logit": lambda p: np.log(p) - np.log1p(-p),
     "inv_logit": _inv_logit,
+    "erfc": _erfc,
     "maximum": np.maximum,
     "minimum": np.minimum,
     "step": lambda x: np.heaviside(x, 1.0),

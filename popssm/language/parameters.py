@@ -5,7 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from popssm.errors import ModelError, unknown
-from popssm.language.distribution import Bounds, Distribution, Requirement, checked
+from popssm.language.compound import Truncated
+from popssm.language.distribution import Bounds, Distribution, Requirement, checked, narrowed
 from popssm.language.distributions import Dirichlet
 from popssm.language.expressions import Const, Expr, Value, as_expr, maximum, minimum
 from popssm.language.node import checked_name, find, nodes_in
@@ -68,12 +69,21 @@ class Param(Unknown):
                 f"The prior of {name!r} must be a continuous distribution, such as "
                 f"ps.Normal(0, 1) or ps.Beta(1, 1), not {prior!r}."
             )
-        self.prior = prior
+        if prior._atom:
+            raise ModelError(
+                f"The prior of {name!r} has a chance of exactly zero, which no gradient can reach. "
+                "Use a Mixture with a narrow Normal around zero."
+            )
         self.lower = None if lower is None else as_expr(lower, f"The lower bound of {name!r}")
         self.upper = None if upper is None else as_expr(upper, f"The upper bound of {name!r}")
+        while isinstance(prior, Truncated):  # which is another way to give bounds
+            self.lower = narrowed(prior.lower, self.lower, maximum)
+            self.upper = narrowed(prior.upper, self.upper, minimum)
+            prior = prior.distribution
+        self.prior = prior
         self._declare(name, by, *prior._args, self.lower, self.upper)
-        low = _narrowed(prior._support[0], self.lower, maximum)
-        high = _narrowed(prior._support[1], self.upper, minimum)
+        low = narrowed(prior._support[0], self.lower, maximum)
+        high = narrowed(prior._support[1], self.upper, minimum)
         if isinstance(low, Const) and isinstance(high, Const) and low.value >= high.value:
             raise ModelError(f"{name!r} has no room between its bounds, {low!r} and {high!r}.")
         self._bounds = low, high
@@ -91,12 +101,6 @@ class Param(Unknown):
 
     def _requirements(self) -> list[Requirement]:
         return self.prior._requirements(f"the prior of {self.name!r}")
-
-
-def _narrowed(
-    own: Expr | None, given: Expr | None, choose: Callable[[Expr, Expr], Expr]
-) -> Expr | None:
-    return given if own is None else own if given is None else choose(own, given)
 
 
 class Effect(Unknown):

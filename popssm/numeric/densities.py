@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from popssm.language.compound import within
 from popssm.language.distribution import RULES, Distribution, Size
 from popssm.language.distributions import Binomial, Dirichlet, Normal
 from popssm.language.operations import Array
+from popssm.language.tails import log_share
 from popssm.numeric.scope import Scope
 
 
@@ -34,16 +36,34 @@ def log_density(law: Distribution, x: Array, scope: Scope, slack: float = 0.0) -
             possible = possible & (True if low is None else x >= scope(low))
             possible = possible & (True if high is None else x <= scope(high) + slack)
         # An error that shrinks with abundance leaves all its mass on zero once none are left.
-        if np.isnan(density).any() and law._spread:
+        if np.isnan(density).any() and law._spread and law._native:
             mean = scope(law._moments()[0]) if "df" not in law._spread else np.nan
             density = np.where(np.isnan(density) & (x == 0) & (mean == 0), 0.0, density)
     return np.where(possible & ~np.isnan(density), density, -np.inf)
 
 
+def log_at_least(law: Distribution, x: Array, scope: Scope) -> Array:
+    """The log chance of x or more, for a value that is censored on the right."""
+    args = scope.arguments(law)
+    with np.errstate(all="ignore"):
+        tail = log_share(law._tail_odds(x, *args))
+    return np.where(valid(law, args) & ~np.isnan(tail), tail, -np.inf)
+
+
+def moments(law: Distribution, scope: Scope) -> tuple[Array, Array]:
+    """The mean and the variance, also where they have no closed form."""
+    if law._native:
+        mean, variance = law._moments()
+        return scope(mean), scope(variance)
+    with np.errstate(all="ignore"):
+        _, *found = within(law, np.full(1, -np.inf), np.full(1, np.inf), *scope.arguments(law))
+    return found[0], found[1]
+
+
 def of_continuous(law: Distribution, x: Array, scope: Scope) -> Array:
     """The log density of a survey of continuous states, as the latent program has it."""
     if not isinstance(law, Binomial):
-        return log_density(law, x, scope)
+        return log_density(law, x, scope, slack=(1 - 1e-9) * law._discrete)
     found = log_density(law, x, scope, slack=1 - 1e-9)  # its gamma function allows that much
     return np.where(scope(law.p) == 1, -np.pi * np.square(scope(law.n) - x), found)
 
@@ -108,9 +128,10 @@ def located(law: Distribution, values: Array, scope: Scope) -> list[Array]:
     args = scope.arguments(law)
     with np.errstate(all="ignore"):
         frozen = law._scipy(stats, *args)
-        below, above, mean = frozen.cdf(values), frozen.sf(values), scope(law._moments()[0])
-        if law._discrete:
+        below, above, mean = frozen.cdf(values), frozen.sf(values), moments(law, scope)[0]
+        if law._discrete or law._atom:
             half = np.exp(log_density(law, values, scope)) / 2
+            half = half if law._discrete else np.where(values == 0, half, 0)
             below, above = np.maximum(below - half, half), above + half
     # With no spread, as once a population has died out, all the chance lies on the mean.
     certain = np.isnan(below) & ~np.isnan(mean)

@@ -9,6 +9,7 @@ from typing import Any
 
 from popssm.errors import ModelError
 from popssm.language import (
+    compound,
     conditions,
     correlated,
     distributions,
@@ -16,6 +17,7 @@ from popssm.language import (
     parameters,
     processes,
     summaries,
+    trials,
 )
 from popssm.language.node import Node, walk
 from popssm.observations import kinds
@@ -27,6 +29,7 @@ _SAVED_AS: dict[type[Node], str] = {Description: "Model"}
 _LANGUAGE = [
     value
     for module in (
+        compound,
         conditions,
         correlated,
         distributions,
@@ -34,6 +37,7 @@ _LANGUAGE = [
         parameters,
         processes,
         summaries,
+        trials,
     )
     for value in vars(module).values()
     if isinstance(value, type) and issubclass(value, Node)

@@ -45,7 +45,8 @@ def _environment() -> jinja2.Environment:
 def _function_files(by_site: bool) -> dict[str, Path]:
     """Each file defines one function. Those in by_site/ replace their namesakes."""
     folder = bundled("stan_templates") / "functions"
-    files = sorted(folder.glob("*.stan")) + sorted(folder.glob("by_site/*.stan")) * by_site
+    files = sorted(folder.glob("*.stan")) + sorted(folder.glob("laws/*.stan"))
+    files += sorted(folder.glob("by_site/*.stan")) * by_site
     return {path.stem: path for path in files}
 
 

@@ -5,6 +5,7 @@ transition matrix, and that with respect to a flow says how its noise spreads. E
 with each flow at its mean.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from functools import cache, partial
@@ -90,6 +91,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
     "sqrt": lambda y, a: (0.5 / y,),
     "logit": lambda y, a: (1 / (a * (1 - a)),),
     "inv_logit": lambda y, a: (y * (1 - y),),
+    "erfc": lambda y, a: (-2 / math.sqrt(math.pi) * apply("exp", -(a**2)),),
     "maximum": lambda y, a, b: (apply("step", a - b), 1 - apply("step", a - b)),
     "minimum": lambda y, a, b: (1 - apply("step", a - b), apply("step", a - b)),
     "step": lambda y, a: (0,),

@@ -20,7 +20,7 @@ _RISING = {
     **dict.fromkeys(["step", "floor"], _ANY),
     **{"log": (0, np.inf), "sqrt": (0, np.inf), "log1p": (-1, np.inf), "logit": (0, 1)},
 }
-_ARITHMETIC = ("subtract", "multiply", "divide", "power", "negate", "square", "share")
+_ARITHMETIC = ("subtract", "multiply", "divide", "power", "negate", "square", "share", "erfc")
 # A small change in an argument of these makes a small change in the result.
 CONTINUOUS = frozenset([*_RISING, *_ARITHMETIC, *ACROSS_SITES, *ACROSS_PAIRS, *STACKING]) - {"step"}
 

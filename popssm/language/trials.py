@@ -1,0 +1,57 @@
+"""The binomial's relatives: a single trial, and trials that share an uncertain chance."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.random import Generator
+
+from popssm.language.distribution import Distribution, Size
+from popssm.language.distributions import Binomial
+from popssm.language.expressions import ONE, ZERO, Expr, Value
+from popssm.language.operations import Array
+from popssm.language.tails import special
+
+
+class Bernoulli(Binomial):
+    """1 with probability p, and otherwise 0."""
+
+    def __init__(self, p: Value) -> None:
+        self.n, self.p = self._take(ONE, p)
+        self._support = ZERO, ONE
+
+
+class BetaBinomial(Distribution):
+    """The number of successes among n trials, whose shared probability is Beta(a, b)."""
+
+    _stan, _discrete, _native = "beta_binomial", True, False
+    _rules: ClassVar = {"n": "zero or more", "a": "positive", "b": "positive"}
+
+    def __init__(self, n: Value, a: Value, b: Value) -> None:
+        self.n, self.a, self.b = self._take(n, a, b)
+        self._support = ZERO, self.n
+
+    def _moments(self) -> tuple[Expr, Expr]:
+        total = self.a + self.b
+        p = self.a / total
+        return self.n * p, self.n * p * (1 - p) * (total + self.n) / (total + 1)
+
+    def _sample(self, rng: Generator, size: Size, *args: Array) -> Array:
+        return Bernoulli(1)._sample(rng, size, args[0], rng.beta(args[1], args[2], size))
+
+    def _log_density(self, x: Array, *args: Array) -> Array:
+        (n, a, b), betaln = args, special().betaln
+        ways = -betaln(n - x + 1, x + 1) - np.log1p(n)
+        # A continuous n may fall short of the count by a fraction, and then none are missed.
+        return ways + betaln(x + a, np.maximum(n - x, 0) + b) - betaln(a, b)
+
+    def _tail_odds(self, x: Array, *args: Array) -> Array:
+        """Each term follows from the last. Their common factor cancels in the odds."""
+        n, a, b = args
+        term: Any = np.zeros(np.broadcast_shapes(*map(np.shape, (x, n, a, b))))
+        below, above = np.full((2, *term.shape), -np.inf)
+        for k in range(int(np.ceil(np.max(n, initial=0, where=np.isfinite(n)))) + 1):
+            np.logaddexp(below, term, out=below, where=k < x)
+            np.logaddexp(above, term, out=above, where=k >= x)
+            ratio = np.maximum(n - k, 0) * (a + k) / ((k + 1) * (np.maximum(n - k - 1, 0) + b))
+            term = term + np.log(ratio)
+        return above - below

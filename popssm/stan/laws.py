@@ -1,0 +1,186 @@
+"""Any distribution in Stan, for a vector of values: their log densities, tails and new draws.
+
+Stan's own densities give only a sum, which can be neither weighted nor mixed. The functions in
+stan_templates/functions/laws give each term, and nest as the distributions do.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+from popssm.language.compound import Compound, Mixture, Truncated, ZeroInflated
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Binomial, HalfNormal, NegBinomial, Poisson
+from popssm.language.expressions import ONE, Const, Expr
+from popssm.language.trials import Bernoulli, BetaBinomial
+from popssm.stan.code import COLUMN, SUM, Code, call, number, spread
+
+if TYPE_CHECKING:
+    from popssm.stan.program import Program
+
+
+def law_roots(law: Distribution, censored: bool = False) -> list[Expr]:
+    """The roots for a printer. Those that will be printed twice are listed twice, to be named."""
+    if censored or isinstance(law, Truncated):
+        return [*law._args] * 2
+    if not isinstance(law, Compound):
+        return list(law._args)
+    inner = [root for part in law._parts for root in law_roots(part)]
+    return [*inner, *law._args[sum(len(part._args) for part in law._parts) :]]
+
+
+class LawPrinter:
+    """`show` prints an argument as a vector of `size`, and `values` is one too, also of counts.
+
+    Each method gives the text of one such vector.
+    """
+
+    def __init__(
+        self, law: Distribution, show: Callable[[Expr], Code], values: str, size: str
+    ) -> None:
+        self.law, self.show, self.values, self.size = law, show, Code(values, COLUMN), size
+
+    def log_lik(self, censored: str | None = None) -> str:
+        """With all constants. `censored` names an array of the places where values are least."""
+        terms = self._log_lik(self.law, self.values)
+        if not censored:
+            return terms.text
+
+        def there(expr: Expr) -> Code:
+            return self.show(expr).index(censored, COLUMN)
+
+        some = LawPrinter(self.law, there, "", f"size({censored})")
+        odds = some._odds(self.law, self.values.index(censored, COLUMN))
+        return _call("with_censored", terms, censored, odds).text
+
+    def log_mass(self, low: str, high: str | None = None) -> str:
+        """The log chance of a continuous value from `low` to `high`."""
+        ends = (x and self._odds(self.law, Code(x, COLUMN, SUM)) for x in (low, high))
+        return _between(*(x or None for x in ends)).text
+
+    def draw(self, program: "Program", label: str) -> str:
+        """For generated quantities. It may add a function, named after the `label`."""
+        return self._draw(self.law, program, label).text
+
+    def _log_lik(self, law: Distribution, y: Code) -> Code:
+        if isinstance(law, ZeroInflated):
+            inner = self._part(law, law.distribution, y)
+            return _call("with_extra_zeros", y, inner, self.show(law.zero))
+        if isinstance(law, Mixture):
+            parts = _array(self._part(law, part, y) for part in law.distributions)
+            return _call("log_of_mixture", parts, _array(map(self.show, law.weights)))
+        if isinstance(law, Truncated):
+            return self._truncated(law, y)
+        if isinstance(law, Bernoulli):
+            return _call("log_lik_of_bernoulli", y, self.show(law.p))
+        return self._simple("log_lik_of", law, y)
+
+    def _part(self, whole: Distribution, part: Distribution, y: Code) -> Code:
+        terms = self._log_lik(part, y)
+        return _call("apart_from_zero", y, terms) if whole._atom and not part._atom else terms
+
+    def _truncated(self, law: Truncated, y: Code) -> Code:
+        inner, (low, high) = law.distribution, self._bounds(law)
+        if law._discrete and law.lower == ONE and law.upper is None:  # which needs no tail
+            mass = _call("log_of_rest", self._log_lik(inner, self._repeated(0)))
+        else:
+            mass = _between(*self._ends(law))
+        rooms = [f"{a} - {b.tight(SUM + 1)}" for a, b in ((y, low), (high, y)) if a and b]
+        room = rooms[0] if len(rooms) == 1 else _call("fmin", *rooms)
+        return _call(
+            "counts_" * law._discrete + "given_bounds", self._log_lik(inner, y), room, mass
+        )
+
+    def _odds(self, law: Distribution, y: Code) -> Code:
+        """The log odds of y or more."""
+        if isinstance(law, ZeroInflated):
+            inner = self._odds(law.distribution, y)
+            return _call("tail_odds_with_extra_zeros", y, inner, self.show(law.zero))
+        if isinstance(law, Mixture):
+            parts = _array(self._odds(part, y) for part in law.distributions)
+            return _call("tail_odds_of_mixture", parts, _array(map(self.show, law.weights)))
+        if isinstance(law, Truncated):
+            low, high = self._ends(law)
+            ends = low or self._repeated(1e100), high or self._repeated(-1e100)
+            return _call("tail_odds_given_bounds", self._odds(law.distribution, y), *ends)
+        return self._simple("tail_odds_of", law, y)
+
+    def _bounds(self, law: Truncated) -> list[Code | None]:
+        """The least and the greatest value, which are whole for a count."""
+
+        def printed(bound: Expr, rounding: str) -> Code:
+            if isinstance(bound, Const):
+                return number(bound.value)
+            shown = self.show(bound)
+            return Code(rounding.format(shown), COLUMN) if law._discrete else shown
+
+        pairs = (law.lower, "ceil({} - 1e-9)"), (law.upper, "floor({} + 1e-9)")
+        return [None if bound is None else printed(bound, rounding) for bound, rounding in pairs]
+
+    def _ends(self, law: Truncated) -> list[Code | None]:
+        """The log odds of reaching the lower bound, and of passing the upper."""
+        low, high = self._bounds(law)
+        if high and (law._discrete or law._atom):
+            high = Code(f"{high} + {1 if law._discrete else 1e-300}", high.shape, SUM)
+        return [
+            x and self._odds(law.distribution, spread(x, COLUMN, self.size)) for x in (low, high)
+        ]
+
+    def _draw(self, law: Distribution, program: "Program", label: str) -> Code:
+        if isinstance(law, ZeroInflated):
+            drawn = _array([self._repeated(0), self._draw(law.distribution, program, label)])
+            return _call("one_of_rng", drawn, _array(map(self.show, (law.zero, 1 - law.zero))))
+        if isinstance(law, Mixture):
+            drawn = _array(self._draw(part, program, label) for part in law.distributions)
+            return _call("one_of_rng", drawn, _array(map(self.show, law.weights)))
+        if isinstance(law, Truncated):
+            return self._inverted(law, program, label)
+        args = [self.show(arg) for arg in law._stan_args()]
+        if isinstance(law, BetaBinomial):
+            args = [args[0], _call("to_vector", _call("beta_rng", *args[1:]))]
+        if isinstance(law, Binomial | BetaBinomial):
+            return _call("each_binomial_rng", *args)
+        if isinstance(law, Poisson | NegBinomial):
+            return _call(f"each_{law._stan}_rng", *args)
+        drawn = _call("to_vector", _call(f"{law._stan}_rng", *args))
+        return _call("abs", drawn) if isinstance(law, HalfNormal) else drawn
+
+    def _inverted(self, law: Truncated, program: "Program", label: str) -> Code:
+        """Stan has no functions of functions, so each truncated law gets a sampler of its own."""
+        roles = {arg: f"arg_{role}" for role, arg in zip(law._rules, law._args, strict=True)}
+
+        def show(expr: Expr) -> Code:
+            return Code(roles[expr], COLUMN)
+
+        name = program.names.new(f"truncated_{label}_draw") + "_rng"
+        program.add(
+            "inversion.stan.j2",
+            name=name,
+            label=label,
+            arguments=list(roles.values()),
+            odds=LawPrinter(law, show, "y", "n")._odds(law, Code("y", COLUMN)),
+            whole=law._discrete,
+            atom=law._atom,
+        )
+        return _call(name, *map(self.show, roles))
+
+    def _simple(self, what: str, law: Distribution, y: Code) -> Code:
+        name = "half_normal" if isinstance(law, HalfNormal) else law._stan
+        return _call(f"{what}_{name}", y, *map(self.show, law._args))
+
+    def _repeated(self, value: float) -> Code:
+        return spread(number(value), COLUMN, self.size)
+
+
+def _call(function: str, *args: object) -> Code:
+    return call(function, COLUMN, *args)
+
+
+def _array(vectors: Iterable[Code]) -> str:
+    return "{" + ", ".join(map(str, vectors)) + "}"
+
+
+def _between(low: Code | None, high: Code | None) -> Code:
+    """A log chance, from the log odds at its ends."""
+    if low and high:
+        return _call("log_mass_between", low, high)
+    return _call("log_inv_logit", low or f"-{high}")
