@@ -1,7 +1,6 @@
 """Records in Stan: a term for each kind of row, and in a readable program one for each row."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 from weakref import WeakKeyDictionary
 
@@ -14,7 +13,8 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.observations.recorded import Pooled, Recorded
 from popssm.observations.survey_stan import _above_zero
-from popssm.stan.code import POWER
+from popssm.stan.code import COLUMN, POWER
+from popssm.stan.laws import LawPrinter, law_roots
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.ranges import is_data
@@ -41,8 +41,17 @@ def add_records(program: Program, records: "Records") -> None:
     def supply(wish: str, of: Callable[[Recorded, Pooled, Problem], Any]) -> str:
         return program.supply(wish, lambda p: of(p.observed[records], pooled(p), p))
 
+    def limits(wish: str, of: Callable[[Problem], Recorded]) -> dict[str, str] | None:
+        if not records.at_least:
+            return None
+        return {
+            "size": program.supply(f"n_{wish}_at_least", lambda p: int(of(p).censored.sum())),
+            "at": program.supply(f"{wish}_at_least", lambda p: np.flatnonzero(of(p).censored) + 1),
+        }
+
     kept = WeakKeyDictionary[Problem, Pooled]()
-    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, [law], "kinds of row")
+    roots = [law] if summed else law_roots(law, bool(records.at_least))
+    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, roots, "kinds of row")
     own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each"])
     if summed:
         own["values"] = supply(stem, lambda x, kinds, _: kinds.totals(x.values).astype(int))
@@ -54,10 +63,7 @@ def add_records(program: Program, records: "Records") -> None:
         )
     else:
         own["weights"] = supply(f"{stem}_rows", lambda _, kinds, __: kinds.n.astype(float))
-    if records.at_least:
-        own["limit"] = supply(
-            f"{stem}_at_least", lambda _, kinds, __: kinds.distinct.censored * 1.0
-        )
+    own["limit"] = limits(stem, lambda p: pooled(p).distinct)
 
     if program.integrates and records.stateful:
         own["term"] = None
@@ -69,15 +75,11 @@ def add_records(program: Program, records: "Records") -> None:
     elif summed:
         own["term"] = at(law._stan_args()[-1], f"{stem}_p").text
     else:
-        from popssm.stan.laws import LawPrinter
-
-        printer = LawPrinter(law, lambda x: at(x, spread=True).text, own["values"], at.size)
-        own["term"] = printer.log_lik(at_least=own["limit"])
+        printer = LawPrinter(law, lambda x: at(x, spread=True), own["values"], at.size)
+        own["term"] = printer.log_lik(own["limit"] and own["limit"]["at"])
     own["lines"] = at.take()
 
-    if program.readable and find_spec("popssm.stan.laws"):
-        from popssm.stan.laws import LawPrinter
-
+    if program.readable:
         own["each"] = each = {
             "size": program.supply(f"n_{stem}_records", lambda p: len(p.observed[records])),
             "kind": supply(f"{stem}_kind", lambda _, kinds, __: kinds.kind + 1),
@@ -85,12 +87,13 @@ def add_records(program: Program, records: "Records") -> None:
         }
         printer = LawPrinter(
             law,
-            lambda x: f"{at(x, spread=True).tight()}[{each['kind']}]",
+            lambda x: at(x, spread=True).index(each["kind"], COLUMN),
             each["recorded"],
             each["size"],
         )
-        limit = own["limit"] and f"{own['limit']}[{each['kind']}]"
-        each |= {"term": printer.log_lik(at_least=limit), "draw": printer.draw()}
+        limit = limits(f"{stem}_records", lambda p: p.observed[records])
+        each["limit"], each["term"] = limit, printer.log_lik(limit and limit["at"])
+        each["draw"] = printer.draw(program, stem)
         each["lines"] = at.take()
         program.log_liks[records] = program.names.new(f"{stem}_log_lik")
         program.replicates[records] = program.names.new(f"{stem}_rep")
