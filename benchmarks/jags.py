@@ -5,6 +5,7 @@ import subprocess
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,12 +18,25 @@ CHAINS, KEPT = 4, 2000
 _THINNING = {"lapwing": 15, "hoopoe": 20, "seals": 4}
 
 
+class Run(NamedTuple):
+    chains: int
+    kept: int
+    thin: int
+
+
 def sample(
     name: str, data: Values, inits: Values, monitored: list[str], quick: bool
 ) -> tuple[np.ndarray, float]:
+    length = Run(CHAINS, 50, 1) if quick else Run(CHAINS, KEPT, _THINNING[name])
+    return run(name, data, inits, monitored, length)
+
+
+def run(
+    name: str, data: Values, inits: Values, monitored: list[str], length: Run
+) -> tuple[np.ndarray, float]:
     """Draws (chain, draw, parameter), and the CPU seconds that JAGS took."""
     model = FOLDER / f"{name}.jags"
-    kept, thin = (50, 1) if quick else (KEPT, _THINNING[name])
+    _, kept, thin = length
     warmup = kept * thin // 10
     script = [
         *('model in "model.jags"', 'data in "data.R"', "compile, nchains(1)"),
@@ -31,7 +45,7 @@ def sample(
         *(f"update {kept * thin}", "coda *", "exit\n"),
     ]
     with tempfile.TemporaryDirectory() as scratch:
-        folders = [Path(scratch, str(chain)) for chain in range(1, CHAINS + 1)]
+        folders = [Path(scratch, str(chain)) for chain in range(1, length.chains + 1)]
         for chain, folder in enumerate(folders, 1):
             folder.mkdir()
             seeded = r_dump(inits | {".RNG.seed": chain})

@@ -106,7 +106,7 @@ def r_dump(values: Values) -> str:
     lines = []
     for name, value in values.items():
         array = np.asarray(value)
-        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})"
+        flat = f"c({', '.join(map(repr, array.ravel('F').tolist()))})".replace("nan", "NA")
         shaped = f"structure({flat}, .Dim=c{array.shape})" if array.ndim > 1 else flat
         lines.append(f'"{name}" <- {shaped}\n')
     return "".join(lines)
