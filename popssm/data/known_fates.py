@@ -11,6 +11,7 @@ import pandas as pd
 
 from popssm.data import animals, cells, dating
 from popssm.data.animals import MAX_GROUPS
+from popssm.data.covariates import covariates
 from popssm.data.data import Data
 from popssm.data.groups import selection
 from popssm.data.histories import Histories
@@ -32,6 +33,8 @@ class Spells:
     """In row i, `n[i]` animals were followed from step `first[i]` to step `last[i]`.
 
     `died[i]` of them died in the last. If there is a `year`, steps are numbered within it.
+    They are of the row `row[i]` of a table, whose row j is `table_n[j]` animals, the same ones as
+    in other rows with its `animal[j]`. `headings` names its columns by role.
     """
 
     unit: str
@@ -41,7 +44,12 @@ class Spells:
     n: np.ndarray
     died: np.ndarray
     groups: Mapping[str, np.ndarray]
-    whole: bool = False  # whether rows run from entry to exit, and are not cut into steps
+    whole: bool  # whether rows run from entry to exit, and are not cut into steps
+    table: Table
+    table_n: np.ndarray
+    row: np.ndarray
+    animal: np.ndarray
+    headings: Mapping[str, str]
 
 
 def read_spells(data: Data, name: str) -> Spells:
@@ -155,10 +163,8 @@ def _from_table(table: Table) -> Spells:
     faults += [(deaths > n, died, "is more than were at risk")] if at_risk else []
     faults += [] if at_risk else [(deaths > 1, died, "is neither 0, for alive, nor 1")]
     for wrong, column, fault in faults:
-        for row in np.flatnonzero(wrong).tolist():
-            raise DataError(
-                f"{table.place(row, column)}: {column.text(row)!r} {fault}. Correct it."
-            )
+        for i in np.flatnonzero(wrong).tolist():
+            raise DataError(f"{table.place(i, column)}: {column.text(i)!r} {fault}. Correct it.")
     check_span([first.min(), last.max()], table.source)
     plain = None if number else table.find(animals.IDENTITY_NAMES)
     named = animals.identities(table) if (n == 1).all() and not at_risk else []
@@ -166,9 +172,14 @@ def _from_table(table: Table) -> Spells:
     others = table.others(entry, end, died, years, number, plain)
     groups = {c.name: np.array(c.texts(), object) for c in others if len(c.values) <= MAX_GROUPS}
     year = _years(table, years) if years else None
-    spells = Spells(
-        unit, year, first, last, n, deaths if at_risk else deaths * n, groups, not at_risk
-    )
+    roles = {"first": entry, "last": end, "died": died, "at_risk" if at_risk else "n": number}
+    headings = {role: column.name for role, column in roles.items() if column}
+    animal = row = np.arange(len(table))
+    if identity:
+        animal = np.where(identity.blank(), len(table) + row, identity.codes)
+    own = table, n, row, animal, headings
+    deaths = deaths if at_risk else deaths * n
+    spells = Spells(unit, year, first, last, n, deaths, groups, not at_risk, *own)
     if identity:
         _check_animals(table, identity, spells, certain=identity is plain)
     return spells
@@ -233,6 +244,10 @@ def _from_histories(item: Histories) -> Spells:
         )
     if not followed.any():
         raise DataError(f"No animal in {item.source} is ever at risk.")
-    row, step = np.nonzero(followed)
-    year, groups = item.first_year + step, {name: x[row] for name, x in item.groups.items()}
-    return Spells("year", None, year, year, item.n[row], item.n[row] * died[followed], groups)
+    known = covariates(item)
+    row, step = np.nonzero(followed[known.history])
+    history, year, n = known.history[row], item.first_year + step, known.n[row]
+    groups = {name: x[history] for name, x in item.groups.items()}
+    headings = {"first": "first_year", "last": "last_year", "died": "died"}
+    own = known.table, known.n, row, np.arange(len(known.n)), headings
+    return Spells("year", None, year, year, n, n * died[history, step], groups, False, *own)

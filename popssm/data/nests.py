@@ -38,7 +38,8 @@ class Nests:
         origin = np.repeat(chosen, lengths)
         since = np.arange(len(origin)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
         year = np.full(len(origin), undated) if self.year is None else self.year[origin]
-        return Sheet(self.table, self.n, origin, year, {"day": self.found[origin] + since})
+        computed = {"day": self.found[origin] + since}
+        return Sheet(self.table, self.n, origin, year, computed, self.year is not None)
 
 
 def read_nests(data: Data, name: str) -> Nests:

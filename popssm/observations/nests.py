@@ -131,9 +131,6 @@ class NestFates(Animals[Any]):
         from popssm.data.nests import read_nests
 
         nests, chosen = read_nests(data, self.name), super().read(cycle, data)
-        yearly = "year" in self.daily._dims
-        if nests.year is None and yearly:
-            raise nests.table.needs("a column 'year', as the daily survival differs between years")
         days = nests.days(chosen, nests.end[chosen], data.start or 0)
         alone = all(x.name == self.name for x in cycle.likelihoods) and not cycle.stages
         return Exposure.of(nests, chosen, read_rows(cycle, data, days, [self.daily]), alone)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from observations.published import assert_published
 from scipy.special import expit
 
 import popssm as ps
@@ -221,3 +222,45 @@ def test_the_black_duck(shared):
     model = fates(ps.inv_logit(a + b * ps.Column("min")))
     for form in (tags, pd.read_csv(tags).assign(year=1984)):
         assert -2 * best(model, *tables, tags=form).loglik == pytest.approx(128.552, abs=5e-4)
+
+
+def test_the_black_ducks_own_covariates(shared):
+    folder, column = shared / "data" / "black_duck", ps.Column
+    reference = pd.read_csv(shared / "reference" / "black_duck_mle.csv").query("n_par == 5")
+    adult, weight = column("adult"), column("weight_kg")
+    terms = zip(
+        reference["parameter"], [1, column("min"), adult, weight, adult * weight], strict=True
+    )
+    model = fates(ps.inv_logit(sum(ps.Param(name, ps.Normal(0, 5)) * x for name, x in terms)))
+    table = pd.read_csv(folder / "known_fate.csv", dtype={"ld_history": str})
+    histories = table.rename(columns={"ld_history": "ch"})[["ch", "adult", "weight_kg"]]
+    for tags in (folder / "known_fate.csv", ps.read_histories(histories, first_year=1)):
+        found = best(model, folder / "weeks.csv", tags=tags)
+        assert_published(found, reference)
+
+
+MASSES = BIRDS.assign(mass=[1.2, 0.8, 1.0, 1.5, 1.5, 0.7, 1.2])
+
+
+@pytest.mark.parametrize("years", [{}, {"year": 2001}])
+def test_survival_by_animal_is_the_product_of_its_trials(years):
+    since = ps.Column("week") - ps.Column("first_week")
+    level = ps.Param("level", ps.Normal(0, 1), by="sex")
+    rate = ps.inv_logit(level + a * ps.Column("mass") + b * ps.Column("cold") + 0.2 * since)
+
+    def chance(row, week):
+        own = {"f": 0.3, "m": -0.4}[row.sex] + 0.9 * row.mass + 0.2 * (week - row.first_week)
+        return expit(own + 0.5 * COLD["cold"][week - 1])
+
+    params = {"level": {"f": 0.3, "m": -0.4}, "a": 0.9, "b": 0.5}
+    data = ps.Data(COLD, tags=MASSES.assign(**years))
+    found = fates(rate).particle_loglik(data, params, particles=2)
+    assert found == pytest.approx(by_animal(MASSES, chance))
+
+
+def test_a_simulated_animal_with_two_spells_dies_once():
+    many = pd.concat([MASSES.assign(id=MASSES["id"] + 10 * i) for i in range(400)])
+    model, like = fates(ps.inv_logit(a + b * ps.Column("mass"))), many.reset_index(drop=True)
+    data = model.simulate_data({"a": -1, "b": 2}, like=ps.Data(tags=like), seed=1)
+    estimates = model.maximize(data, engine="embedded", starts=2).estimates  # or it is refused
+    assert (abs(estimates["estimate"] - [-1, 2]) < 4 * estimates["se"]).all()

@@ -246,7 +246,7 @@ def _split(month: np.ndarray, dead: np.ndarray) -> tuple[str, int] | None:
 def calendar_days(table: Table, columns: list[Column]) -> list[np.ndarray]:
     """Columns of whole dates that are written alike, as NumPy's days."""
     spelt = {text for column in columns for text in column.values}
-    readings = [{text: _date(text, order) for text in spelt} for order in _ORDERS]
+    readings = [{x: _date(_CLOCK.sub("", x), order) for x in spelt} for order in _ORDERS]
     readings.sort(key=lambda found: -sum(x is not None and x[2] > 0 for x in found.values()))
     dates, days = readings[0], []
     for column in columns:
@@ -257,7 +257,9 @@ def calendar_days(table: Table, columns: list[Column]) -> list[np.ndarray]:
                     "others, nor a whole date. Write dates as 2001-05-12."
                 )
         written = ["{:04}-{:02}-{:02}".format(*dates[text] or ()) for text in column.values]
-        days.append(np.array(written, "datetime64[D]")[column.codes])
+        days.append(pd.to_datetime(written, errors="coerce").to_numpy("M8[D]")[column.codes])
+        for row in np.flatnonzero(np.isnat(days[-1])).tolist():
+            raise DataError(f"{table.place(row, column)}: there is no {column.text(row)!r}.")
     if any(other != dates and all(other.values()) for other in readings):
         raise DataError(
             f"{table.source}: nothing says whether the day or the month comes first. Write dates "

@@ -13,4 +13,13 @@ _NESTS = pd.DataFrame({"year": YEARS.repeat(4), "first_found": _FOUND, "n": 10})
 )
 _RISK = 0.08 + 0.04 * ps.Column("cover") + ps.Column("day") / 1000
 
-CASES = {"NestSurvival": (ps.NestSurvival("study", daily=(phi * own) ** _RISK), _NESTS)}
+_TAGS = pd.DataFrame({"year": YEARS[:-1].repeat(2), "first_week": 1, "last_week": 2, "died": 0})
+_TAGS = _TAGS.assign(n=30, mass=np.tile([0.4, 0.6], 7))
+
+CASES = {
+    "NestSurvival": (ps.NestSurvival("study", daily=(phi * own) ** _RISK), _NESTS),
+    "KnownFate by animal": (
+        ps.KnownFate("study", survival=(phi * own) ** ps.Column("mass")),
+        _TAGS,
+    ),
+}
