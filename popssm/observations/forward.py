@@ -162,9 +162,10 @@ def follow(chances: Chances, every: bool = False) -> Iterator[Step]:
     while len(groups.n):
         outcome = tracks.outcome[groups.animal, groups.occasion]
         groups, found = (groups, None) if start else _survived(chances, groups)
-        all_ = _predicted(chances, groups, found) if every else None
+        random = not start or chances.first is not None
+        all_ = _predicted(chances, groups, found) if every and random else None
         chance = _condition_on(chances, groups, found, outcome)
-        if not start or chances.first is not None:
+        if random:
             yield Step(groups, outcome, chance, all_)
         groups, start = _moved_on(tracks, groups, outcome, True), False
 
