@@ -25,6 +25,7 @@ from popssm.errors import DataError, listed, warn
 from popssm.files import user_path
 
 _COMMENT = re.compile(r"/\*.*?(?:\*/|\Z)", re.DOTALL)
+_GAPS = (".", "NA")  # of a covariate
 _SETTLE = "Give `groups=` or `covariates=` to settle it."
 
 
@@ -215,10 +216,11 @@ def _numbers(records: Sequence[Record], source: str) -> np.ndarray:
                 f"{' '.join(model)[:60]!r}. Look for a missing semicolon, occasion or frequency."
             )
         try:
-            values[index] = [float(word) for word in words[1:]]
+            values[index] = [np.nan if word in _GAPS else float(word) for word in words[1:]]
         except ValueError:
-            values[index] = np.nan
-    for index in np.flatnonzero(~np.isfinite(values).all(axis=1) | (len(model) == 1))[:1]:
+            values[index] = np.inf
+    wrong = np.isinf(values).any(axis=1) | np.isnan(values[:, :1]).all(axis=1)
+    for index in np.flatnonzero(wrong)[:1]:
         row, words = records[index]
         raise DataError(
             f"{source}, row {row}: {' '.join(words)[:60]!r} is not a history followed by numbers, "
