@@ -9,7 +9,7 @@ from popssm.data import cells
 from popssm.data.table import Column, Table
 
 # How programs and people head the occasions themselves. R puts an X before a number.
-_OCCASIONS = re.compile(r"|[xyvt]|yr|year|occ|occasion|ch|seen|cap|capture|caught|state|event")
+_OCCASIONS = re.compile(r"|[xyvt]|yr|year|occ(asion)?|ch|seen|cap(ture)?|caught|det|enc|obs")
 _CODE = re.compile(r"(?i)\d([.,]0)?|[a-z]|[\w.][01.]|ld|true|false")
 
 Family = dict[int, Column]  # by the number in the heading
