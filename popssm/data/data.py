@@ -205,9 +205,10 @@ class Data:
     def _animal_columns(self, name: str, names: Collection[str]) -> set[str]:
         """Those of some names that marked animals answer for themselves."""
         item = self._marked(name)
+        if not isinstance(item, Histories | Records):
+            return set()
         with _about(name):
-            individual = isinstance(item, Histories | Records)
-            return own_columns(item, names, self.names) if individual else set()
+            return own_columns(item, names, self.names)
 
     def _unequal(self, name: str) -> bool:
         """Whether marked animals were looked for at intervals that an m-array cannot follow."""
@@ -268,13 +269,10 @@ class Data:
         """The same without the details of animals, unless a model reads them by these names."""
         named = dict(self._named)
         for of, item in self._named.items():
-            if isinstance(item, Histories | Records) and not own_columns(item, names, self.names):
-                plain = (
-                    {"others": (), "names": None}
-                    if isinstance(item, Records)
-                    else {"details": None}
-                )
-                named[of] = replace(item, **plain)  # type: ignore[arg-type]
+            if isinstance(item, Histories) and not own_columns(item, names, self.names):
+                named[of] = replace(item, details=None)
+            elif isinstance(item, Records) and not own_columns(item, names, self.names):
+                named[of] = replace(item, others=(), names=None)
         return storage.dumps((self._start, self._end, self._tables, named))
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import cast
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class AnimalSheet(Sheet):
 
     def take(self, points: np.ndarray) -> "AnimalSheet":
         return replace(
-            super().take(points),  # type: ignore[arg-type]
+            cast("AnimalSheet", super().take(points)),
             animal=self.animal[points],
             occasion=self.occasion[points],
             since=self.since[points],

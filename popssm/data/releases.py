@@ -174,7 +174,7 @@ def marked(chosen: Chosen) -> np.ndarray:
             f"nothing about survival, so {chosen.n[unmarked].sum()} are left out. If the rows are "
             "sites, as in occupancy data, no model of marked animals suits them."
         )
-    return ~unmarked
+    return np.logical_not(unmarked)
 
 
 def _a_year_on(flags: np.ndarray) -> np.ndarray:
