@@ -252,6 +252,7 @@ class ByAnimal(Animals["Individuals"]):
             part = np.zeros((len(tracks), chances.draws))
             for step in follow(chances):
                 part[: len(step.outcome)] += _logs(step.chance)  # the longest come first
+            part[:, ~chances.possible] = -np.inf
             total[start : (start := start + chances.draws)] = part.T
         return total.reshape(*shape, len(tracks))
 
