@@ -13,12 +13,12 @@ from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.likelihood import Replicated
 from popssm.numeric import densities
-from popssm.numeric.rows import at_rows
 from popssm.numeric.scope import Scope
 from popssm.observations.recorded import Recorded, on_scale
 from popssm.observations.statistics import binomial_tails
 
 _MOST_BINS = 25
+_AMPLE = 100.0  # a variance at which no cell is pooled with its neighbours
 
 
 def replicated(
@@ -102,7 +102,9 @@ def yearly_means(
 
     def parts(some: Recorded) -> list[Array]:
         real, new = (f(law, scope, scope.draws, rng) for f in (some.completed, some.drawn))
-        return [real, at_rows(scope, some.rows, law._mean()), new]
+        within = some.scope(scope)
+        mean = within(law._mean()) if law._native else densities.moments(law, within)[0]
+        return [real, mean[..., 0, 0], new]
 
     sums, n = _yearly_sums(found, scope.draws, years, parts)
     real, expected, new = sums / n
@@ -123,11 +125,24 @@ def _yearly_sums(
 
 def pooled_errors(law: Distribution, found: Recorded, scope: Scope) -> tuple[Array, Array]:
     """The sums of the errors and of their variances, over the rows that have one distribution."""
-    pooled = found.by_rate(np.zeros(len(found)))
+    pooled = found.by_rate(np.zeros(len(found)), found.rows.year)
     distinct, kind, n = pooled
     values = on_scale(law, found.values)
     residual, variance = distinct.residuals(law, scope, distinct.values)
     return n * residual + pooled.totals(values - on_scale(law, distinct.values)[kind]), n * variance
+
+
+def count_errors(law: Distribution, found: Recorded, scope: Scope) -> tuple[Array, Array]:
+    """Each row is a cell, as in Pearson's statistic. Rows of 0 and 1 show a spread only in sums.
+
+    The order of the file plays no part, as it may follow the values.
+    """
+    if _is_binary(law, found, scope):
+        return pooled_errors(law, found, scope)
+    residual, variance = found.residuals(law, scope, found.values)
+    varied = variance[0] > 0
+    errors = residual[:, varied] * np.sqrt(_AMPLE / variance[0, varied])
+    return errors, np.full((1, varied.sum()), _AMPLE)
 
 
 def _count_tails(total: Array, mean: Array, variance: Array) -> Array:

@@ -64,9 +64,10 @@ class Recorded:
     def years(self) -> list[int]:
         return np.unique(self.rows.year).tolist()
 
-    def by_rate(self, sizes: Array) -> "Pooled":
+    def by_rate(self, sizes: Array, *keys: np.ndarray) -> "Pooled":
         """Rows with one distribution, so far as the sum of their `sizes` fits Stan's integers."""
-        return self._pooled(np.cumsum(sizes) // 2**29, np.where(sizes < 2**29, 0, np.cumsum(sizes)))
+        so_far = np.cumsum(sizes)
+        return self._pooled(*keys, so_far // 2**29, np.where(sizes < 2**29, 0, so_far))
 
     def batches(self, draws: int) -> Iterator[tuple[slice, "Recorded"]]:
         """A few rows at a time, so that their values in every draw take little memory."""
@@ -116,9 +117,12 @@ class Recorded:
 
     def residuals(self, law: Distribution, scope: Scope, values: Array) -> tuple[Array, Array]:
         """Values (..., row) less their centre, and the square of their scale."""
-        scaled = isinstance(law, LogNormal | StudentT)  # a t distribution may have no variance
-        moments = (law._args[-2], law._args[-1] ** 2) if scaled else law._moments()
-        mean, variance = np.broadcast_arrays(*(at_rows(scope, self.rows, x) for x in moments))
+        within = self.scope(scope)
+        if isinstance(law, LogNormal | StudentT):  # a t distribution may have no variance
+            moments = within(law._args[-2]), within(law._args[-1]) ** 2
+        else:
+            moments = densities.moments(law, within)
+        mean, variance, _ = np.broadcast_arrays(*(x[..., 0, 0] for x in moments), self.values)
         return on_scale(law, values) - mean, variance
 
     def _pooled(self, *keys: np.ndarray) -> "Pooled":

@@ -227,7 +227,7 @@ class Records(Likelihood):
         found = problem.observed[self]
         if not isinstance(self.distribution, Poisson | Binomial) or found.censored.any():
             return None
-        return found.residuals(self.distribution, scope, found.values)
+        return record_checks.count_errors(self.distribution, found, scope)
 
     def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
         """Into the same rows. A row that was censored keeps its limit, and the others have none."""

@@ -243,7 +243,7 @@ def test_checks_find_excess_zeros_and_batches_change_no_score(monkeypatch):
 
 
 def test_c_hat_is_pearsons_chi_square_over_its_degrees_of_freedom():
-    young = np.random.default_rng(1).negative_binomial(4, 0.25, 80)
-    data = ps.Data(broods=pd.DataFrame({"young": young}))
+    young = np.random.default_rng(1).negative_binomial(1, 0.5, 80)
+    data = ps.Data(broods=pd.DataFrame({"young": np.sort(young)}))
     best = of(ps.Poisson(ps.exp(a))).maximize(data, engine="embedded")
     assert best.c_hat() == pytest.approx(young.var(ddof=1) / young.mean(), rel=1e-3)
