@@ -1,6 +1,7 @@
 """Standard errors and intervals of every reported quantity, by the delta method."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import NormalDist
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.special import expit
 from popssm.language.distributions import normal_log_density
 from popssm.language.operations import Array
 from popssm.language.parameters import is_effect
+from popssm.numeric.elimination import Eliminated, from_entries
 from popssm.numeric.kalman.filtering import draw_states, smoothed
 from popssm.numeric.particles.states import filtered_once
 from popssm.numeric.priors import log_prior
@@ -22,6 +24,7 @@ from popssm.steps.flows import Count
 _STEP = 1e-4  # of a standard error
 _MOVED = 1e-2  # the share of its standard error by which an estimable quantity may drift
 _STATE_DRAWS = 2000
+_BATCH = 250_000  # numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,10 +47,25 @@ class Maximum:
     # The error that was taken off a corrected likelihood, as `Corrected` takes it.
     rulers: Array = field(default_factory=lambda: np.zeros((0, 0)))
     bumps: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    # In place of `effect_axes`, if there are many effects: the entries of their sparse precision.
+    effect_precision: Array = field(default_factory=lambda: np.zeros((3, 0)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name != "_eliminated"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from before effects were integrated out lacks their fields."""
         vars(self).update(vars(Maximum(**state)))
+
+    @cached_property
+    def _eliminated(self) -> Eliminated:
+        return Eliminated(from_entries(self.effect_precision, self.effects.size))
+
+    def _effect_moves(self, noise: Array) -> tuple[Array, float]:
+        """Away from the mode, and the log of the factor by which they widen the noise."""
+        if self.effect_precision.size:
+            return self._eliminated.moves(noise), -self._eliminated.log_det / 2
+        return noise @ self.effect_axes, np.linalg.slogdet(self.effect_axes)[1]
 
     def values(self, points: Array) -> dict[str, Array]:
         """Every unknown at some points, with the effects at their mode."""
@@ -61,13 +79,14 @@ class Maximum:
         whole = Layout(self.layout.frame)
         outer, joined = whole.mask(self.layout.slices), np.empty((len(points), whole.size))
         modes = self.effects + (points - self.point) @ self.effect_slopes
-        joined[:, outer], joined[:, ~outer] = points, modes + noise @ self.effect_axes
+        moves, log_volume = self._effect_moves(noise)
+        joined[:, outer], joined[:, ~outer] = points, modes + moves
         values, log_weights = whole.constrain_with_jacobian(joined)
         scope = Scope(whole.frame, values)
         with np.errstate(all="ignore"):
             for effect in filter(is_effect, whole.slices):
                 log_weights = log_weights + log_prior(effect, scope).sum((1, 2, 3))
-            log_weights += np.linalg.slogdet(self.effect_axes)[1] - jacobian
+            log_weights += log_volume - jacobian
         log_weights -= normal_log_density(noise, 0, np.ones(1)).sum(1)
         return values, np.where(np.isfinite(log_weights), log_weights, -np.inf)
 
@@ -99,7 +118,7 @@ class Delta:
             return self._at(maximum.point + moves)[:, kept] - centre[kept]
 
         self.root = np.vstack([slopes(maximum.axes), self._state_noise(len(centre))[:, kept]])
-        se = np.sqrt(np.square(self.root).sum(0))
+        se = np.sqrt(np.einsum("ij,ij->j", self.root, self.root))
         self.status = np.full(len(se), "estimated", dtype=object)
         for status, changes in [
             ("flat", slopes(maximum.flat)),
@@ -142,15 +161,21 @@ class Delta:
         maximum, rng = self._maximum, np.random.default_rng(0)
         if not self._stateful and not maximum.effects.size:
             return np.empty((0, columns))
-        noise = rng.standard_normal((_STATE_DRAWS, maximum.effects.size))
-        values, states = maximum.sampled(np.tile(maximum.point, (_STATE_DRAWS, 1)), noise)[0], None
+        if not self._stateful:  # in batches, as there may be thousands of effects
+            parts = np.empty((_STATE_DRAWS, columns))
+            for part in np.array_split(parts, min(1 + parts.size // _BATCH, _STATE_DRAWS)):
+                part[:] = _joined(self._labels.arrays(self._around(len(part), rng)))
+            return _standardised(parts)
+        values = self._around(_STATE_DRAWS, rng)
         if self._filtered:
             states = filtered_once(self._problem, values, _STATE_DRAWS, rng).states
-        elif self._stateful:
+        else:
             states = draw_states(self._problem, values, rng, independent=self._independent)
-        draws = _joined(self._labels.arrays(values, states))
-        draws = draws - draws[0]  # so that a constant is exactly zero
-        return (draws - draws.mean(0)) / np.sqrt(_STATE_DRAWS - 1)
+        return _standardised(_joined(self._labels.arrays(values, states)))
+
+    def _around(self, draws: int, rng: np.random.Generator) -> dict[str, Array]:
+        noise = rng.standard_normal((draws, self._maximum.effects.size))
+        return self._maximum.sampled(np.tile(self._maximum.point, (draws, 1)), noise)[0]
 
     def intervals(self, level: float) -> tuple[Array, Array]:
         """Normal on the log or logit scale that each quantity's bounds suggest."""
@@ -199,6 +224,14 @@ def unlink(y: Array, low: Array, high: Array) -> Array:
             np.where(np.isinf(high), y, high - np.exp(-y)),
             np.where(np.isinf(high), low + np.exp(y), low + (high - low) * expit(y)),
         )
+
+
+def _standardised(draws: Array) -> Array:
+    """In place, so that their squares add up to the variances."""
+    draws -= draws[0].copy()  # so that a constant is exactly zero
+    draws -= draws.mean(0)
+    draws /= np.sqrt(len(draws) - 1)
+    return draws
 
 
 def _cut(limit: Array | float, shape: tuple[int, int, int]) -> Array:

@@ -1,8 +1,9 @@
 """The error of a maximum's likelihood.
 
 The exact log-likelihood is estimated at the maximum, and one standard error to either side of it
-along each axis: states by a particle filter, and effects by importance sampling. The slope of the
-error along an axis is the shift of the estimates, and its curvature alters the standard errors.
+along each axis: states by a particle filter, and effects by importance sampling, or by quadrature
+if they have many levels. The slope of the error along an axis is the shift of the estimates, and
+its curvature alters the standard errors.
 """
 
 from dataclasses import dataclass, replace
@@ -12,15 +13,20 @@ import numpy as np
 from popssm.inference.accuracy.rules import concern
 from popssm.inference.accuracy.verdict import SHIFT, SPREAD, VISIBLE
 from popssm.inference.maximum.likelihood import Likelihood
+from popssm.inference.maximum.sparse import SparseLaplace, levelled
 from popssm.language.operations import Array
 from popssm.numeric.particles.guided import Plan, filtered, tuned
 from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.particles.weights import normalised
 from popssm.numeric.scope import Scope
+from popssm.numeric.transforms import Layout
 from popssm.results.accuracy import Accuracy
 from popssm.results.maximum import MaximumFit
 
 _LOG_LIK = 1.0  # an error that matters, as it is worth a parameter to AIC
+# Each level adds a little to the error. It cancels between models that have the same effect, and is
+# small beside what the effect itself gains.
+_EACH_LEVEL = 0.01
 _FIRST_WORK, _USUAL_WORK, _MOST_WORK = 1e6, 1e7, 4e7  # see `path_cost`
 _FEWEST_REPLICATES, _MOST_REPLICATES = 8, 4000
 _MOST_AXES = 24  # of a larger model, a sample is tried
@@ -36,16 +42,17 @@ class Errors:
     exact: Array  # log-likelihoods there
     errors: Array
     variances: Array
-    complete: bool  # whether every axis was tried
+    complete: bool  # whether every axis was tried, and no term left out
     level: float
     mcse: float  # of the level
     shift: float
     spread: float
     vagueness: float  # the standard error of a slope
+    levels: int = 0  # how many effects have them
 
     @property
     def matter(self) -> bool:
-        off = abs(self.level) > _LOG_LIK + 2 * self.mcse
+        off = abs(self.level) > max(_LOG_LIK, _EACH_LEVEL * self.levels) + 2 * self.mcse
         return off or self.shift > SHIFT or self.spread > SPREAD
 
     @property
@@ -80,6 +87,7 @@ class Gauge:
         self.likelihood, self.rng = likelihood, rng
         self.constant = fit.loglik - float(likelihood(fit.maximum.point[None])[0][0])
         self._plan: Plan | None = None
+        self._sparse = likelihood if isinstance(likelihood, SparseLaplace) else None
 
     def around(self, fit: MaximumFit) -> Errors | None:
         """None if the exact likelihood is out of reach."""
@@ -104,16 +112,30 @@ class Gauge:
             exact=found[0][inside],
             errors=errors[inside],
             variances=variances[inside],
-            complete=len(axes) == len(maximum.axes),
+            complete=len(axes) == len(maximum.axes) and (not self._sparse or self._sparse.apart),
             level=float(errors[used].mean()),
             mcse=float(np.sqrt(variances[used].mean() / len(errors[used]))),
             shift=_largest(slopes @ directions, pairs @ directions**2),
             spread=spread,
             vagueness=float(pairs.max(initial=0) ** 0.5),
+            levels=int(levelled(Layout(fit.problem)).sum()),
         )
 
     def _exact(self, fit: MaximumFit, points: Array) -> tuple[Array, Array] | None:
         """The exact log-likelihood at some points, and the variance of each estimate."""
+        if not self._sparse:
+            return self._sampled(fit, points, np.ones(fit.maximum.effects.size, bool))
+        whole = Layout(fit.problem)
+        if fit.problem.cycle.stages:
+            found = self._sampled(fit, points, ~levelled(whole)[~whole.mask(fit.maximum.layout.slices)])
+        else:
+            found = self.likelihood(points)[0] + self.constant, np.zeros(len(points))
+        return found and (found[0] + [self._sparse.shortfall(x) for x in points], found[1])
+
+    def _sampled(
+        self, fit: MaximumFit, points: Array, drawn: np.ndarray
+    ) -> tuple[Array, Array] | None:
+        """The effects that are not `drawn` stay at their mode, which is Laplace's method."""
         problem, rng = fit.problem, self.rng
         cost = len(points) * max(path_cost(problem), fit.maximum.effects.size)
         if problem.cycle.stages and not self._plan:
@@ -124,7 +146,7 @@ class Gauge:
         log_weights = np.empty((len(points), 0))
         count = np.clip(_FIRST_WORK / cost, _FEWEST_REPLICATES, _MOST_REPLICATES / 4)
         while count >= 2:
-            more = _replicates(fit, points, int(count / 2), self._plan, rng)
+            more = _replicates(fit, points, int(count / 2), drawn, self._plan, rng)
             log_weights = np.hstack([log_weights, more])
             (weights, log_lik), done = normalised(log_weights), log_weights.shape[1]
             squares = np.square(weights).sum(1)
@@ -145,13 +167,13 @@ def _largest(estimates: Array, variances: Array) -> float:
 
 
 def _replicates(
-    fit: MaximumFit, points: Array, pairs: int, plan: Plan | None, rng: np.random.Generator
+    fit: MaximumFit, points: Array, pairs: int, drawn: np.ndarray, plan: Plan | None, rng: np.random.Generator
 ) -> Array:
     """Logs of unbiased estimates, (point, replicate).
 
     Every point has the same effects, so that most of their noise cancels in the differences.
     """
-    problem, half = fit.problem, rng.standard_normal((pairs, fit.maximum.effects.size))
+    problem, half = fit.problem, rng.standard_normal((pairs, len(drawn))) * drawn
     noise = np.tile(np.vstack([half, -half]), (len(points), 1))
     values, log_lik = fit.maximum.sampled(points.repeat(2 * pairs, 0), noise)
     log_lik = log_lik + problem.log_lik_of_rates(Scope(problem, values))

@@ -115,8 +115,10 @@ def _verified(
     plain = _with(fit, judged(fit, errors, named))
     if named or errors is None or not fit.details.converged:
         return plain, lambda: None
-    # The Kalman filter's likelihood is what papers report, so it stays if it is near enough.
+    # Papers report the Kalman filter's likelihood, and Laplace's for a mixed model of records, so
+    # those stay if they are near enough.
     seen = laplace and max(errors.shift, abs(errors.level) - 2 * errors.mcse) > _WORTH_REMOVING
+    seen &= not errors.levels
     return plain, lambda: corrected(fit, gauge, errors) if seen or errors.matter else None
 
 

@@ -11,7 +11,7 @@ differences of the gradient along that basis give this sum, and their first diff
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -22,6 +22,7 @@ from popssm.inference.reach import following
 from popssm.inference.stan.reading import declared, read_states, read_values
 from popssm.inference.starts import is_usable
 from popssm.language.operations import Array
+from popssm.numeric.elimination import MOST_DENSE
 from popssm.numeric.priors import log_prior
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
@@ -29,10 +30,9 @@ from popssm.numeric.transforms import Layout, parameter_layout
 from popssm.stan.program import Program
 
 # Of the inner coordinates' own widths: for a Hessian, and for third derivatives.
-_SHORT, _LONG = 1e-6, 1e-2
-_SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 150, 60
+_SHORT, LONG = 1e-6, 1e-2
+SETTLED, _ITERATIONS, _REMEMBERED = 1e-8, 150, 60
 _MOST_TRIED = 12  # starting points, for one at which there is a mode
-_MOST_INNER = 4000  # a basis is dense: it has 128 MB at this size, and a step needs about ten
 _KEPT_NUMBERS = 2e7  # in the bases of earlier modes
 
 
@@ -42,11 +42,11 @@ class Mode:
 
     point: Array
     inner: Array
-    basis: Array | None = None  # V, a column for each direction
+    basis: Any = None  # V, a column for each direction
     slopes: Array | None = None  # of the mode, (parameter, inner)
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
     log_lik: float
     gradient: Array
     mode: Mode
@@ -58,16 +58,23 @@ class LaplaceLikelihood:
         self.whole = Layout(problem, program.parameters)
         self.layout = parameter_layout(problem)
         self.outer = self.whole.mask(self.layout.slices)
-        if (inner := int((~self.outer).sum())) > _MOST_INNER:
-            raise ModelError(
-                f"The Laplace approximation would integrate out {inner:,} effects and yearly "
-                f"flows, and can take {_MOST_INNER:,}. Use model.fit(data)."
-            )
+        self._check_size()
         self.data = program.data(problem, prior_only=False)
         self.engine = engine
         self.density = self.engine.density(code, self.data)
         self._modes: list[Mode] = []
-        self._last: _Solved | None = None
+        self._last: Solved | None = None
+
+    def _check_size(self) -> None:
+        if (inner := int((~self.outer).sum())) > MOST_DENSE:
+            raise ModelError(
+                f"The Laplace approximation would integrate out {inner:,} effects and yearly "
+                f"flows, and can take {MOST_DENSE:,}. Use model.fit(data)."
+            )
+
+    def spread(self, mode: Mode, count: int) -> dict[str, Array]:
+        """That of the first inner coordinates around a mode, as the fields of a `Maximum`."""
+        return {"effect_axes": np.linalg.qr(mode.basis[:count].T).R}
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         log_lik, gradient = np.full(len(points), -np.inf), np.full(points.shape, np.nan)
@@ -149,7 +156,7 @@ class LaplaceLikelihood:
         if (kept := 1 + int(_KEPT_NUMBERS / max(mode.inner.size, 1) ** 2)) < len(self._modes):
             self._modes[kept] = replace(self._modes[kept], basis=None)
 
-    def _solve(self, point: Array) -> _Solved | None:
+    def _solve(self, point: Array) -> Solved | None:
         """From the best of several guesses: those of the nearest points before, and no noise."""
         if self._last and np.array_equal(point, self._last.mode.point):
             return self._last
@@ -169,15 +176,15 @@ class LaplaceLikelihood:
             self._last = found
         return found
 
-    def _along(self, x: Array, basis: Array, step: float) -> Array:
-        """The gradients a step along each direction, a row each."""
-        points = np.tile(x, (len(basis), 1))
-        points[:, ~self.outer] += step * basis.T
+    def _at(self, x: Array, moves: Array) -> Array:
+        """The gradients after some moves of the inner coordinates, a row each."""
+        points = np.tile(x, (len(moves), 1))
+        points[:, ~self.outer] += moves
         return self.density(points)[1]
 
     def _rebased(self, x: Array, gradient: Array, basis: Array) -> Array | None:
         """A basis in which the Hessian at x is the identity, once made to curve downward."""
-        information = (gradient - self._along(x, basis, _SHORT))[:, ~self.outer] @ basis / _SHORT
+        information = (gradient - self._at(x, _SHORT * basis.T))[:, ~self.outer] @ basis / _SHORT
         if not is_usable(information).all():
             return None
         information = (information + information.T) / 2
@@ -196,7 +203,7 @@ class LaplaceLikelihood:
             if stale and (basis := self._rebased(x, gradient, basis)) is None:
                 return None
             whitened = gradient[~self.outer] @ basis
-            if (size := float(np.linalg.norm(whitened))) < _SETTLED:
+            if (size := float(np.linalg.norm(whitened))) < SETTLED:
                 break
             move = self._joined(np.zeros(self.layout.size), basis @ whitened)
             for length in 0.3 ** np.arange(12):
@@ -215,11 +222,11 @@ class LaplaceLikelihood:
         basis = self._rebased(x, gradient, basis)
         return None if basis is None else (x, basis)
 
-    def _expand(self, x: Array, basis: Array) -> _Solved | None:
+    def _expand(self, x: Array, basis: Array) -> Solved | None:
         inner, ((level,), (gradient,)) = ~self.outer, self.density(x[None])
-        ahead, behind = (self._along(x, basis, step) for step in (_LONG, -_LONG))
-        curvature = (behind - ahead) / (2 * _LONG)
-        third = (ahead + behind - 2 * gradient).sum(0) / _LONG**2
+        ahead, behind = (self._at(x, step * basis.T) for step in (LONG, -LONG))
+        curvature = (behind - ahead) / (2 * LONG)
+        third = (ahead + behind - 2 * gradient).sum(0) / LONG**2
         if not np.isfinite(third).all():
             return None
         sign, log_det = np.linalg.slogdet(curvature[:, inner] @ basis)
@@ -227,7 +234,7 @@ class LaplaceLikelihood:
         log_lik = level + np.linalg.slogdet(basis)[1] - log_det / 2
         total = gradient[self.outer] + (third[self.outer] + slopes @ third[inner]) / 2
         mode = Mode(x[self.outer], x[inner], basis, slopes)
-        return _Solved(float(log_lik), total, mode) if sign > 0 and is_usable(total) else None
+        return Solved(float(log_lik), total, mode) if sign > 0 and is_usable(total) else None
 
 
 def _updated(basis: Array, step: Array, fall: Array) -> Array:

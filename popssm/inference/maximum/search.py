@@ -14,6 +14,7 @@ from popssm.inference.maximum.boundaries import Edges, bounded_coordinates, off_
 from popssm.inference.maximum.hills import SAME_HILL, SINGULAR, SUSPECT, climbed, converged, highest
 from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Corrected, Likelihood, PlainLikelihood, program_of
+from popssm.inference.maximum.sparse import SparseLaplace, is_sparse
 from popssm.inference.maximum.starts import MOST_STARTS, starting_points
 from popssm.inference.maximum.surface import Quadratic, Surface
 from popssm.inference.maximum.walls import Walls
@@ -44,7 +45,8 @@ def likelihood_for(
         raise EngineError("To maximize over a simplex takes stanli, or CmdStan 2.37 or later.")
     program, code = program_of(problem, method, independent)
     if len(program.parameters) > sum(not is_effect(x) for x in problem.cycle.unknowns):
-        return LaplaceLikelihood(problem, program, code, engine)
+        many = is_sparse(Layout(problem, program.parameters), parameter_layout(problem).size)
+        return (SparseLaplace if many else LaplaceLikelihood)(problem, program, code, engine)
     return PlainLikelihood(problem, program, code, engine)
 
 
@@ -171,11 +173,10 @@ def _with_effects(
     if not laplace or not (count := Layout(problem).size - layout.size):
         return maximum
     mode = laplace.mode(point)  # the effects come before the noise of a latent program
-    assert mode.basis is not None
     assert mode.slopes is not None
-    axes = np.linalg.qr(mode.basis[:count].T).R
+    spread: dict[str, Any] = laplace.spread(mode, count)
     return replace(
-        maximum, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count], effect_axes=axes
+        maximum, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count], **spread
     )
 
 
