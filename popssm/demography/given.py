@@ -20,7 +20,7 @@ from popssm.numeric.problem import year_range
 from popssm.numeric.scope import Frame, Scope
 from popssm.options import whole_number
 from popssm.results.params import filled, require_values, to_values, years_named
-from popssm.simulation.simulate import aligned, is_given, laid_out
+from popssm.simulation.simulate import aligned, is_given, laid_out, with_levels_given
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Count, Covariate, State
 from popssm.steps.ranges import is_data
@@ -29,6 +29,7 @@ from popssm.steps.ranges import is_data
 def projection_matrix(
     cycle: LifeCycle, params: Any, abundance: Any, year: int | None, data: Data | None
 ) -> pd.DataFrame:
+    cycle = with_levels_given(cycle, params, data)
     step, params = ExpectedStep(cycle), {} if params is None else params
     projection = Projection(Descent(step))
     nodes = walk(projection.rates.values(), lambda node: isinstance(node, Unknown))

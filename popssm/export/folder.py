@@ -1,9 +1,11 @@
-"""The record of an export, `popssm.json`. Every later release must open version 1.
+"""The record of an export, `popssm.json`. Every later release must open versions 1 and 2.
 
 It has the `format` and its `format_version`; the `model` and the `data`, as texts in the form of a
 saved fit; the `method` and `independent_errors`; the `key` to the program's variables, with the
 program as it was written; any `rare` flows, and `bounds` in the order of `bounded_counts`; and
 digests of the `items` of data.json and of the `files`, by which changes are found.
+
+Version 2 is written where a fit would be saved in version 5, and has the `levels` as that does.
 """
 
 import hashlib
@@ -24,12 +26,13 @@ from popssm.files import check_folder, move, staging, swap, uninterrupted, why
 from popssm.methods import OFFERED, Method
 from popssm.numeric.problem import Problem, align
 from popssm.results.saved_model import from_json, to_json
+from popssm.results.versions import at_saved_levels, is_newer
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.sums import bounded_counts
 from popssm.version import __version__
 
 RECORD, PROGRAM, DATA = "popssm.json", "model.stan", "data.json"
-_FORMAT, _VERSION = "popssm-export", 1
+_FORMAT, _VERSION = "popssm-export", 2
 _SWITCH = "prior_only"  # the one item of data that is meant to be changed
 
 
@@ -94,8 +97,9 @@ def read_folder(folder: Path) -> Exported:
     try:
         cycle = LifeCycle(from_json(saved["model"]))
         problem = replace(align(cycle, Data._from_json(saved["data"])), rare=tuple(saved["rare"]))
+        problem = at_saved_levels(problem, saved.get("levels", {}))
         if saved["bounds"]:
-            pairs = zip(bounded_counts(cycle), saved["bounds"], strict=True)
+            pairs = zip(bounded_counts(problem.cycle), saved["bounds"], strict=True)
             problem = replace(problem, bounds={x: (low, high) for x, (low, high) in pairs})
         method, key = OFFERED[saved["method"]], Key(**saved["key"])
         return Exported(problem, method, saved["independent_errors"], key, dict(saved["items"]))
@@ -108,7 +112,7 @@ def record(exported: Exported, files: Mapping[str, bytes]) -> bytes:
     counts = bounded_counts(problem.cycle) if problem.bounds else []
     saved = {
         "format": _FORMAT,
-        "format_version": _VERSION,
+        "format_version": 2 if is_newer(problem) else 1,
         "written_by": f"popssm {__version__}",
         "method": exported.method.name,
         "independent_errors": exported.independent,
@@ -117,6 +121,7 @@ def record(exported: Exported, files: Mapping[str, bytes]) -> bytes:
         "key": asdict(exported.key),
         "rare": [int(x) for x in problem.rare],
         "bounds": [[int(end) for end in problem.bounds[x]] for x in counts],
+        **({"levels": problem.cycle.levels} if problem.cycle.levels else {}),
         "items": exported.items,
         "files": {name: _digest(content) for name, content in files.items()},
     }

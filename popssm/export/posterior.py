@@ -16,7 +16,7 @@ from popssm.inference.refusals import refute
 from popssm.inference.stan.bounds import cuts_off
 from popssm.language.expressions import Expr
 from popssm.language.operations import Array
-from popssm.language.parameters import Param
+from popssm.language.parameters import Param, Unknown
 from popssm.methods import Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.priors import bounds
@@ -27,6 +27,7 @@ from popssm.results.details import NutsDetails
 from popssm.results.labels import Labels, Quantity, giving_way
 from popssm.results.posterior import Posterior
 from popssm.results.programs import Added, Edit, pointwise_as_run
+from popssm.stan.levels import from_flat, lengths
 from popssm.steps.flows import Carried, Count
 
 _EDITED = Accuracy(
@@ -86,7 +87,8 @@ def stan_axes(problem: Problem, node: Expr, parts: int) -> dict[str, int]:
     axes = {"year": len(problem.years)} if "year" in dims else {}
     if "pair" in dims:
         return axes | {"origin": sites, "destination": sites}
-    return axes | {dim: size for dim, size in [("site", sites), ("part", parts)] if dim in dims}
+    sizes = {"site": sites, "part": parts, "level": parts}
+    return axes | {dim: size for dim, size in sizes.items() if dim in dims}
 
 
 def known_years(scope: Scope, quantity: Quantity) -> np.ndarray:
@@ -119,6 +121,9 @@ class _Reader:
 
     def laid(self, name: str, node: Expr, parts: int = 1) -> Array:
         """On the four axes, with NaN for a last year that it lacks."""
+        if isinstance(node, Unknown) and node._factors:
+            size = int(np.prod(lengths(self.problem, node)))
+            return from_flat(self.problem, node, self._sized(name, (size,)))
         axes = stan_axes(self.problem, node, parts)
         shape = tuple(axes.values())
         if "year" in axes and self.key.source.outputs[name].dims[0] != "n_years":

@@ -8,8 +8,10 @@ import pandas as pd
 
 from popssm.export.key import Key
 from popssm.export.posterior import known_years, stan_axes
+from popssm.language.parameters import Unknown
 from popssm.results.labels import flat_label
 from popssm.results.posterior import Posterior
+from popssm.stan.levels import flat_position
 
 _COLUMNS = [
     "stan",
@@ -22,6 +24,7 @@ _COLUMNS = [
     "origin",
     "destination",
     "part",
+    "level",
 ]
 Row = dict[str, Any]
 
@@ -29,7 +32,8 @@ Row = dict[str, Any]
 def labels_table(fit: Posterior, key: Key) -> pd.DataFrame:
     """A row for each number that has a meaning. The draws only show which those are."""
     rows = [*_quantities(fit, key), *_abundance(fit, key), *_pointwise(fit, key)]
-    return pd.DataFrame([[row.get(x, "") for x in _COLUMNS] for row in rows], columns=_COLUMNS)
+    columns = _COLUMNS if fit.cycle.levels else _COLUMNS[:-1]
+    return pd.DataFrame([[row.get(x, "") for x in columns] for row in rows], columns=columns)
 
 
 def _row(stan: str, index: list[int], kind: str, name: str, keys: Row) -> Row:
@@ -43,13 +47,20 @@ def _quantities(fit: Posterior, key: Key) -> Iterator[Row]:
     for name, quantity in fit.labels.quantities.items():
         kind = "named expression" if name in fit.cycle.named else "parameter"
         stan, axes = key.quantities[name], stan_axes(fit.problem, quantity.node, quantity.shape[1])
-        steps = "year" in axes and key.source.outputs[stan].dims[0] != "n_years"
-        coords = {"part" if dim == f"{name}_part" else dim: x for dim, x in quantity.coords.items()}
+        node = quantity.node
+        flat = node if isinstance(node, Unknown) and node._factors else None
+        steps = "year" in axes and flat is None and key.source.outputs[stan].dims[0] != "n_years"
+        own = {quantity.level_axis: "level"} if "level" in axes else {f"{name}_part": "part"}
+        coords = {own.get(dim, dim): x for dim, x in quantity.coords.items()}
         known = known_years(scope, quantity)[: axes["year"] - 1 if steps else None]
         for year, middle, site in np.argwhere(known).tolist():
             at = {"year": year, "part": middle, "origin": middle, "site": site, "destination": site}
+            at["level"] = middle
             keys = {dim: labels[at[dim]] for dim, labels in coords.items()}
-            yield _row(stan, [at[dim] for dim in axes], kind, name, keys)
+            index = [at[dim] for dim in axes]
+            if flat is not None:
+                index = [int(flat_position(fit.problem, flat, middle, year, site))]
+            yield _row(stan, index, kind, name, keys)
 
 
 def _abundance(fit: Posterior, key: Key) -> Iterator[Row]:

@@ -63,7 +63,8 @@ def forecast(
     unchanged: Array | None = None  # the population of a scenario without changes
     failed, fault = np.zeros(draws, bool), None
     for name, changes in every.items():
-        scenario, said = Scenario(name, model, changes, steps, problem.data.names), dict[str, str]()
+        scenario = Scenario(name, model, changes, steps, problem.data.names, fit.cycle.levels)
+        said: dict[str, str] = {}
         if _added_to_logs(scenario.cycle) > _added_to_logs(fit.cycle):
             raise ModelError(
                 f"The scenario {name!r} adds to a stage that holds a logarithm, which would "
@@ -133,7 +134,7 @@ def _outputs(
         surveys[survey.name] = drawn[:, window, 0, : None if by_site else 1].copy()
     quantities = {}
     for name, node in (_yearly(scenario) | cycle.named).items():
-        if not node._dims & {"part", "pair"}:
+        if not node._dims & {"part", "pair", "level"}:
             by_site = frame.varies_by_site(node)
             value = run.scope(node)[..., : None if by_site else 1]
             shape = (run.draws, len(frame.years), 1, value.shape[-1])

@@ -8,17 +8,20 @@ import pandas as pd
 
 from popssm.data import cells
 from popssm.data.sources import as_frame
-from popssm.errors import ModelError, unknown
+from popssm.errors import DataError, ModelError, unknown
 from popssm.forecast.changes import Change, Changed
+from popssm.forecast.picks import by_level, with_named_picks
 from popssm.language.expressions import ZERO, Column, Expr, Named, Pick
 from popssm.language.node import Node, find, rewrite, substitute, walk
 from popssm.language.parameters import Unknown
 from popssm.language.processes import Harvest, Process, Take
 from popssm.language.summaries import Summary
+from popssm.numeric.levels import with_known_levels
 from popssm.results.by_label import indexed
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
 from popssm.steps.flows import Collapse, Covariate
+from popssm.steps.rows import Levels
 
 _ALIKE = 0.8  # of two names, from which one may be a slip for the other
 
@@ -27,14 +30,26 @@ class Scenario:
     """The life cycle to run through the `steps`, the first of which leaves the last census.
 
     `given` maps the name of a parameter, named expression, column or process to what takes its
-    place. `in_data` are the names in the data. `notes` puts each change in words, and `doubts` what
-    should be warned of.
+    place. `in_data` are the names in the data, and `levels` those of the fit. `notes` puts each
+    change in words, and `doubts` what should be warned of.
     """
 
     def __init__(
-        self, name: str, model: Description, given: Any, steps: range, in_data: Collection[str]
+        self,
+        name: str,
+        model: Description,
+        given: Any,
+        steps: range,
+        in_data: Collection[str],
+        levels: Levels,
     ) -> None:
-        self.name, self.model, self.given = name, model, changes_of(name, given)
+        self.name, self.given, self._plain, self._levels = (
+            name,
+            changes_of(name, given),
+            model,
+            levels,
+        )
+        self.model = with_named_picks(model, levels)
         self.steps, self._in_data = steps, in_data
         self.changes: dict[str, Change] = {}  # all but those that give a process
         self.notes: dict[str, str] = {}
@@ -43,28 +58,30 @@ class Scenario:
         self._stated: set[str] = set()
         surveys = [item for item in model.observations if item._is_series]
         try:
-            changed = self._changed(model._replace(initial=0, observations=surveys))
+            changed = self._with_processes(model._replace(initial=0, observations=surveys))
+            changed = with_named_picks(changed, levels)
+            self.given = by_level(self.given, changed)
+            changed = self._changed(changed)
             # Without its marks, a number that breaks a rule is refused at once.
             rewrite(changed, lambda node: node.expr if isinstance(node, Changed) else node)
-            self.cycle = cycle = LifeCycle(_with_takes(changed))
+            self.cycle = cycle = with_known_levels(LifeCycle(_with_takes(changed)), levels)
             self.columns = {k: x for one in self.changes.values() for k, x in one.columns.items()}
             self.marks = find(Changed, [*cycle.fitted, *cycle.named.values()])
             self._check_yearly()
             self._check_unknowns()
-        except ModelError as error:
+        except (ModelError, DataError) as error:
             raise ModelError(f"In the scenario {name!r}: {error}") from None
 
     def without(self, key: str) -> "Scenario":
         others = {other: given for other, given in self.given.items() if other != key}
-        return Scenario(self.name, self.model, others, self.steps, self._in_data)
+        return Scenario(self.name, self._plain, others, self.steps, self._in_data, self._levels)
 
     def is_stated(self, key: str) -> bool:
         """Whether a change says plainly what it leaves, as the status quo among options does."""
         return self.changes[key].stated if key in self.changes else key in self._stated
 
     def _changed(self, description: Description) -> Description:
-        """Processes first, so that the order of the changes does not matter."""
-        description = self._with_processes(description)
+        """After the processes, so that the order of the changes does not matter."""
         quantities = [x for x in walk([self.model, description]) if _has_name(x)]
         named = {x.name for x in quantities if not isinstance(x, Column)}
         targets, harvests = {}, {}
@@ -140,10 +157,10 @@ class Scenario:
         """For a name that is no process's, the process that it stands for, if that is plain."""
         processes = description.processes
         added = f"so {new!r} is added at the end of each year, and replaces nothing."
-        own = [x for x in walk([self.model]) if _has_name(x) and x.name == key]
+        own = [x for x in walk([self._plain]) if _has_name(x) and x.name == key]
         if own or key in self._in_data:
             kind = f"{key!r} is a {_kind(own[0]) if own else 'column'}, not a process,"
-            records = [*own, *(x for x in self.model.observations if x.name == key)]
+            records = [*own, *(x for x in self._plain.observations if x.name == key)]
             taken = [take.harvest for take in find(Take, records)]
             users = [x for x in processes if x in taken or not set(own).isdisjoint(walk([x]))]
             if len(users) == 1 and _can_replace(new, old := users[0]):
@@ -212,12 +229,12 @@ class Scenario:
 
     def _check_unknowns(self) -> None:
         """Draws go by name, so a new parameter under a fitted one's name gets that one's draws."""
-        fitted = {x.name: x for x in find(Unknown, [self.model])}
+        fitted = {x.name: x for x in find(Unknown, [self._plain])}
         given = [x for x in self.given.values() if isinstance(x, Process)]
         given += [x for one in self.changes.values() for x in one.parts]
         for new in (x for x in find(Unknown, given) if fitted.get(x.name, x) != x):
             old, remedy = fitted[new.name], "Give the new one a name of its own."
-            if (old._dims, old._parts) != (new._dims, new._parts):
+            if (old.by, old._parts) != (new.by, new._parts):
                 raise ModelError(f"The fit has a {new.name!r} of another shape. {remedy}")
             if "year" not in new.by:
                 self.doubts.append(

@@ -18,6 +18,7 @@ from scipy.special import ndtr
 from popssm.errors import ModelError
 from popssm.inference.cells import cells
 from popssm.inference.maximum.boundaries import bounded_coordinates
+from popssm.inference.sampled_levels import unsampled_levels
 from popssm.inference.starts import prior_centre
 from popssm.language.node import find
 from popssm.language.operations import Array
@@ -34,7 +35,7 @@ _STEPS = np.array([1e-3, 1e-4, 1e-5, 1e-6, 1e-7])  # each column takes the one t
 _NOISE_STEP = 1e-3
 _LEAST_TOLERANCE, _LEAST_WITH_EFFECTS = 1e-8, 1e-5
 _INVOLVED = 1e-4  # the least share of a flat direction that names a quantity
-_BATCH = 4000
+_BATCH, _NUMBERS = 4000, 4_000_000  # points, and their cells
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +96,8 @@ class _Summary:
             ]
             mask = self.noise if unknown in self.effects else self.used
             mask[own[~np.isnan(own)].astype(int)] = True
+        self.unseen = self.noise & unsampled_levels(problem, self.layout)
+        self.noise &= ~self.unseen
         if not self.used.any():
             raise ModelError("The model has no parameters, so there is nothing to identify.")
 
@@ -127,20 +130,22 @@ class _Summary:
         found = [cells(self.problem, self.values(x), means_only=self.means_only) for x in batches]
         return np.concatenate(found, axis=1)
 
-    def __call__(self, points: Array, sd: Array) -> Array:
-        """The summary at each point, with residuals in units of `sd`."""
+    def __call__(self, points: Array, sd: Array, cut: np.ndarray) -> Array:
+        """The summary at each point, with residuals in units of `sd`.
+
+        The cells that are `cut` off from some of their noise give only their means.
+        """
         if self.means_only or not self.noise.any():
             residual, variance = self._cells(points)
             return np.hstack([residual / sd, *([] if self.means_only else [np.log(variance)])])
-        moves = _NOISE_STEP * np.eye(self.layout.size)[self.noise]
+        moves = _NOISE_STEP * _units(self.noise)
         moves = np.vstack([np.zeros(self.layout.size), moves, -moves])
-        rows = []
-        for some in np.array_split(
-            points, min(len(points), 1 + len(points) * len(moves) // _BATCH)
-        ):
+        rows, batch = [], min(_BATCH, _NUMBERS // len(sd))
+        for some in np.array_split(points, min(len(points), 1 + len(points) * len(moves) // batch)):
             found = self._cells((some[:, None] + moves).reshape(-1, self.layout.size))
             found = found.reshape(2, len(some), len(moves), -1)
-            rows.append(_marginal(found[0] / sd, found[1] / sd**2))
+            own, rest = found[..., ~cut], found[0][:, 0, cut] / sd[cut]
+            rows.append(np.hstack([_marginal(own[0] / sd[~cut], own[1] / sd[~cut] ** 2), rest]))
         return np.vstack(rows)
 
     def derivatives(self, point: Array, scale: Array) -> tuple[Array, Array, Array] | None:
@@ -150,9 +155,13 @@ class _Summary:
             if not (np.isfinite(residual).all() and (variance > 0).all()):
                 return None
             # A wild mean must not drown the other cells in its rounding error.
-            summary = partial(self, sd=np.sqrt(variance) + 1e-3 * np.abs(residual))
+            sd, cut = np.sqrt(variance) + 1e-3 * np.abs(residual), np.zeros(len(residual), bool)
+            if self.unseen.any():
+                moved = self._cells((point + _NOISE_STEP * self.unseen)[None])[:, 0]
+                cut = (moved != [residual, variance]).any(0)
+            summary = partial(self, sd=sd, cut=cut)
             steps = _STEPS[:3] if self.noise.any() and not self.means_only else _STEPS
-            moves = np.diag(scale)[self.used]
+            moves = scale * _units(self.used)
             tried = np.array([_slopes(summary, point, moves, step) for step in steps])
             errors = np.diff(tried, axis=0)
             sizes = np.nan_to_num(np.linalg.norm(errors, axis=2), nan=np.inf)
@@ -213,6 +222,11 @@ class _Summary:
         names, values = self.labels.flat(self.values(points), None, wanted)
         own = frozenset(x for q in wanted.values() if isinstance(q.node, Unknown) for x in q.labels)
         return names, own, np.subtract(*np.split(values, 2))
+
+
+def _units(chosen: np.ndarray) -> Array:
+    """A move of one along each chosen coordinate."""
+    return np.asarray(np.flatnonzero(chosen)[:, None] == np.arange(len(chosen)), float)
 
 
 def _slopes(function: Callable[[Array], Array], point: Array, moves: Array, step: float) -> Array:

@@ -1,7 +1,7 @@
 """The sections of a report that are made of text and tables."""
 
 import difflib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -18,11 +18,13 @@ from popssm.report.diagram import life_cycle
 from popssm.report.marginals import traces
 from popssm.results.details import Details
 from popssm.results.diagnostics import divergences, doubts, notes, problems
-from popssm.results.display import detailed_rows
+from popssm.results.display import detailed_rows, has_many_levels, many_levels
+from popssm.results.labels import Quantity
 from popssm.results.maximum import MaximumFit
 from popssm.results.posterior import Posterior
 from popssm.results.states import states
 
+_MOST_LEVELS, _EACH_END = 200, 15
 _CHAIN_STATS: dict[str, tuple[str, Callable[..., Any]]] = {
     "diverging": ("divergences", np.sum),
     "step_size": ("step size", np.mean),
@@ -73,7 +75,8 @@ def estimates(fit: Posterior) -> Section:
     caption = "Posterior means, standard deviations and quantiles."
     if not detailed.all():
         section.table(summary[~detailed], caption=caption)
-    if detailed.any():
+    levelled = _add_levels(section, summary, fit.labels.quantities.values())
+    if (detailed := detailed & ~levelled).any():
         rows = plural(int(detailed.sum()), "row")
         title = f"By year{' or site' * bool(fit.cycle.sites)} ({rows})"
         section.add(Section(title, summary[detailed], collapsed=not detailed.all()))
@@ -82,6 +85,26 @@ def estimates(fit: Posterior) -> Section:
         totals = states(fit, ("stage", "site") if summed else "site")
         section.add(Section("Total abundance" if summed else "States", totals, collapsed=True))
     return section
+
+
+def _add_levels(
+    section: Section, table: pd.DataFrame, quantities: Iterable[Quantity]
+) -> np.ndarray:
+    """A part for each quantity that has many levels. Gives the rows that belong to those."""
+    taken = np.zeros(len(table), bool)
+    for quantity in filter(has_many_levels, quantities):
+        own = table.index.isin(quantity.labels)
+        taken |= own
+        part, rows = (
+            Section(f"{quantity.name} ({plural(int(own.sum()), 'row')})", collapsed=True),
+            table[own],
+        )
+        if len(rows) > _MOST_LEVELS:
+            ends = np.argsort(rows.iloc[:, 0].to_numpy())[np.r_[:_EACH_END, -_EACH_END:0]]
+            part.text(f"The {_EACH_END} lowest and the {_EACH_END} highest are shown.")
+            rows = rows.iloc[ends]
+        section.add(part.table(rows))
+    return taken
 
 
 def diagnostics(fit: Posterior) -> Section:
@@ -172,9 +195,11 @@ def maximum_estimates(result: MaximumFit) -> Section:
         "scale that each quantity's bounds suggest. Priors gave only the bounds. The plots and the "
         "analyses below are from draws around the estimates, picked by their likelihood."
     )
-    if not yearly.all():
-        section.table(table[~yearly])
-    if yearly.any():
+    if not (detailed := yearly | many_levels(result)).all():
+        section.table(table[~detailed])
+    if (
+        yearly := yearly & ~_add_levels(section, table, dict.fromkeys(result.delta.quantities))
+    ).any():
         section.add(Section("By year", table[yearly], collapsed=not yearly.all()))
     if result.problem.cycle.stages:
         table = states(result, animals=True)

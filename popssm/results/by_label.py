@@ -136,7 +136,7 @@ class Reader:
 
     def _frame(self, frame: pd.DataFrame, free: Dims) -> list[Entry]:
         """A long table, or a wide one with labels as its headings."""
-        frame = indexed(frame)
+        frame = indexed(frame, free)
         if "site" in free:  # as `Data` reads count_north
             wide = {cells.key(f"{self.of}_{site}"): site for site in self.coords["site"]}
             frame = frame.rename(columns=lambda name: wide.get(cells.key(str(name)), name))
@@ -184,7 +184,7 @@ class Reader:
 
     def _headed(self, name: Hashable, free: Dims) -> Dims:
         """The dimensions that an index of this name may run along."""
-        dim = heading(name) or str(name)
+        dim = str(name) if name in free else heading(name) or str(name)
         if dim in free or (dim == "site" and _ENDS & set(free)):
             return tuple(x for x in free if x == dim or (dim == "site" and x in _ENDS))
         if heading(name):
@@ -198,6 +198,7 @@ class Reader:
     def _by_label(self, pairs: list[tuple[Any, Any]], free: Dims, dims: Dims = ()) -> list[Entry]:
         # A sheet's blank rows have neither labels nor values.
         pairs = [(key, item) for key, item in pairs if not (is_blank(key) and is_blank(item))]
+        pairs = [(self._crossed(key), item) for key, item in pairs]
         plain = [key for key, _ in pairs if not isinstance(key, tuple | range)]
         dim, found = self._dimension(plain, dims or free), []
         for key, item in pairs:
@@ -206,6 +207,11 @@ class Reader:
             else:
                 found += self._under(dim, self._label(key, dim), item, free)
         return found
+
+    def _crossed(self, key: Any) -> Any:
+        """The labels of several columns, such as ("female", "adult"), make one level."""
+        joined = ",".join(map(str, key)) if isinstance(key, tuple) and len(key) > 1 else None
+        return joined if any(joined in known for known in self._known.values()) else key
 
     def _by_several(self, keys: Sequence[Any], item: Any, free: Dims) -> list[Entry]:
         """A key such as (2020, "north"), ("north", "south") or range(2020, 2025)."""
@@ -303,9 +309,9 @@ def heading(name: object) -> str | None:
     return _HEADINGS.get(cells.key(name).rstrip("_")) if isinstance(name, str) else None
 
 
-def indexed(frame: pd.DataFrame) -> pd.DataFrame:
-    """A table with its columns of years, sites or stages moved into the index."""
-    labels = [name for name in frame.columns if heading(name)]
+def indexed(frame: pd.DataFrame, dims: Dims = ()) -> pd.DataFrame:
+    """A table with its columns of years, sites, stages or other `dims` moved into the index."""
+    labels = [name for name in frame.columns if heading(name) or name in dims]
     if not labels:
         return frame
     # Its index counts too, unless that only numbers the rows or repeats a column.

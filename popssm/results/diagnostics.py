@@ -1,8 +1,11 @@
 """Whether a fit can be trusted, in plain words."""
 
+import pandas as pd
+
 from popssm.engines.protocol import raised_delta
 from popssm.errors import warn
 from popssm.methods import LATENT
+from popssm.numeric.levels import unreported
 from popssm.numeric.omissions import early_catches, omissions
 from popssm.results.convergence import FEWEST_DRAWS
 from popssm.results.details import NutsDetails
@@ -16,6 +19,8 @@ FULL_LENGTH = 2000  # draws. A shorter run that mixes poorly was asked for.
 _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
 FEW_DIVERGENCES = 0.001  # a share that is only worth a note
 _MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
+# Of many levels, this share may miss the usual limits by chance, if they keep within looser ones.
+_BY_CHANCE, _LOOSE_RHAT, _LOOSE_SIZE = 0.02, 1.05, 0.25
 
 
 def problems(fit: Posterior) -> list[str]:
@@ -38,7 +43,7 @@ def sampling_problems(fit: Posterior) -> list[str]:
         current = nuts.adapt_delta or fit.method.adapt_delta
         if (higher := raised_delta(current, 2, most=1)) > current:
             remedies.append(f"adapt_delta={higher}")
-    summary = fit.summary if fit.method.chains else None
+    summary = _judged(fit) if fit.method.chains else None
     doubtful = diverged(fit) and divergences(fit) > _MANY_DIVERGENCES * fit.draws
     if summary is not None and fit.draws < FEWEST_DRAWS * fit.chains:
         found.append(f"Chains of under {FEWEST_DRAWS} draws cannot show whether they have mixed.")
@@ -74,9 +79,22 @@ def sampling_problems(fit: Posterior) -> list[str]:
     return found
 
 
+def _judged(fit: Posterior) -> pd.DataFrame:
+    """The summary without the few worst levels of each quantity, unless those are far off."""
+    summary, least = fit.summary, MIN_EFFECTIVE_PER_CHAIN * fit.chains
+    size = summary[["ess_bulk", "ess_tail"]].min(axis=1)
+    needs = pd.concat([least / size, (summary["rhat"] - 1) / (MAX_RHAT - 1)], axis=1).max(axis=1)
+    near = (summary["rhat"] < _LOOSE_RHAT) & (size > _LOOSE_SIZE * least)
+    for quantity in (x for x in fit.labels.quantities.values() if x.level_axis):
+        own = needs[needs.index.isin(quantity.labels)]
+        worst = own.nlargest(int(_BY_CHANCE * len(own))).index
+        summary = summary.drop(worst[near[worst].to_numpy()])
+    return summary
+
+
 def shortfall(fit: Posterior) -> float:
     """About how many times as long the chains must be to pass; at most one if they do."""
-    summary, least = fit.summary, MIN_EFFECTIVE_PER_CHAIN * fit.chains
+    summary, least = _judged(fit), MIN_EFFECTIVE_PER_CHAIN * fit.chains
     size = summary[["ess_bulk", "ess_tail"]].min(axis=None)
     needs = least / size, (summary["rhat"].max() - 1) / (MAX_RHAT - 1)
     return float(max((need for need in needs if need == need), default=0))
@@ -103,7 +121,7 @@ def notes(fit: Fitted) -> list[str]:
     if isinstance(fit, Posterior) and divergences(fit) and not diverged(fit):
         why = "but none of those was kept" if fit.details.redrawn else "which is too few to matter"
         found.append(f"Note: {_diverged(fit)}, {why}.")
-    return [*found, *omissions(fit.problem)]
+    return [*found, *omissions(fit.problem), *unreported(fit.problem.cycle).values()]
 
 
 def doubts(fit: Fitted) -> str:

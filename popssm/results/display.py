@@ -9,7 +9,8 @@ import pandas as pd
 from popssm.document.cells import formatted
 from popssm.errors import plural
 from popssm.results.diagnostics import doubts, notes
-from popssm.results.maximum import Fitted
+from popssm.results.labels import Quantity
+from popssm.results.maximum import Fitted, MaximumFit
 from popssm.results.posterior import Posterior
 
 _MOST_ROWS = 30
@@ -38,6 +39,15 @@ def detailed_rows(fit: Posterior) -> np.ndarray:
     return fit.summary.index.isin(labels)
 
 
+def has_many_levels(quantity: Quantity) -> bool:
+    return bool(quantity.level_axis) and len(quantity.labels) > _MOST_ROWS
+
+
+def many_levels(fit: MaximumFit) -> np.ndarray:
+    """Which rows of the estimates belong to such quantities."""
+    return np.array(list(map(has_many_levels, fit.delta.quantities)))
+
+
 def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:
     """A title, a headline, the rows worth showing unasked, and the remarks below them."""
     if isinstance(fit, Posterior):
@@ -47,6 +57,7 @@ def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:
         title, opening, source = "Maximum likelihood", fit.headline, "estimates"
         table = fit.estimates
         brief = ~fit.yearly | np.isin(fit.delta.labels, list(fit.delta.parameters))
+        brief &= ~many_levels(fit)
     shown = (table[brief] if len(table) > _MOST_ROWS and brief.any() else table).head(_MOST_ROWS)
     hidden = len(table) - len(shown)
     remarks = [f"{source} has {hidden:,} more rows."] if hidden else []

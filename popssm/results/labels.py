@@ -6,6 +6,7 @@ back, from a user's numbers to `values`, is in `popssm.results.params`.
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -82,10 +83,14 @@ class Quantity:
     shape: tuple[int, int, int]
     shown: np.ndarray  # for each position on its year axis
 
-    @property
+    @cached_property
     def labels(self) -> list[str]:
         """One for each element, shown or not, in the order of a flattened array."""
         return [flat_label(self.name, keys) for keys in product(*self.coords.values())]
+
+    @property
+    def level_axis(self) -> str | None:
+        return list(self.coords)["year" in self.coords] if "level" in self.node._dims else None
 
     def draws(self, scope: Scope, draws: int) -> Array:
         """(draw, *coords), with NaN in the years that are not shown."""
@@ -217,10 +222,11 @@ def _quantity(frame: Frame, name: str, node: Expr) -> Quantity:
 def level_axis(cycle: LifeCycle, unknown: Unknown) -> str:
     """Its columns' names, after its own if another unknown has other levels under them."""
     name, levels = "_".join(unknown._factors), cycle.levels[unknown.name]
-    rivals = (x for x in cycle.unknowns if x._factors == unknown._factors)
+    rivals = (x for x in cycle.unknowns if "_".join(x._factors) == name)
     taken = name in ("stage", "chain", "draw", "origin", "destination", "replicate")
+    taken |= name.endswith("_part")
     if taken or any(cycle.levels[x.name] != levels for x in rivals):
-        return f"{cycle.families[unknown.name]}_{name}"
+        return f"{cycle.families[unknown.name]}_{name}" + "s" * name.endswith("part")
     return name
 
 

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from popssm.data.sources import as_year
 from popssm.errors import ModelError, listed, unknown, warn
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
+from popssm.numeric.levels import in_order, unreported, with_known_levels
 from popssm.numeric.priors import bounds
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Frame, Scope, Values
@@ -51,7 +53,7 @@ def to_values(frame: Frame, params: Any) -> dict[str, Array]:
         elif not any(str(key).startswith(f"{name}[") for name in frame.cycle.named):
             owners = [q for name, q in unknowns.items() if str(key).startswith(f"{name}[")]
             choices = owners[0].labels if owners else list(unknowns)
-            raise ModelError(unknown("parameter", key, choices))
+            raise ModelError(unreported(frame.cycle).get(key) or unknown("parameter", key, choices))
     for name in values:
         _check(frame, unknowns[name], values)
     return values
@@ -64,6 +66,7 @@ def years_named(cycle: LifeCycle, params: Any) -> list[int]:
         if (node := yearly.get(key)) is not None:
             coords: dict[str, Any] = {"year": ()}
             coords |= {f"{key}_part": range(node._parts)} if "part" in node._dims else {}
+            coords |= {"level": cycle.levels[key]} if node._factors else {}
             coords |= {"site": cycle.sites} if "site" in node.by else {}
             # A list by year fits no years yet, and `to_values` explains every other fault.
             with suppress(ModelError):
@@ -74,6 +77,38 @@ def years_named(cycle: LifeCycle, params: Any) -> list[int]:
             if found := re.match(rf"{re.escape(name)}\[(-?\d+)[],]", str(key)):
                 years.append(int(found[1]))
     return years
+
+
+def with_levels_named(cycle: LifeCycle, params: Any) -> LifeCycle:
+    """Without data, the levels are those that the model picks and those that `params` labels."""
+    if not cycle.levels or not hasattr(params, "items"):
+        return cycle
+    found = {name: list(labels) for name, labels in cycle.levels.items()}
+    nodes = {x.name: x for x in cycle.unknowns if x._factors}
+    for key, given in params.items():
+        if key in nodes:
+            found[key] += _level_labels(cycle, nodes[key], given)
+        for name in (name for name in nodes if str(key).startswith(f"{name}[")):
+            by, keys = nodes[name].by, str(key)[len(name) + 1 : -1].split(",")
+            found[name].append(",".join(keys["year" in by : len(keys) - ("site" in by)]))
+    return with_known_levels(cycle, {name: in_order(labels) for name, labels in found.items()})
+
+
+def _level_labels(cycle: LifeCycle, node: Unknown, given: Any) -> list[str]:
+    """The labels in a value, at any depth, that are neither years nor sites."""
+    if hasattr(given, "coords"):
+        own = (x for dim, x in given.indexes.items() if dim not in node.by[: -len(node._factors)])
+        return [str(label) for labels in own for label in labels]
+    labels = []
+    for key, item in given.items() if hasattr(given, "items") else ():
+        keys = [
+            str(x)
+            for x in (key if isinstance(key, tuple) else [key])
+            if not ("year" in node.by and as_year(x) is not None)
+            and not ("site" in node.by and x in (cycle.sites or ()))
+        ]
+        labels += [",".join(keys)] if keys else _level_labels(cycle, node, item)
+    return labels
 
 
 def require_values(frame: Frame, values: Values, unknowns: Iterable[Unknown] | None = None) -> None:

@@ -21,7 +21,7 @@ from popssm.language import (
 )
 from popssm.language.node import Node, walk
 from popssm.observations import kinds
-from popssm.observations.surveys import Observe
+from popssm.results.versions import saved_fields
 from popssm.steps.description import Description
 
 # Files hold the names of classes. One that is renamed keeps its first name here, for ever.
@@ -62,11 +62,9 @@ def to_json(description: Description) -> str:
     for node in position:
         if type(node) not in _NAMES:
             raise ModelError(f"{type(node).__name__} is not popssm's own, so it cannot be saved.")
-        fields = {k: encode(v) for k, v in node._fields().items()}
+        fields = {k: encode(v) for k, v in saved_fields(node).items()}
         if node is description and description.log_stages is None:
             del fields["log_stages"]  # so that releases without it can read the file
-        if isinstance(node, Observe) and node.table is None:
-            del fields["table"], fields["at_least"]
         calls.append([_NAMES[type(node)], fields])
     return json.dumps(calls)
 

@@ -1,4 +1,4 @@
-"""Saving a fit as netCDF, and opening it again. Every later release must open versions 1 to 4.
+"""Saving a fit as netCDF, and opening it again. Every later release must open versions 1 to 5.
 
 The root has the attributes `format`, `format_version` and `versions` (of the packages that wrote
 it), and UTF-8 bytes in the variables `model` (see `saved_model`), `data` (see
@@ -24,6 +24,10 @@ and maps names to arrays in `named`, `added` (with `coords`), `log_liks` and `re
 Version 4 is written only for a maximum. Its header has the `method`, `years` and `details`, and in
 place of draws a `maximum`: the `loglik`, `n_params`, the `arrays` of `delta.Maximum` by field, the
 `unknowns` in the order of those arrays' coordinates, and any `bounds` of the forward algorithm.
+
+Version 5 is written for any of those, if `versions.is_newer`: for data by row, and for classes and
+arguments that came with them. The header has the `levels` of each unknown that is by a column, in
+the order of its values' third axis. A maximum may have the array `effect_precision`.
 """
 
 import json
@@ -51,6 +55,7 @@ from popssm.results.maximum import Fitted, MaximumFit
 from popssm.results.posterior import Posterior
 from popssm.results.programs import Added, Edit
 from popssm.results.saved_model import from_json, to_json
+from popssm.results.versions import at_saved_levels, is_newer
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Carried, Count, State
 from popssm.steps.sums import bounded_counts
@@ -59,7 +64,7 @@ from popssm.version import __version__
 if TYPE_CHECKING:
     import xarray as xr
 
-FORMAT, FORMAT_VERSION = "popssm-fit", 4
+FORMAT, FORMAT_VERSION = "popssm-fit", 5
 _PACKAGES = ("numpy", "scipy", "pandas", "xarray", "h5netcdf", "stanli", "cmdstanpy")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DRAW_AXES = ("draw", "year", "part", "site")
@@ -100,10 +105,12 @@ def save(fit: Fitted, details: Mapping[str, Any], path: str | os.PathLike[str]) 
         if code is not None:
             texts[name] = code
     version = 4 if isinstance(fit, MaximumFit) else 3 if fit.details.edited else 2
+    version = 5 if is_newer(problem) else version
     with replacing(path) as scratch, h5netcdf.File(scratch, "w") as file:
         file.attrs.update(format=FORMAT, format_version=version)
         file.attrs["versions"] = json.dumps(package_versions())
         header = {"method": fit.method.name, "years": problem.years, "details": details}
+        header |= {"levels": problem.cycle.levels} if version == 5 else {}
         header |= _put_draws(file, fit) if isinstance(fit, Posterior) else _put_maximum(file, fit)
         texts["header"] = json.dumps(header, default=lambda array: array.tolist())
         for name, text in texts.items():
@@ -134,6 +141,8 @@ def _put_draws(file: h5netcdf.File, fit: Posterior) -> dict[str, Any]:
 def _put_maximum(file: h5netcdf.File, fit: MaximumFit) -> dict[str, Any]:
     cycle, bounds = fit.problem.cycle, fit.problem.bounds
     names = [x.name for x in fields(Maximum) if x.name != "layout"]
+    if not fit.maximum.effect_precision.size:  # which version 4 lacks
+        names.remove("effect_precision")
     entry = {
         "loglik": fit.loglik,
         "n_params": fit.n_params,
@@ -220,6 +229,7 @@ def _read(file: h5netcdf.File) -> tuple[Fitted, dict[str, Any]]:
     cycle = LifeCycle(from_json(text("model")))
     with collecting():  # what the fit left out was said when it was made
         problem = align(cycle, Data._from_json(text("data")))
+    problem = at_saved_levels(problem, header.get("levels", {}))
     cycle = problem.cycle
     if problem.years.tolist() != header["years"]:
         raise ValueError("its data and its draws cover different years.")

@@ -23,7 +23,7 @@ from popssm.observations.records import Records
 from popssm.options import counted
 from popssm.results.by_label import years_in
 from popssm.results.labels import Labels, giving_way
-from popssm.results.params import require_values, to_values
+from popssm.results.params import require_values, to_values, with_levels_named
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Covariate
 
@@ -37,6 +37,7 @@ def simulate(
     replicates: int | None,
 ) -> xr.Dataset:
     draws = 1 if replicates is None else counted(replicates, "replicates=")
+    cycle = with_levels_given(cycle, params, data)
     labels, first, last = _years(cycle, years, None if data is None else checked_data(data))
     uses = list(population_uses(cycle, len(labels), first, last))
     frame, absent = laid_out(cycle, labels, first, last, data, uses)
@@ -59,7 +60,7 @@ def simulate(
                 drawn if frame.varies_by_site(survey.distribution) else drawn[..., 0]
             )
     records = dict(_records(run, data, possible)) if data is not None else {}
-    names = [x.name for x in cycle.unknowns if x.name in run.values]
+    names = [x.name for x in cycle.unknowns if x.name in run.values and x not in absent]
     names += [name for name, node in cycle.named.items() if possible(node)]
     if not cycle.stages and not surveys and not records and not names:
         require_values(frame, given, lacking)
@@ -122,6 +123,14 @@ def aligned(cycle: LifeCycle, data: Data | None) -> Problem | None:
         return None if data is None else align(cycle, data)
     except DataError:
         return None
+
+
+def with_levels_given(cycle: LifeCycle, params: Any, data: Data | None) -> LifeCycle:
+    """With the rows and the levels of the data, if a fit could read them."""
+    by_row = data is not None and any(x._takes_rows for x in cycle.description.observations)
+    if by_row and (problem := aligned(cycle, checked_data(data))):
+        return problem.cycle
+    return with_levels_named(cycle, params)
 
 
 def _years(cycle: LifeCycle, years: Any, data: Data | None) -> tuple[np.ndarray, int, int]:
@@ -193,6 +202,7 @@ def laid_out(
     check_inputs(cycle, data, years, inputs, needs)
     nodes = walk([*cycle.fitted, *cycle.named.values()])
     absent |= {x for x in nodes if getattr(x, "_dim", "") == "year" and x.key not in years}
+    absent |= {x for x in cycle.unknowns if x._factors and not cycle.levels[x.name]}
     return Frame(cycle, years, first, last, inputs), absent
 
 

@@ -4,13 +4,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popssm.language.expressions import Expr, Pick
-from popssm.language.node import Node, find, substitute, walk
+from popssm.language.expressions import Expr, Named, Pick
+from popssm.language.node import Node, find, rewrite, substitute, walk
 from popssm.language.parameters import Unknown
+from popssm.stan import levels
 from popssm.stan.code import PAIR, REAL, ROW
-from popssm.stan.printer import STEPS, YEARS, Printer, View
+from popssm.stan.printer import STEPS, YEARS, Printer, Term, View
 from popssm.stan.program import Program, shape_of
 from popssm.steps.flows import Carried, Count, Covariate
+from popssm.steps.rows import is_row_leaf, row_leaves, with_levels
 
 if TYPE_CHECKING:
     from popssm.numeric.problem import Problem
@@ -36,7 +38,14 @@ def add_outputs(program: Program) -> None:
 
 def _named(program: Program, name: str, node: Expr) -> dict[str, Any]:
     yearly, stan_name = "year" in node._dims, program.names["user", name]
-    rows, shape = program.rows_within(node.expr), shape_of(node)  # type: ignore[attr-defined]
+    levelled = with_levels([node])
+    terms: dict[Node, Node] = {x: Term(x.name, False) for x in levelled}
+    plain = [x for x in row_leaves([node]) if x not in terms] if terms else [node.expr]  # type: ignore[attr-defined]
+    known_for = [
+        *map(program.rows_within, plain),
+        *(levels.years_of(program.cycle, x) for x in levelled),
+    ]
+    rows, shape = STEPS if STEPS in known_for else YEARS, shape_of(node)
     leaves = walk([node], lambda x: isinstance(x, Count))
     first, last = (program.first, program.last) if node._stateful else ("1", YEARS)
     if any(isinstance(x, Carried) for x in leaves):
@@ -48,6 +57,12 @@ def _named(program: Program, name: str, node: Expr) -> dict[str, Any]:
     if "part" in node._dims:
         printer.view = View(year="t", site="j")
         context["parts"] = [printer(part, name) for part in _parts(node)]
+    elif levelled:
+        printer.view = View(year="t", site="j")
+        printer.bound |= {terms[x]: levels.element(program, x) for x in levelled}
+        one = rewrite(node, lambda x: terms.get(x, _unnamed(x)), is_row_leaf)
+        context |= {"shape": node._dims, "levels": levels.count_of(program, levelled[0])}
+        context["value"] = printer(one, name)
     else:
         context["value"] = printer(node, name, PAIR if shape == PAIR else shape & ROW or REAL)
         if not (yearly and shape == PAIR):
@@ -61,6 +76,11 @@ def _named(program: Program, name: str, node: Expr) -> dict[str, Any]:
     flags = columns and program.supply(f"{name}_known", known)
     context["twice"] = node in walk(program.cycle.fitted)
     return {**context, "first": first, "last": last, "known": flags}
+
+
+def _unnamed(node: Any) -> Any:
+    """A name that holds a term of one level is written out."""
+    return node.expr if isinstance(node, Named) and find(Term, [node]) else node
 
 
 def _parts(node: Expr) -> list[Expr]:

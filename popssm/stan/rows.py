@@ -103,7 +103,7 @@ class RowPrinter:
                 node.name + "_at",
                 f"position in {node.name}, by {' and '.join(node.by)}",
                 lambda p, x: flat_position(
-                    self.program, p, node, x.level(p.cycle, node), x.year - p.years[0], x.site
+                    p, node, x.level(p.cycle, node), x.year - p.years[0], x.site
                 ),
             )
             text = f"{self.program.names['user', node.name]}[{at}]"

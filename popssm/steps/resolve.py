@@ -1,5 +1,6 @@
 """Fitting a user's expression to the model: its sites, its shape, and the moment of the year."""
 
+import difflib
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -60,9 +61,19 @@ def shaped(expr: Expr, allowed: Sequence[str], of: str) -> Expr:
         if not _only_columns(expr, dim):
             valid = " and ".join(allowed)
             shape = f"may vary by {valid} only" if valid else "must be a single number"
-            raise ModelError(f"{of} {shape}, but {expr!r} {_SHAPES[dim]}.")
+            hint = _other_by(expr) if dim == "level" else ""
+            raise ModelError(f"{of} {shape}, but {expr!r} {_SHAPES[dim]}.{hint}")
         expr = Collapse(expr, dim)
     return expr
+
+
+def _other_by(expr: Expr) -> str:
+    """A mistyped `by=` is taken for a column, and first shows where no column can be."""
+    first = with_levels([expr])[0]
+    hint = f" {first.name!r} has by={first._factors[0]!r}. The life cycle itself knows 'year' and 'site'"
+    if close := difflib.get_close_matches(first._factors[0].casefold(), ["year", "site"], 1, 0.7):
+        return f"{hint}. Did you mean {close[0]!r}?"
+    return hint + ", and takes values by stage as {stage: value}."
 
 
 def by_pair(expr: Expr) -> Expr:

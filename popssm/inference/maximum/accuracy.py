@@ -127,7 +127,9 @@ class Gauge:
             return self._sampled(fit, points, np.ones(fit.maximum.effects.size, bool))
         whole = Layout(fit.problem)
         if fit.problem.cycle.stages:
-            found = self._sampled(fit, points, ~levelled(whole)[~whole.mask(fit.maximum.layout.slices)])
+            found = self._sampled(
+                fit, points, ~levelled(whole)[~whole.mask(fit.maximum.layout.slices)]
+            )
         else:
             found = self.likelihood(points)[0] + self.constant, np.zeros(len(points))
         return found and (found[0] + [self._sparse.shortfall(x) for x in points], found[1])
@@ -167,7 +169,12 @@ def _largest(estimates: Array, variances: Array) -> float:
 
 
 def _replicates(
-    fit: MaximumFit, points: Array, pairs: int, drawn: np.ndarray, plan: Plan | None, rng: np.random.Generator
+    fit: MaximumFit,
+    points: Array,
+    pairs: int,
+    drawn: np.ndarray,
+    plan: Plan | None,
+    rng: np.random.Generator,
 ) -> Array:
     """Logs of unbiased estimates, (point, replicate).
 

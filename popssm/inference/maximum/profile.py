@@ -23,6 +23,7 @@ from popssm.language.operations import Array
 from popssm.language.parameters import Unknown, is_effect
 from popssm.numeric.scope import Scope
 from popssm.options import checked_level
+from popssm.numeric.levels import unreported
 from popssm.results.delta import Delta, Maximum, link, unlink
 from popssm.results.maximum import MaximumFit
 from popssm.results.tables import Names
@@ -36,7 +37,7 @@ _DOUBLINGS = 12
 def profile(result: MaximumFit, name: Names, level: float) -> pd.DataFrame:
     level = checked_level(level)
     delta, maximum = result.delta, result.maximum
-    rows = _rows(delta, name)
+    rows = _rows(result, name)
     likelihood = likelihood_for(result.problem, result.method, result.details.independent_errors)
     likelihood.screened(maximum.point[None].repeat(4, 0), np.random.default_rng(0))  # a warm start
     error = maximum.rulers, maximum.bumps
@@ -59,7 +60,8 @@ def profile(result: MaximumFit, name: Names, level: float) -> pd.DataFrame:
     return table.assign(lower=[x for x, _ in limits], upper=[x for _, x in limits])
 
 
-def _rows(delta: Delta, name: Names) -> list[int]:
+def _rows(result: MaximumFit, name: Names) -> list[int]:
+    delta, reasons = result.delta, unreported(result.problem.cycle)
     if name is None:
         return [row for row, label in enumerate(delta.labels) if label in delta.parameters]
     rows, names = [], [quantity.name for quantity in delta.quantities]
@@ -67,7 +69,8 @@ def _rows(delta: Delta, name: Names) -> list[int]:
         own = [i for i, pair in enumerate(zip(names, delta.labels, strict=True)) if wanted in pair]
         if not own:
             inner = [x for x in delta.labels if x.startswith(f"{str(wanted).split('[')[0]}[")]
-            raise ModelError(unknown("estimate", wanted, inner or dict.fromkeys(names)))
+            choices = inner or dict.fromkeys(names)
+            raise ModelError(reasons.get(str(wanted)) or unknown("estimate", wanted, choices))
         node = delta.quantities[own[0]].node
         if node._stateful or any(map(is_effect, find(Unknown, [node]))):
             raise ModelError(

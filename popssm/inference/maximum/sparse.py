@@ -144,7 +144,10 @@ class SparseLaplace(LaplaceLikelihood):
         """Minus the gradient of log det H."""
         assert self._pattern
         widths = _widths(basis)
-        moves, partners = self._pattern.moves(widths), self._pattern.partners(basis.covariance(), widths)
+        moves, partners = (
+            self._pattern.moves(widths),
+            self._pattern.partners(basis.covariance(), widths),
+        )
         lengths = np.abs(partners / widths).max(1, keepdims=True)
         total = np.zeros(len(x))
         for side in (1, -1):
@@ -190,7 +193,7 @@ def _widths(basis: Eliminated) -> Array:
 
 
 def _half_integral(slopes: Array) -> Array:
-    """Of each density on one side of its mode, over that of a normal, from (node, effect) slopes."""
+    """Of each density on one side of its mode, over a normal's, from (node, effect) slopes."""
     nodes, rise = _NODES[:, None], (slopes + _NODES[:, None]) * _SPACING[:, None]
     excess = np.cumsum(rise[:-2:2] + 4 * rise[1::2] + rise[2::2], axis=0) / 6  # Simpson's rule
     heights = np.exp(excess - nodes[2::2] ** 2 / 2)

@@ -28,7 +28,11 @@ def particle_loglik(
     held = schedule(problem.cycle, values).held
     used = set(find(Unknown, problem.cycle.fitted))
     require_values(problem, values, [unknown for unknown in held if unknown in used])
-    values |= {u.name: np.full((1, 1, u._parts, 1), np.nan) for u in held if u.name not in values}
+    values |= {
+        u.name: np.full((1, 1, problem.shape(u)[1], 1), np.nan)
+        for u in held
+        if u.name not in values
+    }
 
     parts = {x.label: x.log_lik(problem, Scope(problem, values)) for x in problem.cycle.state_free}
     for name in (name for name, part in parts.items() if part[0] == -np.inf):

@@ -13,6 +13,7 @@ from popssm.inference.particle.options import Options, chosen_seed
 from popssm.inference.particle.results import pooled_fit, saved_particles
 from popssm.language.operations import Array
 from popssm.numeric.facts import difference, facts
+from popssm.numeric.levels import moved_to
 from popssm.numeric.particles.schedule import schedule
 from popssm.numeric.particles.swarm import Paths, Swarm
 from popssm.numeric.particles.weights import choose
@@ -54,7 +55,7 @@ def update(
             evidence = log_evidence + np.log(len(own) * batches / len(batch))
         own = own[np.argsort(ancestor[own], kind="stable")] if len(own) else np.zeros(1, int)
         rows = own[choose(rng, np.full(len(own), 1 / len(own)), size)]
-        longer = _lengthened(new, paths.take(rows))
+        longer = _lengthened(old, new, paths.take(rows))
         with np.errstate(all="ignore"):
             longer.values.update(draw_unknowns(new, rng, size, longer.values, plan.held))
         log_weights = evidence + new.log_lik_of_rates(Scope(new, longer.values)) - counted[rows]
@@ -69,13 +70,17 @@ def update(
     return pooled_fit(runner.finished(), fit.draws, details, rng, (fit, reached))
 
 
-def _lengthened(problem: Problem, paths: Paths) -> Paths:
+def _lengthened(old: Problem, problem: Problem, paths: Paths) -> Paths:
+    """With NaN in the new years and the new levels."""
+
     def padded(x: Array, years: int) -> Array:
         return np.pad(x, [(0, 0), (0, years - x.shape[1]), (0, 0), (0, 0)], constant_values=np.nan)
 
-    unknowns = problem.cycle.unknowns
+    unknowns, values = problem.cycle.unknowns, dict(paths.values)
+    for name, labels in problem.cycle.levels.items():
+        values[name] = moved_to(values[name], old.cycle.levels[name], labels)
     return Paths(
-        {u.name: padded(paths.values[u.name], problem.shape(u)[0]) for u in unknowns},
+        {u.name: padded(values[u.name], problem.shape(u)[0]) for u in unknowns},
         {slot: padded(x, len(problem.years)) for slot, x in paths.states.items()},
     )
 

@@ -23,6 +23,7 @@ from popssm.stan.program import Program, without_blanks
 from popssm.steps.centring import centred_unknowns
 
 _FEWEST_DRAWS, _FEW_DRAWS, _MOST_DRAWS = 10, 100, 1000  # to learn anything, bends, or more
+_MOST_LEVELS = 100  # of a parameter that may be warped, as each is judged against all the others
 _VAGUE = 3.0  # the sd of a prior that is wide enough for a plateau
 _PINNED = 0.15  # see `pinning`. Below it, following the counts costs more than it saves.
 
@@ -144,6 +145,7 @@ class Chains:
     def _warps(self, points: Array, slopes: Array, rough: bool) -> dict[int, Warp]:
         sampled = (x for x in self.problem.cycle.unknowns if x in self.layout.slices)
         own = [x for x in sampled if x not in self.centred and x._parts == 1]
+        own = [x for x in own if not x._factors or self.layout.mask([x]).sum() <= _MOST_LEVELS]
         if not rough and self._plateaus is None:
             unbounded = self.layout.mask(x for x in own if not any(x._bounds))
             vague = unbounded & (prior_centre(self.layout, np.random.default_rng(0))[1] > _VAGUE)

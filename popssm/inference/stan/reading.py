@@ -8,6 +8,7 @@ from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.numeric.problem import Problem
 from popssm.numeric.transforms import Layout
+from popssm.stan.levels import from_flat
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, State
 
@@ -24,6 +25,8 @@ def _laid(draws: Draws, name: str, node: Expr, problem: Problem) -> Array:
     """A Stan variable on the frame's axes, with NaN for a last year that it lacks."""
     years, parts, sites = problem.shape(node)
     count = draws.stats["lp"].size
+    if isinstance(node, Unknown) and node._factors:
+        return from_flat(problem, node, draws.variables.get(name, np.zeros(0)).reshape(count, -1))
     value = draws.variables.get(name, np.zeros(0)).reshape(count, -1, sites, parts).swapaxes(2, 3)
     if value.shape[1] == years:
         return np.array(value)
