@@ -7,7 +7,7 @@ cannot follow d far enough, a score test stands in, which errs towards finding n
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,8 @@ from popssm.checks.reweighing import (
 )
 from popssm.errors import plural
 from popssm.language.distributions import Binomial
+from popssm.language.expressions import Pick
+from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.likelihood import Likelihood, TimeSeries
@@ -37,6 +39,8 @@ from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.options import checked_level
 from popssm.results.posterior import Posterior
+from popssm.steps.cycle import LifeCycle
+from popssm.steps.rows import with_levels
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -238,8 +242,7 @@ def _splits(problem: Problem, scope: Scope, source: Likelihood) -> Iterator[Spli
         sharing = [other for other in others if informs(other, unknown)]
         if sharing and isinstance(unknown, Param):
             reach = _REACH if any(x is not None for x in unknown._bounds) else np.inf
-            for part in range(unknown._parts):
-                name = f"{unknown.name}[{part}]" if unknown._parts > 1 else unknown.name
+            for name, part in _shared_parts(cycle, unknown, [source, *sharing]):
                 yield Split(name, sharing, _parameter_shift(scope, unknown, part), reach, unknown)
     # A lone count all but fixes the states, so its quarrel with the rates shows in their rows.
     if source in cycle.counts and (counts := [other for other in others if other in cycle.counts]):
@@ -251,16 +254,33 @@ def _splits(problem: Problem, scope: Scope, source: Likelihood) -> Iterator[Spli
             yield Split("trend in abundance", counts, _abundance_shift(trend), reach)
 
 
-def _parameter_shift(fitted: Scope, param: Param, part: int) -> Shift:
+def _shared_parts(
+    cycle: LifeCycle, param: Param, users: list[Likelihood]
+) -> Iterator[tuple[str, int | None]]:
+    """The parts of a simplex; or a parameter whole, unless only picked levels are shared."""
+    whole = [param in with_levels(x.expressions()) for x in users]
+    if param._parts > 1:
+        yield from ((f"{param.name}[{part}]", part) for part in range(param._parts))
+    elif not param._factors or (whole[0] and any(whole[1:])):
+        yield param.name, None
+    else:
+        picks = (x for x in find(Pick, cycle.fitted) if x.expr == param)
+        for level in sorted(set(map(cycle.level_of, picks))):
+            yield f"{param.name}[{cycle.levels[param.name][level]}]", level
+
+
+def _parameter_shift(fitted: Scope, param: Param, part: int | None) -> Shift:
     """All of a parameter's years and sites move together, on a scale that keeps its bounds."""
     bounded = [bound is not None for bound in param._bounds]
     spread = 1 if any(bounded) else np.sqrt(np.nanmean(fitted(param).var(0)))
 
-    def moved(d: float, scope: Scope) -> Array:
+    def moved(d: Any, scope: Scope) -> Array:
         value, (low, high) = scope(param), bounds(param, scope)
         if param._parts > 1:
             raised = value * np.exp(d * (np.arange(param._parts) == part)[:, None])
             return raised / raised.sum(-2, keepdims=True)
+        if part is not None:
+            d = d * (np.arange(value.shape[-2]) == part)[:, None]
         match bounded:
             case [True, True]:
                 odds = special.logit((value - low) / (high - low))

@@ -60,7 +60,7 @@ class Scenario:
         try:
             changed = self._with_processes(model._replace(initial=0, observations=surveys))
             changed = with_named_picks(changed, levels)
-            self.given = by_level(self.given, changed)
+            self.given = by_level(self.given, changed, levels)
             changed = self._changed(changed)
             # Without its marks, a number that breaks a rule is refused at once.
             rewrite(changed, lambda node: node.expr if isinstance(node, Changed) else node)

@@ -125,6 +125,10 @@ class Effect(Unknown):
         """The carry and the sd of the noise. The first year has none `before` it."""
         raise NotImplementedError
 
+    def _check_series(self, shared: Expr) -> None:
+        if "level" in shared._dims:
+            raise ModelError(f"The levels of {self.name!r} must share one value of {shared!r}.")
+
 
 class RandomEffect(Effect):
     """Normal deviations with mean zero and standard deviation `sd`.
@@ -137,9 +141,12 @@ class RandomEffect(Effect):
         self.sd = checked(sd, "positive", f"The sd of {name!r}")
         self.ar = None if ar is None else checked(ar, "between -1 and 1", f"The ar of {name!r}")
         self._declare(name, by, self.sd, self.ar)
-        if not self.by or (self.ar is not None and ("year" not in self.by or self._factors)):
-            choices = "'year' or ('year', 'site')" + ", 'site' or a column" * (self.ar is None)
+        if not self.by or (self.ar is not None and "year" not in self.by):
+            choices = "'year', alone or with 'site' or a column"
+            choices = "'year', 'site' or a column" if self.ar is None else choices
             raise ModelError(f"The random effect {name!r} needs by={choices}, not {by!r}.")
+        if self.ar is not None:
+            self._check_series(self.ar)
 
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
         if self.ar is None or before is None:
@@ -154,8 +161,11 @@ class RandomWalk(Effect):
     def __init__(self, name: str, sd: Value, by: By = "year") -> None:
         self.sd = checked(sd, "positive", f"The sd of {name!r}")
         self._declare(name, by, self.sd)
-        if "year" not in self.by or self._factors:
-            raise ModelError(f"{name!r} needs by='year' or ('year', 'site'), not {by!r}.")
+        if "year" not in self.by:
+            raise ModelError(
+                f"{name!r} needs by='year', alone or with 'site' or a column, not {by!r}."
+            )
+        self._check_series(self.sd)
 
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
         return (0, np.zeros(1)) if before is None else (1, before(self.sd))  # t leads to t + 1

@@ -16,7 +16,7 @@ from popssm.language.expressions import ONE, Expr, sqrt
 from popssm.language.node import find
 from popssm.language.parameters import Effect, Param, RandomWalk, Unknown
 from popssm.numeric.coordinates import Bend, Tail, Warp
-from popssm.stan import code
+from popssm.stan import code, levels
 from popssm.stan.code import COLUMN, REAL, ROW, SUM, TABLE, Code, call, elementwise
 from popssm.stan.printer import Declaration, View
 from popssm.steps.centring import centred_unknowns
@@ -145,7 +145,8 @@ class Unpacking:
         elif walking or unknown.ar is not None:
             ar = unknown.ar or ONE
             series = map(flat, (sd, ar, sd if walking else sd * sqrt(1 - ar**2)))
-            args = u, line.rows, *series, flat(anchor, walking), guide
+            years = levels.series_of(program, unknown)[0] if unknown._factors else line.rows
+            args = u, years, *series, flat(anchor, walking), guide
             guided = call("centred_series_lp", COLUMN, *args)
         else:
             guided = call("centred_lp", COLUMN, u, flat(sd), flat(anchor), guide)

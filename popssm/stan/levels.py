@@ -57,6 +57,12 @@ def count_of(program: "Program", unknown: Unknown) -> str:
     return name
 
 
+def series_of(program: "Program", unknown: Unknown) -> tuple[str, str]:
+    """How many years each of its series has, less a walk's first, and how many series there are."""
+    years = STEPS if isinstance(unknown, RandomWalk) else years_of(program.cycle, unknown) or "1"
+    return years, count_of(program, unknown) + " * n_sites" * ("site" in unknown.by)
+
+
 def element(program: "Program", unknown: Unknown) -> Code:
     """Its value in year t, level k and site j."""
     at = f"(j - 1) * {count_of(program, unknown)} + k" if "site" in unknown.by else "k"
@@ -76,10 +82,12 @@ def picked(program: "Program", pick: Pick) -> tuple[Code, str]:
         found = flat_position(problem, unknown, level, np.arange(years), np.arange(sites)[:, None])
         return found.ravel() + 1 if shape else int(found.item()) + 1
 
-    at = program.supply(f"{unknown.name}_{pick.key}_at", positions)
-    lengths = {COLUMN: rows, ROW: "n_sites", TABLE: f"({rows}) * n_sites"}
-    kind = f"array[{lengths[shape]}] int<lower=1>" if shape else "int<lower=1>"
-    program.add("levels.stan.j2", kind=kind, name=at, note=f"position of {pick!r}")
+    at = program.names.of(("position", pick), f"{unknown.name}_{pick.key}_at")
+    sizes = {COLUMN: rows, ROW: "n_sites", TABLE: f"({rows}) * n_sites"}
+    kind = f"array[{sizes[shape]}] int<lower=1>" if shape else "int<lower=1>"
+    if at not in program.suppliers:
+        program.suppliers[at] = positions
+        program.add("levels.stan.j2", kind=kind, name=at, note=f"position of {pick!r}")
     value = Code(f"{program.names['user', unknown.name]}[{at}]", COLUMN if shape else REAL)
     if shape == TABLE:
         return call("to_matrix", TABLE, value, rows, "n_sites"), rows

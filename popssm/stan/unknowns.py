@@ -1,15 +1,16 @@
 """Parameters, random effects and random walks: their declarations and their priors."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from popssm.errors import ModelError
 from popssm.language.correlated import Correlated, SymmetricBeta
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Dirichlet, Normal
-from popssm.language.expressions import Apply, Named
+from popssm.language.expressions import Apply, Named, Pick
 from popssm.language.node import Node, find
 from popssm.language.parameters import Effect, Param, RandomWalk, Unknown
-from popssm.stan import code
+from popssm.stan import code, levels
 from popssm.stan.code import TABLE, Code, call
 from popssm.stan.correlated import keep_limits, mixed
 from popssm.stan.printer import STEPS, Declaration, Printer, View
@@ -38,6 +39,11 @@ class _Bound(Printer):
         if isinstance(node, Effect):
             raise ModelError(f"A parameter's bounds cannot depend on the effect {node.name!r}.")
         return self.program.holds(node) and not isinstance(node, Named | Local | Apply)
+
+    def _print(self, node: Any, view: View) -> Code:
+        if isinstance(node, Pick) and node._dim == "level" and self._is_variable(node.expr, view):
+            return self._select(*levels.picked(self.program, node), view)
+        return super()._print(node, view)
 
 
 def add_unknowns(program: Program) -> None:
@@ -79,6 +85,8 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
         note = ", ".join(filter(None, notes))
     loops = [("t", rows)] * ("year" in unknown.by) + [("j", "n_sites")] * ("site" in unknown.by)
     one = program.printer(View(year="t", site="j"), inline=True)
+    if unknown._factors:  # one vector, as is all in its prior that is not a single number
+        loops, one = [("k", rows)], program.printer(View(year="k"), inline=True)
     declared, law = Declaration(whole.shape, rows, name, "", note), unknown.prior
     if isinstance(law, Dirichlet):
         return Sampled(
@@ -105,6 +113,11 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     """Effects are non-centred: standard normal noise, scaled afterwards."""
     shape, walking = shape_of(effect), isinstance(effect, RandomWalk)
     steps = STEPS if walking else rows
+    # With levels, its series lie end to end in one vector.
+    joined = effect._factors and (walking or effect.ar is not None)
+    table = levels.series_of(program, effect) if joined else ()
+    if table and walking:
+        steps = f"({STEPS}) * {table[1]}"
     printer = program.printer(View(steps), inline=True)
     noise = Code(program.names.of(("noise", effect), f"{name}_z"), shape)
     declared = Declaration(shape, steps, noise.text, "", f"standardised {name}")
@@ -113,12 +126,19 @@ def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:
     if program.unpacking:
         program.unpacking.define(sampled)
     unit = noise if mixture is None else printer(mixture, name)
-    if effect.ar is not None:
+    if effect.ar is not None and table:
+        ar = call("rep_matrix", TABLE, printer(effect.ar, name), *table)
+        series = call("autoregressions", TABLE, call("to_matrix", TABLE, noise, *table), ar)
+        unit = call("to_vector", shape, series)
+    elif effect.ar is not None:
         unit = call(
             "autoregression" + "s" * (shape == TABLE), shape, noise, printer(effect.ar, name, shape)
         )
     value = code.elementwise("multiply", [printer(effect.sd, name), unit], steps)
-    if walking:
+    if walking and table:
+        series = call("random_walks", TABLE, call("to_matrix", TABLE, value, *table))
+        value = call("to_vector", shape, series)
+    elif walking:
         value = call("random_walk" + "s" * (shape == TABLE), shape, value)
     what = "random walk" if walking else "random effect" if mixture is None else "correlated effect"
     note = f"{what} by {' and '.join(effect.by)}" + f": {effect.name!r}" * (name != effect.name)

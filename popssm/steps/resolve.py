@@ -70,7 +70,7 @@ def shaped(expr: Expr, allowed: Sequence[str], of: str) -> Expr:
 def _other_by(expr: Expr) -> str:
     """A mistyped `by=` is taken for a column, and first shows where no column can be."""
     first = with_levels([expr])[0]
-    hint = f" {first.name!r} has by={first._factors[0]!r}. The life cycle itself knows 'year' and 'site'"
+    hint = f" {first.name!r} has by={first._factors[0]!r}. A life cycle knows 'year' and 'site'"
     if close := difflib.get_close_matches(first._factors[0].casefold(), ["year", "site"], 1, 0.7):
         return f"{hint}. Did you mean {close[0]!r}?"
     return hint + ", and takes values by stage as {stage: value}."
@@ -141,8 +141,9 @@ class Resolver:
         for other in with_levels(node._children):
             if node._factors and other.by != node.by:
                 raise ModelError(
-                    f"{of} cannot use {other.name!r}, which is by={other.by!r}. Add the two in the "
-                    "rate, as a RandomEffect around it."
+                    f"{of} cannot use {other.name!r}, which is by={other.by!r}. Join the two in "
+                    f"the rate, as in {other.name} + effect or {other.name} * effect, where the "
+                    f"effect is a RandomEffect by={node.by!r}."
                 )
         plain = not node._factors  # a vector in Stan, which only its like can be set against
         for child in (x for x in row_leaves(node._children) if not plain and not by_row(x)):

@@ -6,6 +6,7 @@ if they have many levels. The slope of the error along an axis is the shift of t
 its curvature alters the standard errors.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,10 +19,13 @@ from popssm.language.operations import Array
 from popssm.numeric.particles.guided import Plan, filtered, tuned
 from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.particles.weights import normalised
-from popssm.numeric.scope import Scope
+from popssm.numeric.problem import Problem
+from popssm.numeric.scope import Scope, Values
 from popssm.numeric.transforms import Layout
 from popssm.results.accuracy import Accuracy
 from popssm.results.maximum import MaximumFit
+
+Effects = Callable[[int], tuple[Values, Array]]  # so many pairs at each point, and log weights
 
 _LOG_LIK = 1.0  # an error that matters, as it is worth a parameter to AIC
 # Each level adds a little to the error. It cancels between models that have the same effect, and is
@@ -123,21 +127,46 @@ class Gauge:
 
     def _exact(self, fit: MaximumFit, points: Array) -> tuple[Array, Array] | None:
         """The exact log-likelihood at some points, and the variance of each estimate."""
-        if not self._sparse:
-            return self._sampled(fit, points, np.ones(fit.maximum.effects.size, bool))
-        whole = Layout(fit.problem)
-        if fit.problem.cycle.stages:
-            found = self._sampled(
-                fit, points, ~levelled(whole)[~whole.mask(fit.maximum.layout.slices)]
-            )
-        else:
-            found = self.likelihood(points)[0] + self.constant, np.zeros(len(points))
-        return found and (found[0] + [self._sparse.shortfall(x) for x in points], found[1])
+        if not (sparse := self._sparse):
+            return self._sampled(fit, points)
+        found: tuple[Array, Array] | None
+        found = sparse(points)[0] + self.constant, np.zeros(len(points))
+        if fit.problem.cycle.stages and (found := self._sampled(fit, points)) is None:
+            return None
+        return found[0] + [sparse.shortfall(x) for x in points], found[1]
 
-    def _sampled(
-        self, fit: MaximumFit, points: Array, drawn: np.ndarray
-    ) -> tuple[Array, Array] | None:
-        """The effects that are not `drawn` stay at their mode, which is Laplace's method."""
+    def _effects(self, fit: MaximumFit, points: Array) -> Effects:
+        """Every point has the same noise, so that most of it cancels in the differences."""
+        maximum, own = fit.maximum, [fit.maximum] * len(points)
+        drawn = np.ones(maximum.effects.size, bool)
+        if self._sparse:  # those with levels stay at each point's mode, which is Laplace's method
+            whole = Layout(fit.problem)
+            drawn = ~levelled(whole)[~whole.mask(maximum.layout.slices)]
+            for row in np.flatnonzero(np.isfinite(self._sparse(points)[0])):
+                own[row] = self._sparse.with_effects(maximum, points[row])
+
+        def effects(pairs: int) -> tuple[Values, Array]:
+            half = self.rng.standard_normal((pairs, len(drawn))) * drawn
+            noise, repeated = np.vstack([half, -half]), points[:, None].repeat(2 * pairs, 1)
+            values, weights = zip(
+                *(x.sampled(y, noise) for x, y in zip(own, repeated, strict=True)), strict=True
+            )
+            return {k: np.concatenate([x[k] for x in values]) for k in values[0]}, np.hstack(
+                weights
+            )
+
+        return effects
+
+    def _replicates(self, problem: Problem, values: Values, log_lik: Array) -> Array:
+        """Logs of unbiased estimates, from effects and their log weights."""
+        log_lik = log_lik + problem.log_lik_of_rates(Scope(problem, values))
+        if self._plan:
+            log_lik = (
+                log_lik + filtered(problem, values, len(log_lik), self._plan, self.rng).log_lik
+            )
+        return log_lik
+
+    def _sampled(self, fit: MaximumFit, points: Array) -> tuple[Array, Array] | None:
         problem, rng = fit.problem, self.rng
         cost = len(points) * max(path_cost(problem), fit.maximum.effects.size)
         if problem.cycle.stages and not self._plan:
@@ -145,10 +174,10 @@ class Gauge:
                 return None
             self._plan = replace(tuned(problem, fit.values, 0.3, min(most, 2000), rng)[0], paths=0)
         cost *= self._plan.particles if self._plan else 1
-        log_weights = np.empty((len(points), 0))
+        log_weights, effects = np.empty((len(points), 0)), self._effects(fit, points)
         count = np.clip(_FIRST_WORK / cost, _FEWEST_REPLICATES, _MOST_REPLICATES / 4)
         while count >= 2:
-            more = _replicates(fit, points, int(count / 2), drawn, self._plan, rng)
+            more = self._replicates(problem, *effects(int(count / 2))).reshape(len(points), -1)
             log_weights = np.hstack([log_weights, more])
             (weights, log_lik), done = normalised(log_weights), log_weights.shape[1]
             squares = np.square(weights).sum(1)
@@ -166,24 +195,3 @@ def _largest(estimates: Array, variances: Array) -> float:
     """The largest of some errors, beyond what chance explains."""
     chance = 2 * np.log(len(estimates) + 4) * variances
     return float(np.sqrt(np.maximum(estimates**2 - chance, 0)).max(initial=0))
-
-
-def _replicates(
-    fit: MaximumFit,
-    points: Array,
-    pairs: int,
-    drawn: np.ndarray,
-    plan: Plan | None,
-    rng: np.random.Generator,
-) -> Array:
-    """Logs of unbiased estimates, (point, replicate).
-
-    Every point has the same effects, so that most of their noise cancels in the differences.
-    """
-    problem, half = fit.problem, rng.standard_normal((pairs, len(drawn))) * drawn
-    noise = np.tile(np.vstack([half, -half]), (len(points), 1))
-    values, log_lik = fit.maximum.sampled(points.repeat(2 * pairs, 0), noise)
-    log_lik = log_lik + problem.log_lik_of_rates(Scope(problem, values))
-    if plan:
-        log_lik = log_lik + filtered(problem, values, len(noise), plan, rng).log_lik
-    return log_lik.reshape(len(points), -1)

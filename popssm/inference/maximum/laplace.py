@@ -27,6 +27,7 @@ from popssm.numeric.priors import log_prior
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
 from popssm.numeric.transforms import Layout, parameter_layout
+from popssm.results.delta import Maximum
 from popssm.stan.program import Program
 
 # Of the inner coordinates' own widths: for a Hessian, and for third derivatives.
@@ -72,7 +73,16 @@ class LaplaceLikelihood:
                 f"flows, and can take {MOST_DENSE:,}. Use model.fit(data)."
             )
 
-    def spread(self, mode: Mode, count: int) -> dict[str, Array]:
+    def with_effects(self, maximum: Maximum, point: Array) -> Maximum:
+        """Moved to a point, with the mode of the effects there and their spread."""
+        if not (count := Layout(self.problem).size - self.layout.size):
+            return maximum
+        mode = self.mode(point)  # the effects come before the noise of a latent program
+        assert mode.slopes is not None
+        found = replace(maximum, point=point, **self._spread(mode, count))
+        return replace(found, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count])
+
+    def _spread(self, mode: Mode, count: int) -> dict[str, Any]:
         """That of the first inner coordinates around a mode, as the fields of a `Maximum`."""
         return {"effect_axes": np.linalg.qr(mode.basis[:count].T).R}
 

@@ -21,9 +21,9 @@ from popssm.inference.maximum.surface import Surface
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown, is_effect
+from popssm.numeric.levels import unreported
 from popssm.numeric.scope import Scope
 from popssm.options import checked_level
-from popssm.numeric.levels import unreported
 from popssm.results.delta import Delta, Maximum, link, unlink
 from popssm.results.maximum import MaximumFit
 from popssm.results.tables import Names

@@ -170,14 +170,7 @@ def _with_effects(
     """A maximum that has its effects, but as yet no axes."""
     none = np.zeros((0, layout.size))
     maximum = Maximum(layout, point, np.ones(layout.size, bool), point, none, none, none, none)
-    if not laplace or not (count := Layout(problem).size - layout.size):
-        return maximum
-    mode = laplace.mode(point)  # the effects come before the noise of a latent program
-    assert mode.slopes is not None
-    spread: dict[str, Any] = laplace.spread(mode, count)
-    return replace(
-        maximum, effects=mode.inner[:count], effect_slopes=mode.slopes[:, :count], **spread
-    )
+    return laplace.with_effects(maximum, point) if laplace else maximum
 
 
 def _maximum(

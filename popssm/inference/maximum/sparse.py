@@ -46,7 +46,7 @@ class SparseLaplace(LaplaceLikelihood):
     def _check_size(self) -> None:
         """Only elimination shows how much of the Hessian is dense."""
 
-    def spread(self, mode: Mode, count: int) -> dict[str, Array]:
+    def _spread(self, mode: Mode, count: int) -> dict[str, Any]:
         precision = mode.basis.matrix
         own, across = precision[:count][:, :count], precision[:count][:, count:]
         if len(tied := np.flatnonzero(np.diff(across.indptr))):  # to the noise of a latent program
