@@ -91,7 +91,7 @@ def test_a_changed_draw_is_noticed(saved):
 def test_a_newer_format_asks_for_an_upgrade(saved):
     with h5py.File(saved, "r+") as file:
         file.attrs["format_version"] = 6
-    with pytest.raises(ps.DataError, match=r"format version 5 .* Upgrade"):
+    with pytest.raises(ps.DataError, match=r"format version 6 .* Upgrade"):
         ps.load(saved)
 
 

@@ -67,6 +67,11 @@ class Errors:
         return ", and ".join(parts)
 
 
+def approximation(fit: MaximumFit) -> str:
+    """Where no states are approximated, it is that of the effects."""
+    return "laplace" if fit.method.sums or not fit.problem.cycle.stages else fit.details.method
+
+
 def judged(fit: MaximumFit, errors: Errors | None, named: bool) -> Accuracy:
     remedy = 'Try method="auto", or model.fit(data).' if named else "Use model.fit(data)."
     if errors is None:
@@ -79,7 +84,7 @@ def judged(fit: MaximumFit, errors: Errors | None, named: bool) -> Accuracy:
     numbers = errors.shift, errors.spread, errors.level, errors.mcse
     if not errors.matter:
         return Accuracy("checked", f"Beside the exact model, {errors.in_words}.", *numbers)
-    rough = f"The {fit.details.method!r} approximation is too rough for these data"
+    rough = f"The {approximation(fit)!r} approximation is too rough for these data"
     reason = f"{rough}: beside the exact model, {errors.in_words}. {remedy}"
     return Accuracy("doubtful", reason, *numbers)
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from popssm.inference.accuracy.verdict import SHIFT
-from popssm.inference.maximum.accuracy import Errors, Gauge
+from popssm.inference.maximum.accuracy import Errors, Gauge, approximation
 from popssm.inference.maximum.likelihood import Corrected, bells
 from popssm.inference.maximum.search import climbed_again
 from popssm.language.operations import Array
@@ -37,7 +37,7 @@ def corrected(fit: MaximumFit, gauge: Gauge, first: Errors) -> MaximumFit | None
             break
         move = (found.maximum.point - last.maximum.point) @ np.linalg.pinv(last.maximum.axes)
         if np.linalg.norm(move, np.inf) < _NEAR:
-            name, latest = fit.details.method, rounds[-1]
+            name, latest = approximation(fit), rounds[-1]
             reason = f"An error was taken off the {name!r} likelihood. Before, {first.in_words}."
             left = latest.vagueness, latest.vagueness, 0.0, float(latest.variances[0] ** 0.5)
             details = replace(found.details, accuracy=Accuracy("corrected", reason, *left))

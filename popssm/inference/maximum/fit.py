@@ -68,7 +68,8 @@ def maximize(
         if not verify:
             return _with(found, SKIPPED)
         found, mended = _verified(found, likelihood, named, rng)
-        if found.accuracy._doubtful and not (named or pilot or why_not_summed(problem.cycle)):
+        summable = problem.cycle.stages and not why_not_summed(problem.cycle)
+        if found.accuracy._doubtful and summable and not (named or pilot):
             with suppress(PopssmError):  # there may be too many states
                 if (summed := run(SUMMED, found)).details.converged:
                     return summed

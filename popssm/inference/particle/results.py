@@ -109,9 +109,13 @@ def particle_run(fit: Posterior) -> ParticleRun:
 
 def _parameters(fit: Posterior) -> pd.DataFrame:
     run, problem = fit.extras["run"], fit.problem
-    own = (fit.labels.quantities[x.name] for x in constant_parameters(problem))
-    coords = {"year": problem.years.tolist(), "parameter": [x for q in own for x in q.labels]}
+    coords = {"year": problem.years.tolist(), "parameter": _constant_labels(problem)}
     return tidy({column: run[name].values for column, name in _LEARNT.items()}, coords)
+
+
+def _constant_labels(problem: Problem) -> list[str]:
+    quantities = Labels(problem).quantities
+    return [label for x in constant_parameters(problem) for label in quantities[x.name].labels]
 
 
 def pooled_fit(
@@ -130,8 +134,15 @@ def pooled_fit(
     filtered = pool.filtered
     if earlier:
         old, known = earlier[0].extras, slice(earlier[1] + 1)
+        # New data may bring new levels.
+        now = {label: i for i, label in enumerate(_constant_labels(problem))}
+        places: Any = [now[label] for label in _constant_labels(earlier[0].problem)]
         for name, (_, x) in yearly.items():
-            x[known] = old["run"][name].values[known] if name in old["run"] else np.nan
+            x[known] = np.nan
+            if name in old["run"]:
+                x[known, places if name in _LEARNT.values() else ...] = old["run"][name].values[
+                    known
+                ]
         filtered[:, known] = old["filtered"]["N"].values[:, known].reshape(filtered[:, known].shape)
     kept, rows = _halved(paths, table, draws, rng)
     log_evidence, error = pooled_evidence(evidence)
