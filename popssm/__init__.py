@@ -71,6 +71,7 @@ if TYPE_CHECKING:
     from popssm.model import Model as Model
     from popssm.model import from_stan as from_stan
     from popssm.model import load as load
+    from popssm.observations.composition import Composition as Composition
     from popssm.observations.estimates import Estimates as Estimates
     from popssm.observations.known_fate import KnownFate as KnownFate
     from popssm.observations.marked import LiveDead as LiveDead
@@ -105,6 +106,7 @@ _EXPORTS: dict[str, str] = {
     "language.trials": "Bernoulli BetaBinomial",
     "model": "Model from_stan load",
     "fit": "Fit compare",
+    "observations.composition": "Composition",
     "observations.estimates": "Estimates",
     "observations.known_fate": "KnownFate",
     "observations.marked": "LiveDead Recaptures Recoveries",

@@ -305,18 +305,14 @@ class Likelihood(ABC):
         """The whole data set anew, all its groups included, from a simulation of one draw."""
 
 
-@dataclass(frozen=True, eq=False)
-class TimeSeries(Likelihood):
-    """A value for each year and site, with a distribution given that year's state alone.
+class Yearly(Likelihood):
+    """Data that need nothing of abundance but the state of their own year.
 
-    So filters can take it a year at a time, and forecasts can carry it on. It is observed as
-    (year, site or 1), with NaN for blanks. Abundance enters as `State`s, or, in a `mid_year`
-    series, only as `Carried` numbers.
+    So filters can take them a year at a time. Abundance enters as `State`s, or, if they are
+    `mid_year`, only as `Carried` numbers.
     """
 
-    distribution: Distribution
     mid_year: bool
-    rank = 0
 
     @abstractmethod
     def log_densities(self, problem: "Problem", scope: "Scope") -> Array:
@@ -325,16 +321,40 @@ class TimeSeries(Likelihood):
         In mid-year t, that is the scope at t with the states that came out of the step to t + 1.
         """
 
+    def continuous_log_densities(self, problem: "Problem", scope: "Scope") -> Array:
+        """The same as the latent program has them, where animals need not be whole."""
+        return self.log_densities(problem, scope)
+
+    @abstractmethod
+    def holds(self, problem: "Problem", position: int) -> bool:
+        """Whether anything was observed in the year at this position."""
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSeries(Yearly):
+    """A value for each year and site, with a distribution. So forecasts can carry it on."""
+
+    distribution: Distribution
+    mid_year: bool
+    rank = 0
+
+    def values(self, problem: "Problem") -> Array:
+        """As (year, site or 1), with NaN for blanks."""
+        return problem.observed[self]
+
+    def holds(self, problem: "Problem", position: int) -> bool:
+        return not np.isnan(self.values(problem)[position]).all()
+
     def on_sites(self, problem: "Problem") -> Array:
         """The values with a column for every site. One that is not by site stands at the first."""
-        values = problem.observed[self]
+        values = self.values(problem)
         if values.shape[1] == problem.n_sites:
             return values
         return np.pad(values, ((0, 0), (0, problem.n_sites - 1)), constant_values=np.nan)
 
     def parts(self, problem: "Problem") -> Sequence[str]:
         """The site of each column, or no name if there is only one."""
-        return (problem.observed[self].shape[1] > 1 and problem.cycle.sites) or [""]
+        return (self.values(problem).shape[1] > 1 and problem.cycle.sites) or [""]
 
     def by_site(self, problem: "Problem", *arrays: Array | None) -> Iterator[Predicted]:
         """Predictions from their fields as (draw, year, site)."""

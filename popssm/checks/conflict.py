@@ -132,7 +132,7 @@ def conflict(fit: Posterior, level: float = 0.05, *, quick: bool = False) -> Con
         tests = [(x, y, score) for x, y in splits if (score := _scored(fit, scope, [x], y))]
         chosen = sorted(range(len(tests)), key=lambda i: -abs(tests[i][2].z))
         if quick:
-            costly = filters and fit.cycle.counts
+            costly = filters and fit.cycle.yearly
             chosen = chosen[: _QUICK_WORK // path_cost(problem) if costly else None][:_QUICK_ROWS]
         offsets = dict(
             zip(chosen, completed(fit, (traced(*tests[i]) for i in chosen)), strict=True)
@@ -175,7 +175,7 @@ def _traced(
     score: Score,
     filters: bool,
 ) -> Search[Offset]:
-    problem, counts = fit.problem, fit.cycle.counts
+    problem, counts = fit.problem, fit.cycle.yearly
 
     def integrated(d: float, scope: Scope) -> Array:
         return by_filter(fit)(split.shift(sources[0], d, scope))
@@ -236,7 +236,7 @@ def _splits(problem: Problem, scope: Scope, source: Likelihood) -> Iterator[Spli
     others = {x: used_directly(x.expressions()) for x in problem.likelihoods if x is not source}
 
     def informs(other: Likelihood, unknown: Unknown) -> bool:
-        return unknown in others[other] or (other in cycle.counts and unknown in in_cycle)
+        return unknown in others[other] or (other in cycle.yearly and unknown in in_cycle)
 
     for unknown in used_directly(source.expressions()):
         sharing = [other for other in others if informs(other, unknown)]

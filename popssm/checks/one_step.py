@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from popssm.likelihood import Predicted
+from popssm.likelihood import Predicted, TimeSeries
 from popssm.methods import KALMAN
 from popssm.numeric import densities
 from popssm.numeric.kalman.filtering import kalman_filter
@@ -47,6 +47,8 @@ def by_particles(
         # The particles have just moved on from equal weights, so they are the prediction.
         log_weights = np.zeros(shape)
         for survey in sorted(counts_in(problem, year), key=lambda survey: not survey.mid_year):
+            if not isinstance(survey, TimeSeries):  # rows come after the series of their year
+                continue
             label = year - survey.mid_year
             scope = swarm.scope(label).at(label, swarm.states)
             seen = problem.observed[survey][label]

@@ -58,8 +58,8 @@ def completed(fit: Posterior, searches: Iterable[Search[T]]) -> list[T]:
 
 def can_filter(fit: Posterior) -> bool:
     """Whether a Kalman filter can integrate out the states at nearly every draw."""
-    if fit.cycle.on_paths or not fit.cycle.counts:
-        return not fit.cycle.on_paths
+    if fit.cycle.unmeasured or not fit.cycle.yearly:
+        return not fit.cycle.unmeasured
     try:
         return bool(np.isfinite(by_filter(fit)(fit.scope(100))).mean() > 0.95)
     except ModelError:  # some noise has no variance
@@ -122,7 +122,7 @@ class Draws:
         fixed = [] if filtered else in_population(problem)
         self._layout = Layout(problem, [x for x in fit.cycle.unknowns if x not in fixed])
         others = [x for x in problem.likelihoods if x not in changing]
-        counts = [x for x in others if filtered and x in fit.cycle.counts]
+        counts = [x for x in others if filtered and x in fit.cycle.yearly]
         self._others = [x for x in others if x not in counts]
         self._filters = bool(counts)
         self._unmoved: Array | None = None

@@ -132,7 +132,7 @@ def _likelihood(fit: Posterior, rng: np.random.Generator) -> _Likelihood:
     def kalman(independent: bool) -> Callable[[Values, int], Array]:
         return lambda values, n: kalman_log_lik(problem, sized(values, n), independent=independent)
 
-    if not cycle.counts and not cycle.on_paths:
+    if not cycle.yearly and not cycle.on_paths:
         return _Likelihood(lambda values, n: np.zeros(n))
     if fit.method.kalman and why_exact(cycle, KALMAN, fit.details.independent_errors):
         return _Likelihood(kalman(False))

@@ -113,7 +113,7 @@ def _yearly_log_lik(
     Where no filter can serve, the counts are taken given the refit's states, which are forecasts.
     """
     scope, filtered, rough = refit.scope(), dict[Any, Array](), False
-    if problem.cycle.counts:
+    if problem.cycle.yearly:
         filters = Filters(refit, problem, -(-refit.draws // DRAWS), rng)
         serves = filters.kalman_serves()
         if not serves and filters.affordable():
@@ -125,6 +125,10 @@ def _yearly_log_lik(
             filtered = {
                 s: np.nansum(x, (-1, -2)) + failed for s, x in run.pointwise_log_lik.items()
             }
+            for rows in problem.cycle.count_rows:
+                filtered[rows] = sum(
+                    map(filtered.get, rows.stand_ins), rows.left_over(problem, scope)
+                )
             rough = not serves
     totals: dict[str, Array] = {}
     for x in problem.cycle.likelihoods:

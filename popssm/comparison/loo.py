@@ -18,8 +18,10 @@ from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries, Units
 from popssm.results.arviz import psis
 from popssm.results.posterior import Posterior
+from popssm.yearly_rows import YearlyRows
 
 _STEADY_K = 0.5  # past this, weights have no variance, and many scores add up to a hopeful total
+_SWAYING = 0.3  # a variance of a log density, past which the tails of normal states matter
 _TOLERANCE, _MOST_TRIED = 0.02, 200  # see `kalman_left_out`
 
 
@@ -63,6 +65,10 @@ def loo_scores(
         scores = scores if units.columns is None else scores[:, units.columns]
         if isinstance(likelihood, TimeSeries) and likelihood.stateful:
             out = likelihood in integrated or _refiltered(filters, likelihood, scores, normal)
+            how = "states integrated out" if out else "given the states"
+            units = units._replace(unit=f"{units.unit}, {how}")
+        elif isinstance(likelihood, YearlyRows) and likelihood.stateful:
+            out = _rows_refiltered(fit, likelihood, units, scores, normal, rng)
             how = "states integrated out" if out else "given the states"
             units = units._replace(unit=f"{units.unit}, {how}")
         data_sets[likelihood.name].append((units._replace(log_lik=np.empty(0)), scores))
@@ -114,6 +120,26 @@ def _refiltered(filters: Filters, survey: TimeSeries, scores: Array, every: bool
     for year, site, log_lik in filters.left_out(survey, cells[swaying]):
         if len(log_lik):
             scores[:, column[year, site]] = _scored(log_lik[:, None])[:, 0]
+    return True
+
+
+def _rows_refiltered(
+    fit: Posterior,
+    rows: YearlyRows,
+    units: Units,
+    scores: Array,
+    normal: bool,
+    rng: np.random.Generator,
+) -> bool:
+    """The same for rows. Those that share a year with many others hardly move its state."""
+    swaying = np.flatnonzero(~(scores[1] <= _STEADY_K) | (normal & (scores[3] > _SWAYING)))
+    filters = Filters(fit, fit.problem, len(swaying) + 10, rng)
+    if not len(swaying) or not filters.affordable():
+        return False
+    found = filters.without_units(rows, [units.keys[i] for i in swaying])
+    for unit, log_lik in zip(swaying, found, strict=True):
+        if len(log_lik):
+            scores[:, unit] = _scored(log_lik[:, None])[:, 0]
     return True
 
 

@@ -20,9 +20,10 @@ from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.particles.guided import Plan, filtered, noise_of, tuned
 from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.particles.weights import normalised
-from popssm.numeric.problem import Problem
+from popssm.numeric.problem import Problem, with_observed
 from popssm.numeric.scope import Values, sized
 from popssm.results.posterior import Posterior
+from popssm.yearly_rows import YearlyRows
 
 DRAWS = 200
 _MOST_WORK = 2e8  # see `path_cost`
@@ -68,7 +69,7 @@ class Filters:
     def kalman_serves(self) -> bool | None:
         """Whether the Kalman filter's densities are those of the exact model, if that is known."""
         fit, independent = self.fit, self.fit.details.independent_errors
-        if fit.cycle.on_paths:
+        if fit.cycle.unmeasured:
             return False
         try:
             if why_exact(fit.cycle, KALMAN, independent):
@@ -86,22 +87,35 @@ class Filters:
         """`by_draw`, without the draws at which a filter was lost."""
         return ((year, site, x[np.isfinite(x)]) for year, site, x in self.by_draw(survey, cells))
 
+    def without_units(self, rows: YearlyRows, keys: list[tuple]) -> Iterator[Array]:
+        """For some of its units, the log chance by draw of each given all the other data."""
+        whole = self._whole().sum(1)
+        for key in keys:
+            rest = with_observed(self.problem, {rows: rows.without(self.problem, key)})
+            with np.errstate(invalid="ignore"):
+                log_lik = whole - self._run(rest).sum(1)
+            yield log_lik[np.isfinite(log_lik)]
+
+    def _whole(self) -> Array:
+        """The reciprocal of an unbiased estimate is too high, by about the variance of its log."""
+        first, second = (self._run(self.problem, 4) for _ in range(2))
+        noise = np.array([noise_of(a, b) for a, b in zip(first.T, second.T, strict=True)]) / 2
+        return np.logaddexp(first, second) - np.log(2) + noise
+
     def by_draw(self, survey: TimeSeries, cells: np.ndarray) -> Iterator[tuple[int, int, Array]]:
         """For cells (year, site), the log chance by draw of each count given all the others.
 
         It is the likelihood with the count over that without. Sites that are filtered apart leave
         out a year together.
         """
-        first, second = (self._run(self.problem, 4) for _ in range(2))
-        noise = np.array([noise_of(a, b) for a, b in zip(first.T, second.T, strict=True)]) / 2
-        # The reciprocal of an unbiased estimate is too high, by about the variance of its log.
-        whole, batches = np.logaddexp(first, second) - np.log(2) + noise, dict[tuple, list]()
+        whole, batches = self._whole(), dict[tuple, list]()
+        apart = whole.shape[1] > 1
         for year, site in cells:
-            batches.setdefault((year, site * (len(noise) == 1)), []).append(site)
+            batches.setdefault((year, site * (not apart)), []).append(site)
         for (year, _), sites in batches.items():
             without = self._run(blanked(self.problem, survey, year, sites))
             for site in sites:
-                group = site * (len(noise) > 1)
+                group = site * apart
                 with np.errstate(invalid="ignore"):
                     log_lik = whole[:, group] - without[:, group]
                 yield year, site, log_lik

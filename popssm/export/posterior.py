@@ -63,7 +63,7 @@ def posterior_of(
         details.cautions.extend([*half_edits(key, source, problem), *_failures(edit)])
         return replace(fit, edit=edit)
     if not details.prior_only:
-        refute(problem, fit.scope(10), cycle.on_paths)
+        refute(problem, fit.scope(10), cycle.unmeasured)
         details.cautions.extend(of_draws(fit))
     return fit
 

@@ -85,7 +85,7 @@ def _raced(
     """The run to go on with, and any other that was begun."""
     cycle, method = problem.cycle, _other(first.method)
     doubted = _doubted(problem, method)
-    if not cycle.counts or cycle.on_paths or first.options.prior_only or (doubted and not verify):
+    if not cycle.yearly or cycle.unmeasured or first.options.prior_only or (doubted and not verify):
         return first, None
     dear = max(_WORTH_A_PILOT * usual_cost(cycle, method) * len(problem.years), _CHEAP)
     draws, diverged = first.settings.chains * first.settings.draws, 0

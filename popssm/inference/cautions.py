@@ -38,7 +38,7 @@ def of_draws(fit: Posterior) -> list[str]:
 
 def far_from_counts(problem: Problem, values: Values, independent: bool) -> str | None:
     """A sentence about the count that the Kalman filter misses most, if every draw misses it."""
-    if not problem.cycle.counts:
+    if not problem.cycle.measured:
         return None
     some = _thinned(values, 20)
     found, misses = kalman_filter(problem, some, independent=independent), []

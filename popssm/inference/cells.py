@@ -49,8 +49,8 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
     cycle, found = problem.cycle, kalman_filter(problem, values)
     parts = []
     for year in range(len(problem.years)):
-        for survey in sorted(cycle.counts, key=lambda survey: survey.mid_year):
-            seen = ~np.isnan(problem.observed[survey][year])
+        for survey in sorted(cycle.measured, key=lambda survey: survey.mid_year):
+            seen = ~np.isnan(survey.values(problem)[year])
             innovation, variance = found.innovations[survey], found.innovation_variances[survey]
             parts.append((innovation[:, year, 0, seen], variance[:, year, 0, seen]))
     return found.predicted.mean, parts
@@ -59,7 +59,7 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
 def _shapes(problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
     """The weight of a tail shows in the data, although two moments cannot hold it."""
     cycle = problem.cycle
-    laws = [flow.law for flow in cycle.flows if cycle.counts]
+    laws = [flow.law for flow in cycle.flows if cycle.yearly]
     for law in [*laws, *(survey.distribution for survey in cycle.series)]:
         if isinstance(law, Distribution) and "df" in law._spread:
             df = scope(law._args[list(law._rules).index("df")])

@@ -127,12 +127,13 @@ def _moved(case: Case) -> Weighed:
 def _cases(fit: Posterior, rng: np.random.Generator) -> Iterator[Case]:
     problem, scope = fit.problem, fit.scope(DRAWS)
     counts = [x for x in problem.likelihoods if x in fit.cycle.counts]
-    gaussian = not counts or (not fit.cycle.on_paths and is_gaussian(fit))
+    gaussian = not fit.cycle.yearly or (not fit.cycle.unmeasured and is_gaussian(fit))
+    filtered = gaussian and not fit.cycle.unmeasured
     if counts:
         yield from _by_kalman(fit, scope) if gaussian else _by_particles(fit, scope, counts, rng)
     for source in problem.likelihoods:
         if source not in counts:
-            yield from _given_states(fit, scope, source, gaussian and not fit.cycle.on_paths)
+            yield from _given_states(fit, scope, source, filtered and not source.stateful)
 
 
 def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> dict[tuple, Array]:
@@ -175,7 +176,7 @@ def _by_kalman(fit: Posterior, scope: Scope) -> Iterator[Case]:
     problem, independent = fit.problem, fit.details.independent_errors
     run = as_run_by(problem, KALMAN, independent)
     left_out = kalman_left_out(run, scope.values, independent, _TOLERANCE, _MOST_TRIED)
-    draws = Draws(fit, scope, fit.cycle.counts, by_filter(fit), filtered=True)
+    draws = Draws(fit, scope, fit.cycle.yearly, by_filter(fit), filtered=True)
 
     def without(survey: TimeSeries, t: int, site: int) -> tuple[Draws, LogLik]:
         return draws, by_filter(fit, blanked(problem, survey, t, [site]))

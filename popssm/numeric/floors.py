@@ -46,6 +46,13 @@ def _floors(problem: Problem, scope: Scope, filtered: bool) -> Iterator[tuple[Ex
             for number in (x for x in factors(law.mean) if terms_of(x)):
                 none = (scope(number) == 0) & (problem.observed[survey][:, None] > 0)
                 yield number, np.where(none, least, -np.inf), False
+    for rows in problem.cycle.count_rows:
+        for number, seen, exactly in rows.present(problem):
+            if exactly:
+                yield number, seen, False
+            elif filtered:
+                least = 1 if problem.cycle.whole else _A_TRACE
+                yield number, np.where((scope(number) == 0) & (seen > 0), least, -np.inf), False
     for catch, stock in problem.cycle.catches if filtered else ():
         # A catch is cut short if the stock runs out, and where that is the rule it sets no floor.
         usual = np.median(scope(stock) - scope(catch), axis=0) >= 0

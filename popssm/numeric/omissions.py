@@ -32,6 +32,7 @@ def omissions(problem: Problem) -> Iterator[str]:
     sources = {x.name for x in walk([cycle.description]) if isinstance(x, Column | SitePairs)}
     for likelihood in cycle.likelihoods:
         sources |= {likelihood.item, *(x.name for x in find(RowColumn, likelihood.expressions()))}
+        sources.update(likelihood.covariates())
         sources.update(x for one in with_levels(likelihood.expressions()) for x in one._factors)
         yield from likelihood.omissions(problem)
     names, used = list(data.names), set()

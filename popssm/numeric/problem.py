@@ -52,7 +52,7 @@ class Problem(Frame):
     @property
     def reached(self) -> int:
         """The position of the last census that any data bear on. Later states are forecasts."""
-        ends = [year + x.mid_year for x in self.cycle.counts for year in x.years(self)]
+        ends = [year + x.mid_year for x in self.cycle.yearly for year in x.years(self)]
         ends += [self.spans[x][1] for x in self.cycle.on_paths if x in self.spans]
         return int(max(ends, default=self.years[self.first]) - self.years[0])
 
@@ -145,11 +145,14 @@ def align(cycle: LifeCycle, data: "Data") -> Problem:
     """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
     cycle = cycle.on(data)
     read = {x: x.read(cycle, data) for x in cycle.likelihoods}
+    if uneven := [x.name for x in cycle.count_rows if x.stand_ins and not x.add_up(read[x])]:
+        cycle = cycle.by_rows(uneven)
+        read = {x: x.read(cycle, data) for x in cycle.likelihoods}
     cycle = with_data_levels(cycle, read)
     spans = {x: span for x, found in read.items() if (span := x.span(found))}
     undated = any(not rows.sheet.dated for x, own in read.items() for _, rows in x.rows(own))
     start, end = _window(cycle, data, spans, undated)
-    ends = [year for x, span in spans.items() if x not in cycle.counts for year in span]
+    ends = [year for x, span in spans.items() if x not in cycle.yearly for year in span]
     years = year_range(min(start, *ends, end), max(start, *ends, end))
     first, last = start - int(years[0]), end - int(years[0])
 
@@ -173,7 +176,15 @@ def align(cycle: LifeCycle, data: "Data") -> Problem:
     problem = Problem(cycle, years, first, last, inputs, data, observed, spans, needs, idle=idle)
     for likelihood in cycle.likelihoods:
         likelihood.check(problem)
-    return problem
+    return with_observed(problem, observed) if cycle.count_rows else problem
+
+
+def with_observed(problem: Problem, observed: Mapping[Likelihood, Any]) -> Problem:
+    """With other data for some likelihoods, and the totals that their stand-ins then read."""
+    changed = replace(problem, observed={**problem.observed, **observed})
+    totals = (x.totals(changed).inputs for x in problem.cycle.count_rows if x.stand_ins)
+    inputs = {key: x[None, :, None] for own in totals for key, x in own.items()}
+    return replace(changed, inputs={**problem.inputs, **inputs})
 
 
 def _needs(
@@ -203,7 +214,7 @@ def _window(
     cycle: LifeCycle, data: "Data", spans: Mapping[Likelihood, tuple[int, int]], undated: bool
 ) -> tuple[int, int]:
     """The years of the initial state and of the last census."""
-    counted = [spans[survey] for survey in cycle.counts if survey in spans]
+    counted = [spans[survey] for survey in cycle.yearly if survey in spans]
     known = counted or [span for x, span in spans.items() if x.dated]
     if not known and not cycle.stages and undated:
         year = next(x for x in (data.start, data.end, 0) if x is not None)
@@ -226,7 +237,7 @@ def _window(
 def _through_blank_rows(cycle: LifeCycle, data: "Data", end: int) -> int:
     """Blank rows after the last count ask for estimates, as far as the covariates go."""
     rows = (data._series(survey.name, cycle.sites).years for survey in cycle.counts)
-    years = np.arange(end, max(int(years[-1]) for years in rows if years is not None))
+    years = np.arange(end, max((int(x[-1]) for x in rows if x is not None), default=end))
     if len(years):
         inputs = read_inputs(cycle, data, years, find(Covariate, cycle.step.values()))
         blank = sum((np.isnan(x).any((0, 2, 3)) for x in inputs.values()), np.zeros(len(years)))

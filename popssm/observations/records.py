@@ -31,6 +31,7 @@ from popssm.numeric.simulation import Simulation
 from popssm.observations import record_checks
 from popssm.observations.record_stan import add_records
 from popssm.observations.recorded import Recorded
+from popssm.observations.visits import Visits
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.rows import RowColumn
@@ -43,7 +44,7 @@ _SIMULATED = "the simulated records"  # their source, in messages and in saved d
 
 
 @dataclass(frozen=True, eq=False)
-class Records(Likelihood):
+class Records(Visits):
     """Abundance enters as in a `TimeSeries`. `at_least` names the column that marks limits."""
 
     distribution: Distribution
@@ -159,21 +160,6 @@ class Records(Likelihood):
         kind, heading = type(self.distribution).__name__, f"Records {self.column} in {self.table}"
         return Described(f"{kind} records", ends, size, heading, notes, table.round(3))
 
-    def log_densities(self, problem: Problem, scope: Scope) -> Array:
-        """The sums by year and site: (..., year, 1, site). A scope of one year gives that alone."""
-        found, sites = problem.observed[self], problem.n_sites
-        years = problem.years if scope.year is None else problem.years[scope.year, None]
-        sums = [np.zeros(sites)] * len(years)
-        for t, year in enumerate(years.tolist()):
-            if year in found.by_year:
-                distinct, n = found.by_year[year]
-                for part, log_lik in self._log_liks(distinct, scope):
-                    site, terms = distinct.rows.site[part], log_lik * n[part]
-                    own = [terms[..., site == j].sum(-1) for j in range(sites)]
-                    sums[t] = sums[t] + np.stack(own, -1)
-        sums = list(np.broadcast_arrays(np.zeros((1, sites)), *sums))[1:]
-        return np.stack(sums, -2)[..., None, :]
-
     def log_lik(self, problem: Problem, scope: Scope) -> Array:
         distinct, _, n = problem.observed[self].pooled
         return sum((x @ n[part] for part, x in self._log_liks(distinct, scope)), np.zeros(1))
@@ -278,8 +264,7 @@ class Records(Likelihood):
         """The keys pair like records, in whatever order two files have them."""
         parts = found.rows.year[points], found.values[points], found.censored[points], points
         keys = list(zip(*(x.tolist() for x in parts), strict=True))
-        unit = "one record" + ", given the states" * self.stateful
-        return Units(unit, keys, np.ones(len(keys), int), log_lik)
+        return Units("one record", keys, np.ones(len(keys), int), log_lik)
 
     def _refuse(self, problem: Problem, bad: np.ndarray, fault: str) -> None:
         found = problem.observed[self]

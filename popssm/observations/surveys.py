@@ -41,7 +41,6 @@ from popssm.numeric.inputs import on_years
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulation import Simulation
-from popssm.observations.records import Records
 from popssm.observations.statistics import freeman_tukey
 from popssm.observations.survey_stan import add_survey
 from popssm.stan.program import Program
@@ -121,6 +120,8 @@ class Observe(Observation):
         return f"{self.table}.{self.column}" if self.table and shared else self.name
 
     def _likelihoods(self, mid_year: bool) -> list[Likelihood]:
+        from popssm.observations.records import Records  # whose stand-ins are surveys
+
         if self.table is not None:
             where = self.table, self.column, self.at_least
             return [Records(self.name, self.distribution, mid_year, *where)]
@@ -306,6 +307,11 @@ class Survey(TimeSeries):
         if scope.year is not None:
             values = values[scope.year, None]
         density = densities.log_density(self.distribution, values, scope)
+        return np.where(np.isnan(values), 0.0, density[..., : values.shape[-1]])
+
+    def continuous_log_densities(self, problem: Problem, scope: Scope) -> Array:
+        values = problem.observed[self][slice(None) if scope.year is None else [scope.year], None]
+        density = densities.of_continuous(self.distribution, values, scope)
         return np.where(np.isnan(values), 0.0, density[..., : values.shape[-1]])
 
     def log_lik(self, problem: Problem, scope: Scope) -> Array:

@@ -70,14 +70,14 @@ def innovations(fit: Fitted) -> pd.DataFrame:
     if isinstance(fit, MaximumFit):
         fit = Posterior(fit.problem, fit.values, {}, MAXIMUM, fit.details)
     problem = as_run_by(fit.problem, KALMAN, fit.details.independent_errors)
-    if not problem.cycle.counts:
+    if not problem.cycle.measured:
         raise ModelError("Innovations come from the Kalman filter, so they need counts.")
     found = kalman_filter(
         problem, fit.scope(_MOST_DRAWS).values, independent=fit.details.independent_errors
     )
     tables = []
     for survey, innovation in found.innovations.items():
-        observed, variance = problem.observed[survey], found.innovation_variances[survey]
+        observed, variance = survey.values(problem), found.innovation_variances[survey]
         coords: dict[str, Sequence[object]] = {"survey": [survey.name]}
         coords["year"] = problem.years.tolist()
         if sites := problem.cycle.sites:

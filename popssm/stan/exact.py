@@ -22,6 +22,7 @@ from popssm.numeric.sums.cells import Cases, Regrouping, Route, Widening, cells_
 from popssm.numeric.sums.forward import given_cases
 from popssm.stan.code import COLUMN, REAL, Code
 from popssm.stan.exact_paths import add_paths
+from popssm.stan.exact_rows import rows_by_case
 from popssm.stan.kalman.filtering import range_checks, series_data
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
@@ -69,6 +70,7 @@ def _sums(program: Program) -> dict[str, Any]:
         "start": _route(program, opening, "first_census", lambda p: cells_of(p).start, first),
         "step": _route(program, step, "next_census", lambda p: cells_of(p).step, "t"),
         "surveys": [_survey(program, survey) for survey in cycle.counts],
+        "rows": [rows_by_case(program, rows) for rows in cycle.count_rows],
         "checks": range_checks(now, rates),
     }
 

@@ -110,13 +110,13 @@ class Program:
         """Its data, which the survey's own template declares."""
 
         def where(problem: "Problem") -> tuple[np.ndarray, ...]:
-            return np.nonzero(~np.isnan(problem.observed[survey]))
+            return np.nonzero(~np.isnan(survey.values(problem)))
 
         if survey not in self.series:
             kind = int if survey.distribution._discrete else float
             stem, by_site = survey.name, "site" in survey.distribution._dims
             self.series[survey] = SeriesNames(
-                self.supply(stem, lambda p: p.observed[survey][where(p)].astype(kind)),
+                self.supply(stem, lambda p: survey.values(p)[where(p)].astype(kind)),
                 self.supply(f"n_{stem}", lambda p: len(where(p)[0])),
                 self.supply(f"{stem}_year", lambda p: where(p)[0] + 1),
                 self.supply(f"{stem}_site", lambda p: where(p)[1] + 1) if by_site else None,

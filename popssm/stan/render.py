@@ -9,6 +9,7 @@ from popssm.stan.kalman.textbook import add_textbook_filter
 from popssm.stan.latent import add_latent
 from popssm.stan.outputs import add_outputs
 from popssm.stan.program import Program
+from popssm.stan.stand_ins import add_stand_ins
 from popssm.stan.unknowns import add_unknowns
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.nuisance import nuisances
@@ -46,6 +47,12 @@ def _written(program: Program, method: Method, independent: bool) -> Program:
             'filter integrates out. Use method="latent", or put an observed count in place of ps.N '
             "with ps.Column."
         )
+    for rows in (x for x in cycle.count_rows if method.kalman and not x.stand_ins):
+        raise ModelError(
+            f"The Kalman filter needs one normal measurement a year for each thing that is "
+            f"counted, and the rows of {rows.name!r} do not add up to that, as "
+            f'{rows.why_no_stand_ins}. Use method="auto", or for few animals method="exact".'
+        )
     add_unknowns(program)
     if cycle.stages and method.kalman:
         (add_textbook_filter if program.readable else add_kalman)(program, independent)
@@ -57,6 +64,8 @@ def _written(program: Program, method: Method, independent: bool) -> Program:
         add_latent(program)
     for likelihood in cycle.likelihoods if program.states else cycle.state_free:
         likelihood.write_stan(program)
+    for rows in cycle.count_rows if method.kalman else ():
+        add_stand_ins(program, rows)
     if program.readable:
         add_outputs(program)
     return program.finish()

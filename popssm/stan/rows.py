@@ -66,6 +66,25 @@ class RowPrinter:
         self._used |= identifiers(printed.text)
         return printed
 
+    def supply(
+        self, wish: str, values: Callable[["Problem"], np.ndarray], note: str, columns: int = 0
+    ) -> str:
+        """The name of other data by row: a vector, or a matrix with so many `columns`."""
+        name = self.program.supply(f"{self.stem}_{wish}", lambda p: values(p) * 1.0)
+        kind = f"matrix[{self.size}, {columns}]" if columns else f"vector[{self.size}]"
+        self._data.append((kind, name, note))
+        self._used.add(name)
+        return name
+
+    def positions(self, wish: str, where: Callable[["Problem"], np.ndarray], note: str) -> str:
+        """The name of an array of the rows at which something holds."""
+        count = self.program.supply(f"n_{self.stem}_{wish}", lambda p: int(where(p).sum()))
+        name = self.program.supply(f"{self.stem}_{wish}", lambda p: np.flatnonzero(where(p)) + 1)
+        self._data.append(("int<lower=0>", count, "number of " + note))
+        self._data.append((f"array[{count}] int<lower=1>", name, note))
+        self._used |= {count, name}
+        return name
+
     def take(self) -> list[Declaration]:
         """What was declared since the last call. Later printing declares it anew."""
         lines = self._printer.take()

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from popssm.errors import ModelError, unknown
 from popssm.language.distribution import Distribution
-from popssm.language.distributions import Binomial, LogNormal, Normal, Poisson, Uniform
+from popssm.language.distributions import Binomial, LogNormal, NegBinomial, Normal, Poisson, Uniform
 from popssm.language.expressions import Const, is_op
 from popssm.language.node import walk
 from popssm.methods import KALMAN, LATENT, OFFERED, Method
@@ -39,7 +39,9 @@ def far_from_normal(cycle: LifeCycle) -> str | None:
 def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     for likelihood in cycle.on_paths:
         yield f"the rates of {likelihood.name!r} depend on abundance"
-    if not cycle.counts:
+    for rows in (x for x in cycle.count_rows if not x.stand_ins):
+        yield f"the rows of {rows.name!r} have no normal form, as {rows.why_no_stand_ins}"
+    if not cycle.yearly:
         yield "no survey depends on abundance, so there is nothing to filter"
     noise = [flow.law for flow in cycle.flows if isinstance(flow.law, Distribution)]
     if not noise:
@@ -47,12 +49,13 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     for law in noise:
         if not isinstance(law, Normal | Poisson | Binomial | Scatter):
             yield f"the process noise is {type(law).__name__}, which is far from normal"
-    for survey in cycle.counts:
+    for survey in cycle.measured:
         law = survey.distribution
         on_log_scale = isinstance(law, LogNormal) and not any(
             is_op(node, "log", "log1p") and node._stateful for node in walk([law])
         )
-        if not (isinstance(law, Normal | Poisson | Binomial) or on_log_scale):
+        share = isinstance(law, NegBinomial) and law.size._stateful and survey not in cycle.counts
+        if not (isinstance(law, Normal | Poisson | Binomial) or on_log_scale or share):
             yield f"the error of {survey.name!r} is {type(law).__name__}, which is far from normal"
     for flow in cycle.initial_flows:
         if isinstance(flow.law, Distribution) and not _near_normal(flow.law):

@@ -45,6 +45,6 @@ def filtered_together(cycle: LifeCycle) -> int:
 @lru_cache(maxsize=4)
 def slopes(cycle: LifeCycle) -> list[JacobianBlock]:
     """Of the next state and of the counts, in the present state."""
-    means = [survey.distribution._args[0] for survey in cycle.counts]
+    means = [survey.distribution._args[0] for survey in cycle.measured]
     rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
     return [slope for row in rows for slope in row.values()]

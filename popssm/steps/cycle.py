@@ -1,6 +1,6 @@
 """`LifeCycle`: a model lowered to one step from census to census, and checked."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import permutations
@@ -13,7 +13,7 @@ from popssm.language.expressions import ZERO, Expr, Named, Pick, SitePairs
 from popssm.language.node import Node, find, nodes_in, rewrite, walk
 from popssm.language.parameters import Unknown
 from popssm.language.processes import Take, Transition
-from popssm.likelihood import Likelihood, Observation, TimeSeries
+from popssm.likelihood import Likelihood, Observation, TimeSeries, Yearly
 from popssm.steps.description import Description
 from popssm.steps.flows import (
     START,
@@ -43,6 +43,7 @@ from popssm.steps.rows import (
     on_own_rows,
     own_columns,
 )
+from popssm.yearly_rows import YearlyRows
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -110,7 +111,12 @@ class LifeCycle:
         # By what they need of abundance: none, a year at a time, or its whole path.
         self.state_free = [x for x in self.likelihoods if not x.stateful]
         self.counts = [x for x in self.series if x.stateful]
-        self.on_paths = [x for x in self.likelihoods if x.stateful and x not in self.counts]
+        self.count_rows = [x for x in self.likelihoods if isinstance(x, YearlyRows) and x.stateful]
+        self.yearly: list[Yearly] = [*self.counts, *self.count_rows]
+        self.on_paths = [x for x in self.likelihoods if x.stateful and x not in self.yearly]
+        # What a Kalman filter takes, and what it cannot.
+        self.measured = [*self.counts, *(one for x in self.count_rows for one in x.stand_ins)]
+        self.unmeasured = [*self.on_paths, *(x for x in self.count_rows if not x.stand_ins)]
         self.evidence = [node for x in self.likelihoods for node in x.expressions()]
         self.named: dict[str, Expr] = {
             name: self._carry(node, name, everything=False) for name, node in named.items()
@@ -137,6 +143,11 @@ class LifeCycle:
         own = own_columns(self.description, data)
         return self if own == self.own_columns else _lowered(self.description, tuple(own.items()))
 
+    def by_rows(self, names: Collection[str]) -> "LifeCycle":
+        """The same model, with these data sets taken by row whatever their quantities."""
+        own = {x: frozenset[str]() for x in self.description.observations if x.name in names}
+        return _lowered(self.description, tuple({**own, **self.own_columns}.items()))
+
     def at_levels(self, levels: Levels) -> "LifeCycle":
         if levels == self.levels:
             return self
@@ -155,6 +166,8 @@ class LifeCycle:
     def at_census(self) -> frozenset[Node]:
         """What has a value in every year. All else that varies by year has one for each step."""
         roots: list[Node] = [node for x in self.likelihoods for node in x.at_census()]
+        roots += [x.distribution for x in self.measured if not x.mid_year]
+        roots += [x.remainder.law for x in self.count_rows if x.remainder and not x.mid_year]
         roots += [node for node in walk(self.fitted) if getattr(node, "_dim", None) == "year"]
         return frozenset(walk(roots))
 
@@ -166,14 +179,14 @@ class LifeCycle:
     @cached_property
     def sites_apart(self) -> bool:
         """Whether the sites are independent, once the unknowns are given."""
-        laws = [survey.distribution for survey in self.counts]
+        laws = [node for x in self.yearly for node in x.expressions()]
         return not self.on_paths and not reads_other_sites([*self.step.values(), *laws])
 
     @cached_property
     def surveyed(self) -> tuple[Count, ...]:
         """The slots that are surveyed, and those that they come from."""
         needed: set[Count] = set()
-        roots: list[Node] = [survey.distribution for survey in self.counts]
+        roots: list[Node] = [node for x in self.yearly for node in x.expressions()]
         while more := [node for node in walk(roots) if node in self.step and node not in needed]:
             needed.update(more)
             roots = [self.step[slot] for slot in more]

@@ -215,7 +215,7 @@ def gaussian_form(
         slots,
         _step(cycle, start, independent=False),
         _step(cycle, step, independent, spelt_out),
-        tuple(_measurement(cycle, survey, slots) for survey in cycle.counts),
+        tuple(_measurement(cycle, survey, slots) for survey in cycle.measured),
     )
 
 

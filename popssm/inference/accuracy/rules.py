@@ -48,7 +48,7 @@ def concern(scope: Scope, method: Method) -> str | None:
 
 def _concerns(scope: Scope, method: Method) -> Iterator[str]:
     frame, cycle = scope.frame, scope.frame.cycle
-    for survey in cycle.counts if method.kalman else ():
+    for survey in cycle.measured if method.kalman else ():
         law = survey.distribution
         if law._discrete and _typical(scope(law._moments()[0])) < _SPARSE_COUNT:
             yield f"the counts of {survey.name!r} are too sparse to be taken as normal"

@@ -126,12 +126,12 @@ def _verified(
 def _candidates(problem: Problem) -> list[Method]:
     """In the order in which `auto` tries them."""
     cycle, years = problem.cycle, problem.last - problem.first
-    if not cycle.counts and not cycle.on_paths:
+    if not cycle.yearly and not cycle.on_paths:
         return [MAXIMUM]
     noise = sum(isinstance(x.law, Distribution) for x in cycle.flows) * years * cycle.n_sites
     noise *= parameter_layout(problem).size
-    laplace = [LAPLACE] * (noise <= _MOST_NOISE or bool(cycle.on_paths))
-    kalman = [MAXIMUM] * (not cycle.on_paths)
+    laplace = [LAPLACE] * (noise <= _MOST_NOISE or bool(cycle.unmeasured))
+    kalman = [MAXIMUM] * (not cycle.unmeasured)
     skewed = far_from_normal(cycle) and noise <= _USUAL_NOISE
     return laplace + kalman if skewed else kalman + laplace
 

@@ -24,7 +24,6 @@ from popssm.inference.starts import LogDensity
 from popssm.language.operations import Array
 from popssm.language.parameters import is_effect
 from popssm.methods import MAXIMA, Method
-from popssm.numeric.densities import of_continuous
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
@@ -85,7 +84,7 @@ class Search:
         if top.log_density == -np.inf:
             raise laplace.failure() if laplace else EngineError(explain_failure(problem, rng))
         agreeing = sum(abs(x[0].log_density - top.log_density) < SAME_HILL for x in found if x)
-        if method.kalman and problem.cycle.counts:
+        if method.kalman and problem.cycle.yearly:
             top, edges = off_ripples(surface, layout, top, edges)
         if laplace or not _shares_coordinates(chosen, problem):
             chosen = tuner()
@@ -149,15 +148,12 @@ def _log_lik(
     """Of all the data, with its constants. The states are integrated out unless they are given."""
     scope = Scope(problem, values, states)
     if states:
-        counts = problem.cycle.counts
-        parts = [x.log_lik(problem, scope) for x in problem.cycle.likelihoods if x not in counts]
-        for survey in counts:
-            seen = survey.on_sites(problem)[:, None]
-            terms = of_continuous(survey.distribution, seen, scope)
-            parts.append(np.where(np.isnan(seen), 0, terms).sum((1, 2, 3)))
+        yearly = problem.cycle.yearly
+        parts = [x.log_lik(problem, scope) for x in problem.cycle.likelihoods if x not in yearly]
+        parts += [x.continuous_log_densities(problem, scope).sum((1, 2, 3)) for x in yearly]
         return sum(parts, np.zeros(1))
     log_lik = problem.log_lik_of_rates(scope)
-    if not problem.cycle.counts:
+    if not problem.cycle.yearly:
         return log_lik
     if method.sums:
         return log_lik + summed_log_lik(problem, values)

@@ -243,7 +243,7 @@ def _depletion(
         label = labels[int(np.nanargmax(relative))]
         size = f"{worst:.2f} posterior SD" if worst < np.inf else "too large to measure"
         text += f" The Monte Carlo error of {label} is {size}."
-    if problem.cycle.counts:
+    if problem.cycle.yearly:
         sizes = run["effective_size"][1]
         text += f" The weights were most uneven in {problem.years[np.nanargmin(sizes)]}."
     smoothing = "" if details.smoothing else ", or smoothing=0.02"

@@ -12,6 +12,7 @@ from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.warps import fitted_bends, fitted_tails, hidden_plateaus
 from popssm.inference.starts import prior_centre, scale_parameters
 from popssm.language.distribution import Distribution
+from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
 from popssm.numeric.continuous import pinning, rare_flows
@@ -46,6 +47,9 @@ class Chains:
         self.centred = centred_unknowns(problem.cycle)
         noisy = [flow.law for flow in problem.cycle.flows if isinstance(flow.law, Distribution)]
         noisy += [survey.distribution for survey in problem.cycle.counts]
+        noisy += [
+            law for x in problem.cycle.count_rows for law in find(Distribution, x.expressions())
+        ]
         self.held = scale_parameters(self.layout, noisy if program.states else [])
         self._plateaus: dict[int, Warp] | None = None
 

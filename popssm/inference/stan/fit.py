@@ -174,7 +174,7 @@ class StanRun:
             problem, values, states, self.method, details, chains, stats, sampled_code=code
         )
         if not details.prior_only:
-            sampled = problem.cycle.counts if self.program.states else []
+            sampled = problem.cycle.yearly if self.program.states else []
             refute(problem, fit.scope(10), [*problem.cycle.on_paths, *sampled])
             refute_trace(problem, fit.scope(200))
             details.cautions.extend(of_draws(fit))

@@ -175,8 +175,8 @@ def counts_left_out(problem: Problem, values: Values, independent: bool) -> dict
     measurements = {one.survey: one for one in form.measurements}
     (found,) = _run(problem, form, values, summarise)[1]
     for survey in (m.survey for m in form.measurements if m.logged):
-        found[survey] -= np.log(problem.observed[survey][:, None])
-    return found
+        found[survey] -= np.log(survey.values(problem)[:, None])
+    return {survey: found[survey] for survey in problem.cycle.counts}
 
 
 def _run(
@@ -190,6 +190,7 @@ def _run(
     draws = count_draws(values)
     log_lik = np.zeros(draws)
     tables: Tables = []
+    measured = [x for x in problem.cycle.count_rows if x.stand_ins]
     for chunk in _chunks(problem, form, draws, keep) if form.slots else ():
         own = some_draws(values, chunk)
         scope = Scope(problem, own)
@@ -199,6 +200,7 @@ def _run(
             for census in forward(problem, form, layout, scope):
                 log_lik[chunk] += sum(update.log_lik.sum(-1) for update in census.updates)
                 record += [census] if keep else []
+            log_lik[chunk] += sum(x.left_over(problem, scope).sum(-1) for x in measured)
             log_lik[chunk] += np.where(possible(problem, form, scope), 0, np.nan)
             parts = summarise(layout, record)
         tables = tables or [
@@ -236,12 +238,12 @@ def _by_survey(
     problem: Problem, layout: StateLayout, record: list[Census], field: str
 ) -> dict[TimeSeries, Array]:
     shape = (layout.draws, len(problem.years), 1, problem.n_sites)
-    laid = {survey: np.full(shape, np.nan) for survey in problem.cycle.counts}
+    laid = {survey: np.full(shape, np.nan) for survey in problem.cycle.measured}
     for update in (update for census in record for update in census.updates):
         sites = slice(update.place, None, layout.width)
         value = np.where(update.seen, getattr(update, field), np.nan)
         laid[update.survey][:, update.year, 0, sites] = value
-    return {s: value[..., : problem.observed[s].shape[1]] for s, value in laid.items()}
+    return {s: value[..., : s.values(problem).shape[1]] for s, value in laid.items()}
 
 
 def _noise(covariance: Array, rng: np.random.Generator) -> Array:

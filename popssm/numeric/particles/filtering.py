@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from popssm.language.operations import Array
-from popssm.likelihood import TimeSeries
+from popssm.likelihood import Yearly
 from popssm.numeric.particles.swarm import Swarm
 from popssm.numeric.particles.weights import Resampler, normalised, systematic
 from popssm.numeric.problem import Problem
@@ -33,14 +33,10 @@ class Smoother(Protocol):
     def scatter(self, swarm: Swarm, parents: np.ndarray, rng: np.random.Generator) -> None: ...
 
 
-def counts_in(problem: Problem, year: int) -> list[TimeSeries]:
+def counts_in(problem: Problem, year: int) -> list[Yearly]:
     """The surveys with a value that is explained on reaching the census in this position."""
-    return [
-        survey
-        for survey in problem.cycle.counts
-        if year >= survey.mid_year
-        and not np.isnan(problem.observed[survey][year - survey.mid_year]).all()
-    ]
+    surveys = problem.cycle.yearly
+    return [x for x in surveys if year >= x.mid_year and x.holds(problem, year - x.mid_year)]
 
 
 @dataclass(frozen=True)
@@ -92,7 +88,7 @@ class Filter:
             swarm.weigh(_log_lik(swarm, surveys, year, states))
 
     def _resample(
-        self, swarm: Swarm, rng: np.random.Generator, coming: list[TimeSeries] | None
+        self, swarm: Swarm, rng: np.random.Generator, coming: list[Yearly] | None
     ) -> None:
         smoother = self.smoother if swarm.year >= swarm.problem.first else None
         if smoother:
@@ -103,7 +99,7 @@ class Filter:
             smoother.scatter(swarm, parents, rng)
 
 
-def _log_lik(swarm: Swarm, surveys: list[TimeSeries], year: int, states: States) -> Array:
+def _log_lik(swarm: Swarm, surveys: list[Yearly], year: int, states: States) -> Array:
     scopes = {t: swarm.scope(t).at(t, states) for t in {year - s.mid_year for s in surveys}}
     total = np.zeros(swarm.shape)
     for survey in surveys:
@@ -112,7 +108,7 @@ def _log_lik(swarm: Swarm, surveys: list[TimeSeries], year: int, states: States)
     return np.where(total < np.inf, total, -np.inf)  # a density may be infinite at a bound
 
 
-def _promise(swarm: Swarm, surveys: list[TimeSeries]) -> Array:
+def _promise(swarm: Swarm, surveys: list[Yearly]) -> Array:
     """The log of the favour shown to each particle, for the fit of its expected next state."""
     scope = swarm.scope(swarm.year).at(swarm.year, swarm.states)
     expected = {slot: scope(value) for slot, value in swarm.problem.cycle.step.items()}

@@ -20,19 +20,22 @@ import numpy as np
 from popssm.errors import ModelError
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Gamma, InvGamma, LogNormal
+from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.numeric.kalman.forward import forward
 from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
-from popssm.steps.flows import Count, Flow, Scatter, flows_in, terms_of
+from popssm.steps.flows import Count, Flow, Scatter, flows_in, reads_other_sites, terms_of
 from popssm.steps.linear import GaussianForm, Step, gaussian_form
+from popssm.yearly_rows import YearlyRows
 
 _FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trusted less.
 # An error that grows with abundance leaves a long upper tail, which a tight hint would cut off. So
 # its variance is widened by this many times its squared CV.
 _SKEWED = 6.0
 _FEWEST_ANIMALS = 0.3  # on the path, since no animals would have no variance
+_NUDGE = 1e-5  # of a state, in proportion
 _PANEL = 24  # columns of noise that are taken together
 _LARGE = 100  # entries in a matrix
 
@@ -102,9 +105,14 @@ class Guide:
         self._least = np.repeat(least, self.layout.width)[:, None, None]
         logged = [any(map(multiplies, terms_of(cycle.step[slot]))) for slot in form.slots]
         self._logged = np.repeat(logged, self.layout.width)
+        self._unmeasured = [x for x in cycle.count_rows if not x.stand_ins]
+        if not (form.joint or cycle.sites_apart):  # a slope across sites has no place
+            self._unmeasured = [
+                x for x in self._unmeasured if not reads_other_sites(x.expressions())
+            ]
         path = [_leading(census.mean, 1) for census in forward(problem, form, self.layout, whole)]
         path = [np.maximum(np.nan_to_num(x, nan=1, posinf=1, neginf=1), self._least) for x in path]
-        for _ in range(1 + any(logged)):
+        for _ in range(3 if self._unmeasured else 1 + any(logged)):
             path = self._followed(self._backward(path, look_ahead=True))
         self.years = self._backward(path, look_ahead)
 
@@ -179,6 +187,36 @@ class Guide:
             weighted = slopes * _finite(1 / variance)[:, None]
             precision = precision + _product(weighted.swapaxes(0, 1), slopes)
             pull = pull + (weighted * _finite(residual)[:, None]).sum(0)
+        for rows in self._unmeasured:
+            label = year - rows.mid_year
+            if label >= self.problem.first and rows.holds(self.problem, label):
+                own = self._of_rows(rows, label, here)
+                precision, pull = precision + own.precision, pull + own.pull
+        return Belief(precision, pull)
+
+    def _of_rows(self, rows: YearlyRows, year: int, here: Array) -> Belief:
+        """A year's rows as independent normal values, with slopes by finite differences."""
+        layout, read = self.layout, set(walk(rows.expressions(), lambda x: isinstance(x, Count)))
+        entries = np.flatnonzero(np.repeat([x in read for x in self.form.slots], layout.width))
+        steps = _NUDGE * np.maximum(np.abs(here[entries]), 1)
+        nudged = np.repeat(here[:, None], 1 + len(entries), 1)
+        nudged[entries, 1 + np.arange(len(entries))] += steps
+        states = {s: self.unblocked(nudged[layout.place(i)]) for i, s in enumerate(layout.slots)}
+        cells = rows.moments(self.problem, self.whole.at(year, states))
+        shape = (1 + len(entries), layout.draws, len(cells.n))
+        residuals, variances = (np.broadcast_to(x, shape) for x in cells[:2])
+        residual, variance, block = _finite(residuals[0]), variances[0], cells.site // layout.width
+        weight = _finite(cells.n / np.maximum(variance, (residual / _FURTHEST) ** 2))
+        slopes = _finite((residuals[0] - residuals[1:]) / steps[..., block])
+        by_block = 1.0 * np.equal.outer(block, np.arange(layout.blocks))
+        precision, pull = np.zeros((len(here), *here.shape)), np.zeros_like(here)
+        for entry, slope in zip(entries, slopes * weight, strict=True):
+            precision[entry, entries] = (slope * slopes) @ by_block
+            pull[entry] = (slope * residual) @ by_block
+        if (variances != variance).any() and not self._logged.all():
+            told = np.einsum("iidb->idb", precision)[entries] * here[entries] ** 2  # 1 / CV**2
+            trust = 1 / (1 + _SKEWED / np.maximum(told.max(0), 1e-9))
+            precision, pull = trust * precision, trust * pull
         return Belief(precision, pull)
 
     def _hints(self, step: Step, scope: Scope, here: Array, worth: Array, belief: Belief) -> Year:

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 
 from popssm.language.distribution import Distribution
-from popssm.language.distributions import Binomial
 from popssm.language.operations import Array
-from popssm.likelihood import TimeSeries
-from popssm.numeric import densities
+from popssm.likelihood import Yearly
 from popssm.numeric.continuous import latent_law
 from popssm.numeric.particles.filtering import counts_in
 from popssm.numeric.particles.guide import guide_for
@@ -59,7 +57,7 @@ class Run:
     by_group: Array  # (draw, group): the log of an unbiased estimate of the likelihood
     states: dict[Count, Array]
     flows: dict[Count, Array] = field(default_factory=dict)
-    yearly: dict[TimeSeries, Array] = field(default_factory=dict)
+    yearly: dict[Yearly, Array] = field(default_factory=dict)
 
     @property
     def log_lik(self) -> Array:
@@ -147,7 +145,7 @@ class _Filter:
         self.groups = problem.n_sites if self.cycle.sites_apart else 1
         self.size = (plan.particles, draws, 1, 1, problem.n_sites)
         self.log_weights = np.zeros((plan.particles, draws, self.groups))
-        self.yearly = {x: np.zeros((draws, len(problem.years))) for x in self.cycle.counts}
+        self.yearly = {x: np.zeros((draws, len(problem.years))) for x in self.cycle.yearly}
 
     def run(self) -> Run:
         problem, plan = self.problem, self.plan
@@ -278,13 +276,9 @@ class _Filter:
                 gained = self._log_lik().sum(1) - before
                 self.yearly[survey][:, label] = np.where(np.isnan(gained), -np.inf, gained)
 
-    def _log_densities(self, survey: TimeSeries, scope: Scope) -> Array:
-        if not (self.plan.continuous and isinstance(survey.distribution, Binomial)):
-            return survey.log_densities(self.problem, scope)
-        # Stan's binomial coefficient lets a continuous n fall up to one below the count.
-        seen = self.problem.observed[survey][scope.year]
-        found = densities.of_continuous(survey.distribution, seen, scope)
-        return np.where(np.isnan(seen), 0, found[..., : len(seen)])
+    def _log_densities(self, survey: Yearly, scope: Scope) -> Array:
+        of = survey.continuous_log_densities if self.plan.continuous else survey.log_densities
+        return of(self.problem, scope)
 
     def _weigh_paths(self, laid: dict[Count, Array]) -> None:
         """By the data whose rates depend on abundance. They take one axis of draws."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from popssm.language.operations import Array
+from popssm.likelihood import TimeSeries
 from popssm.numeric.particles.filtering import Filter, counts_in
 from popssm.numeric.particles.schedule import schedule
 from popssm.numeric.particles.swarm import Paths, Swarm, taken
@@ -117,12 +118,12 @@ def explain_loss(swarm: Swarm) -> str:
     problem, year = swarm.problem, int(swarm.lost[0])
     if not 0 <= year < len(problem.years):
         return "No particle gives the marked animals, or the other data on rates, any chance."
-    seen = [
-        f"{survey.name!r} = "
-        + ", ".join(f"{x:g}" for x in problem.observed[survey][year - survey.mid_year])
-        + f" in {problem.years[year - survey.mid_year]}"
-        for survey in counts_in(problem, year)
-    ]
+    seen = []
+    for survey in counts_in(problem, year):
+        label, text = year - survey.mid_year, f"the rows of {survey.name!r}"
+        if isinstance(survey, TimeSeries):
+            text = f"{survey.name!r} = {', '.join(f'{x:g}' for x in survey.values(problem)[label])}"
+        seen.append(f"{text} in {problem.years[label]}")
     if not seen:
         return f"No particle reaches {problem.years[year]}: its rates are impossible by then."
     return (

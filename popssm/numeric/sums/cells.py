@@ -14,7 +14,7 @@ from popssm.errors import ModelError
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import Expr
-from popssm.likelihood import TimeSeries
+from popssm.likelihood import Yearly
 from popssm.numeric.problem import Problem
 from popssm.steps.flows import Count, terms_of
 from popssm.steps.sums import Draw, Passage, numbers_in, passages, weights
@@ -76,7 +76,7 @@ class Cells:
     census: dict[Count, np.ndarray]  # the value of each slot in each cell
     start: Route
     step: Route
-    surveys: dict[TimeSeries, Cases]
+    surveys: dict[Yearly, Cases]
     work: int  # for one site and year, in cells
 
 
@@ -91,9 +91,11 @@ def cells_of(problem: Problem) -> Cells:
     start, _ = _route(problem, opening, np.zeros((1, 0), int), _MOST_CELLS)
     route, work = _route(problem, step, census, room)
     surveys = {
-        survey: _cases(numbers_in([survey.distribution]), census, list(slots))
-        for survey in problem.cycle.counts
+        survey: _cases(numbers_in(survey.expressions()), census, list(slots))
+        for survey in problem.cycle.yearly
     }
+    pairs = sum(len(x.points(problem)) * surveys[x].size for x in problem.cycle.count_rows)
+    work += int(pairs * _room(problem) / _MOST_CELLS)
     return Cells(dict(zip(slots, census.T, strict=True)), start, route, surveys, work)
 
 

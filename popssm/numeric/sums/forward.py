@@ -76,8 +76,9 @@ class _Forward:
                 for survey in counts_in(problem, year):
                     cases = cells.surveys[survey]
                     scope = given_cases(self.whole, year - survey.mid_year, cases)
-                    chances = self._flat(np.exp(survey.log_densities(problem, scope)), cases.size)
-                    self.table = self.table * chances[cases.of_cell]
+                    logs = self._flat(survey.log_densities(problem, scope), cases.size)
+                    top = logs.max(0)  # the chance of many rows together is too small to hold
+                    self.table, total = self.table * np.exp(logs - top)[cases.of_cell], total + top
                 mass = self.table.sum(0)
                 self.table, total = self.table / mass, total + np.log(mass)
         return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf).reshape(self.draws, -1).sum(1)

@@ -58,7 +58,7 @@ class _Printer(FilterPrinter):
 def add_textbook_filter(program: Program, independent: bool) -> None:
     cycle = program.cycle
     form = gaussian_form(cycle, independent=independent, spelt_out=True)
-    laws = [survey.distribution for survey in cycle.counts]
+    laws = [survey.distribution for survey in cycle.measured]
     totals = any("site" not in law._dims for law in laws)
     apart = cycle.sites and not totals and not reads_other_sites([*form.step.mean.values(), *laws])
     moments = Textbook(program, form, View(year="t", site="j" if apart else None))
