@@ -41,6 +41,7 @@ class Observation(Node):
     where: Mapping[str, str] | None = None
     after: str | None = None
     _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
+    _is_yearly: ClassVar[bool] = False  # whether it is lowered to `Yearly` likelihoods
 
     @property
     def _is_series(self) -> bool:

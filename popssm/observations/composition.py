@@ -52,7 +52,7 @@ class Composition(Observation):
     that add up to it. `after` names a process, as in `Observe`.
     """
 
-    _varies, _is_series = ("year", "site"), True
+    _varies, _is_yearly = ("year", "site"), True
 
     def __init__(
         self,

@@ -67,7 +67,7 @@ class Observe(Observation):
     its column that is 1 where a value is only a lower limit.
     """
 
-    _varies = ("year", "site")
+    _varies, _is_yearly = ("year", "site"), True
 
     def __init__(
         self,

@@ -220,8 +220,8 @@ class LifeCycle:
         now: Mapping[str, Expr] = ledger.census
         if item.after is not None:
             now = ledger.history[self._position(item.after, of)]
-        elif not item._is_series and find(Take, [item]):
-            raise ModelError(f"{of} cannot use a harvest's take; only a series by year can.")
+        elif not item._is_yearly and find(Take, [item]):
+            raise ModelError(f"{of} cannot use a harvest's take; Observe and Composition can.")
 
         name = item._name_among(self.description.observations)
 

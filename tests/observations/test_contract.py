@@ -89,6 +89,8 @@ def test_its_parts_add_up_to_its_likelihood(kind):
         trials = found.describe(problem).table[["days_survived", "failed"]].to_numpy().sum()
     if units.unit == "one animal":  # and its releases, as an m-array does
         trials = problem.observed[found].encounters().n.sum()
+    if units.unit == "one row's counts":  # and its classes, less one for the total
+        trials = 2 * trials
     assert found.sample_size(problem) == trials
     pointwise = fitted(kind).to_arviz().log_likelihood["study"].values
     np.testing.assert_allclose(pointwise.sum(-1).ravel(), total)

@@ -5,7 +5,7 @@ from observations.cases.common import YEARS, own, phi
 import popssm as ps
 
 _FATES = pd.DataFrame({"year": YEARS.repeat(2), "lived": 20, "shot": 5, "other": 5})
-_HERDS = _FATES.assign(hunted=np.tile([1, 0.5], len(YEARS)), other=[np.nan, *[5] * 15])
+_HERDS = _FATES.assign(hunted=np.tile([1, 0.5], len(YEARS)))
 _SHOT = own * ps.Column("hunted")
 
 CASES = {
