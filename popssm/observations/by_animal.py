@@ -338,7 +338,8 @@ class ByAnimal(Animals["Individuals"]):
         rng, parts = simulation.streams("marks", self.name), []
         for group in problem.cycle.groups(self.name):
             if isinstance(group, MArray):
-                own = ByAnimal(*(getattr(group, x) for x in _SHARED), group._codes or ())
+                shared = (getattr(group, x) for x in _SHARED)
+                own = ByAnimal(*shared, *group.by_state(), group._codes or ())
                 selection = group._selection(problem.cycle, problem.data)
                 found = own.select(problem.data, selection if group.sample_size(problem) else {})
                 found = found if group.sample_size(problem) else own.emptied(found)
@@ -366,7 +367,7 @@ class ByAnimal(Animals["Individuals"]):
         return batches(self.scheme, problem.observed[self], scope)
 
 
-_SHARED = ("name", "where", "group", "kind", "rates", "states")
+_SHARED = ("name", "where", "group", "kind")
 _BATCH = 500
 
 

@@ -44,15 +44,74 @@ def write_forward(marks: "ByAnimal", program: Program) -> None:
     _Writer(marks, program).write()
 
 
-class _Writer:
+class RateWriter:
+    """Gathers what by_animal_rates.stan.j2 needs: each rate in every cell of its role."""
+
     def __init__(self, marks: "ByAnimal", program: Program) -> None:
         self.marks, self.program = marks, program
         self.parts: list[_Part] = []
         self.guards: list[Code] = []
-        self.indexes: dict[str, str] = {}
         self.sizes: dict[str, str] = {}  # by role
 
+    def _rates(self, role: str, wishes: dict[str, Ages], spread: bool = False) -> dict[Ages, Code]:
+        """A variable for each distinct rate: a real if it can be, or a vector of the cells."""
+        marks, classes = self.marks, self.marks.classes(role)
+        names = {x: wish for wish, x in reversed(wishes.items())}
+        names = {x: names[x] for x in wishes.values()}
+        what, points = _POINTS[role]
+        pieces: dict[Ages, list[Code]] = {x: [] for x in names}
+        sizes = []
+        for age in range(classes):
+            suffix = f"_{age + 1}" * (classes > 1)
+            exprs = {x: at_age(x, age) for x in names}
+            printer = RowPrinter(
+                self.program,
+                f"{marks.label}_{what}{suffix}",
+                lambda p, age=age: p.observed[marks].cells[role].rows[age],  # type: ignore[misc]
+                exprs.values(),
+                f"kinds of {points[:-1]}",
+            )
+            variables = []
+            for x, expr in exprs.items():
+                value = printer(expr, names[x], spread or classes > 1)
+                name = self._local(names[x] + suffix)
+                variables.append(Declaration(value.shape, printer.size, name, value.text))
+                pieces[x].append(Code(name, value.shape))
+            self.parts.append(_Part(printer.take(), variables))
+            of = f" of age class {age + 1}" * (classes > 1)
+            printer.finish(
+                f"Marked animals {marks.label!r}: the {points}{of} that differ in {what}"
+            )
+            sizes.append(printer.size)
+        self.sizes[role] = " + ".join(sizes)
+        found = {}
+        for x, (*earlier, found[x]) in pieces.items():
+            if earlier:
+                joined = str(found[x])
+                for piece in reversed(earlier):
+                    joined = f"append_row({piece}, {joined})"
+                found[x] = self._declared(names[x], COLUMN, role, joined)
+            if any(any(unguarded(Requirement(p, PROBABILITY, "", ""))) for p in x):
+                self.guards.append(found[x])
+        return found
+
+    def _declared(self, wish: str, shape: frozenset[str], role: str, value: str) -> Code:
+        name = self._local(wish)
+        self.parts.append(_Part([], [Declaration(shape, self.sizes[role], name, value)]))
+        return Code(name, shape)
+
+    def _local(self, wish: str) -> str:
+        """Each study has a block of its own, so all can use the same names."""
+        return self.program.names.of(("forward", wish), wish, f"{self.marks.label}_{wish}")
+
+    def _supply(self, wish: str, of: Callable[[Tracks], Any], prefix: str = "") -> str:
+        marks = self.marks
+        return self.program.supply(f"{prefix}{marks.label}_{wish}", lambda p: of(p.observed[marks]))
+
+
+class _Writer(RateWriter):
     def write(self) -> None:
+        self.indexes: dict[str, str] = {}
         marks, scheme, states = self.marks, self.marks.scheme, self.marks.states
         start = self._start()
         survival = self._rates("survival", self._by_state("survival", scheme.survival), True)
@@ -156,48 +215,6 @@ class _Writer:
         self.indexes[role] = self._supply(f"{wish}_at", lambda x: _outcomes(x, role))
         return {index: tables[tuple(own)] for index, own in enumerate(chances)}
 
-    def _rates(self, role: str, wishes: dict[str, Ages], spread: bool = False) -> dict[Ages, Code]:
-        """A variable for each distinct rate: a real if it can be, or a vector of the cells."""
-        marks, classes = self.marks, self.marks.classes(role)
-        names = {x: wish for wish, x in reversed(wishes.items())}
-        names = {x: names[x] for x in wishes.values()}
-        what, points = _POINTS[role]
-        pieces: dict[Ages, list[Code]] = {x: [] for x in names}
-        sizes = []
-        for age in range(classes):
-            suffix = f"_{age + 1}" * (classes > 1)
-            exprs = {x: at_age(x, age) for x in names}
-            printer = RowPrinter(
-                self.program,
-                f"{marks.label}_{what}{suffix}",
-                lambda p, age=age: p.observed[marks].cells[role].rows[age],  # type: ignore[misc]
-                exprs.values(),
-                f"kinds of {points[:-1]}",
-            )
-            variables = []
-            for x, expr in exprs.items():
-                value = printer(expr, names[x], spread or classes > 1)
-                name = self._local(names[x] + suffix)
-                variables.append(Declaration(value.shape, printer.size, name, value.text))
-                pieces[x].append(Code(name, value.shape))
-            self.parts.append(_Part(printer.take(), variables))
-            of = f" of age class {age + 1}" * (classes > 1)
-            printer.finish(
-                f"Marked animals {marks.label!r}: the {points}{of} that differ in {what}"
-            )
-            sizes.append(printer.size)
-        self.sizes[role] = " + ".join(sizes)
-        found = {}
-        for x, (*earlier, found[x]) in pieces.items():
-            if earlier:
-                joined = str(found[x])
-                for piece in reversed(earlier):
-                    joined = f"append_row({piece}, {joined})"
-                found[x] = self._declared(names[x], COLUMN, role, joined)
-            if any(any(unguarded(Requirement(p, PROBABILITY, "", ""))) for p in x):
-                self.guards.append(found[x])
-        return found
-
     def _by_state(self, stem: str, rates: list[Ages]) -> dict[str, Ages]:
         if len(set(rates)) == 1:
             return {stem: rates[0]}
@@ -207,19 +224,6 @@ class _Writer:
         ages = range(max(map(len, rates)))
         by_age = ([at_age(x, age) for x in rates] for age in ages)
         return any(sum(p != ZERO for p in x) > 1 and may_pass_one(x) for x in by_age)
-
-    def _declared(self, wish: str, shape: frozenset[str], role: str, value: str) -> Code:
-        name = self._local(wish)
-        self.parts.append(_Part([], [Declaration(shape, self.sizes[role], name, value)]))
-        return Code(name, shape)
-
-    def _local(self, wish: str) -> str:
-        """Each study has a block of its own, so all can use the same names."""
-        return self.program.names.of(("forward", wish), wish, f"{self.marks.label}_{wish}")
-
-    def _supply(self, wish: str, of: Callable[[Tracks], Any], prefix: str = "") -> str:
-        marks = self.marks
-        return self.program.supply(f"{prefix}{marks.label}_{wish}", lambda p: of(p.observed[marks]))
 
 
 def _followed(tracks: Tracks) -> np.ndarray:

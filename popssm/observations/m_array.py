@@ -102,6 +102,10 @@ class MArray(Animals[Encounters]):
         """Zero if the study has no such rate."""
         return at_age(self.rates.get(key, (ZERO,)), age)
 
+    def by_state(self) -> tuple[Rates, tuple[str, ...]]:
+        """The rates and the states of the same model, for following its animals one by one."""
+        return self.rates, self.states
+
     def named_rate(self, age: int, wish: str, *key: str) -> Expr:
         rate = self.rate(age, *key)
         return Local(rate, f"{self.label}_{wish}") if isinstance(rate, Apply) else rate

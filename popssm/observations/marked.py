@@ -3,14 +3,15 @@
 In each year an animal is found dead, is seen alive, survives unseen, or dies unnoticed. So the
 log-likelihood is a sum of log rates weighted by five counts for each year and age class, one of
 which multiplies chi, the chance of never being encountered again. One backward recursion gives
-chi, and the cost is linear in years whatever the number of animals.
+chi, and the cost is linear in years whatever the number of animals. Rates that differ between
+animals are left to `lives.py`.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterator
 from functools import lru_cache
 from itertools import takewhile
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,13 +23,18 @@ from popssm.likelihood import Likelihood, Observation
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.observations.animals import Rate, Where, by_group, checked_where, each_group
+from popssm.observations.lives import Lives, by_state
 from popssm.observations.m_array import Cohort, MArray, Rates, by_age, effort
 from popssm.observations.statistics import weighted_logs
+from popssm.observations.tracks import LENGTH
 from popssm.stan import code
 from popssm.stan.code import COLUMN, TABLE, Code, call
 from popssm.stan.printer import STEPS, Printer, Term, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
 
 # Fidelity is needed in the steps that a transition is.
 _KEYS = {"fidelity": ("transition", "fidelity")}
@@ -49,6 +55,20 @@ class _Marked(Observation):
             rates: Rates = {_KEYS.get(role, (role, "")): ages for role, ages in own.items()}
             kind = Emigrating if "fidelity" in own else SingleState
             yield kind(self.name, self.where or {}, group, self._kind, rates)
+
+    @property
+    def _takes_rows(self) -> bool:
+        return True
+
+    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
+        return data._animal_columns(self.name, names) | names & {LENGTH}
+
+    def _needs_rows(self, data: "Data") -> bool:
+        return data._unequal(self.name)
+
+    def _row_likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
+        for group, own in each_group(self.name, self._rates):
+            yield Lives(self.name, self.where or {}, group, self._kind, *by_state(self.name, own))
 
 
 class Recaptures(_Marked):
@@ -268,6 +288,10 @@ class Emigrating(SingleState):
 
     def write_stan(self, program: Program) -> None:
         self._write_m_array(program, "fidelity")
+
+    def by_state(self) -> tuple[Rates, tuple[str, ...]]:
+        roles = {key[0]: ages for key, ages in self.rates.items()}
+        return by_state(self.name, {"fidelity": roles.pop("transition"), **roles})
 
     def cohorts(self, problem: Problem, scope: Scope, classes: int = 0) -> Iterator[Cohort]:
         keys = [(role, "") for role in ("survival", "detection", "reporting")] + [_KEYS["fidelity"]]
