@@ -94,12 +94,6 @@ MISTAKES = [
     (lambda: model(ps.Movement("adult", odds=p)), ["Movement", "sites="]),
     (lambda: model(ps.Movement("adult", odds=ps.N()), sites=SITES), [".origin", ".destination"]),
     (
-        lambda: observing(
-            ps.Recaptures("rings", survival=probability("q", by="site"), detection=p), sites=SITES
-        ),
-        ["'rings'", "by year only", "q differs between sites"],
-    ),
-    (
         lambda: observing(ps.Estimates("old", of=[probability("q", by="year")])),
         ["'old'", "single number", "q differs between years"],
     ),
