@@ -52,7 +52,7 @@ def add_records(program: Program, records: "Records") -> None:
     kept = WeakKeyDictionary[Problem, Pooled]()
     roots = [law] if summed else law_roots(law, bool(records.at_least))
     at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, roots, "kinds of row")
-    own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each"])
+    own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each", "total"])
     if summed:
         own["values"] = supply(stem, lambda x, kinds, _: kinds.totals(x.values).astype(int))
     else:
@@ -77,6 +77,8 @@ def add_records(program: Program, records: "Records") -> None:
     else:
         printer = LawPrinter(law, lambda x: at(x, spread=True), own["values"], at.size)
         own["term"] = printer.log_lik(own["limit"] and own["limit"]["at"])
+        if not all(is_data(end) for end in law._support if end is not None):
+            own["total"] = program.names.new(f"{stem}_total")  # which the unknowns may rule out
     own["lines"] = at.take()
 
     if program.readable:
