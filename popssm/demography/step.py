@@ -8,10 +8,12 @@ from typing import Any
 
 from popssm.demography.probes import has_degree, read_by
 from popssm.errors import ModelError
+from popssm.language.compound import Compound, Truncated, exact_mean, simple_parts
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Gamma, NegBinomial, Normal, StudentT
 from popssm.language.expressions import ZERO, Expr, antilog, log
 from popssm.language.node import Node, find, rewrite
+from popssm.language.trials import BetaBinomial
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Count, Flow, State, Tally, tally
 from popssm.steps.logs import stage_of
@@ -52,9 +54,8 @@ class ExpectedStep:
             and not isinstance(law, StudentT)
             and (factor.serial in reread or not isinstance(law, Normal))
         }
-        self.heavy = any(
-            logged and isinstance(law, StudentT) for law, logged in self.noise.values()
-        )
+        laws = [law for law, logged in self.noise.values() if logged]
+        self.heavy = any(isinstance(x, StudentT) for law in laws for x in simple_parts(law))
         self.joined: dict[int | None, Expr] = joined
         self.outputs: dict[State, Expr] = {
             slot: closing.get(slot, value)
@@ -78,7 +79,7 @@ class ExpectedStep:
     def _expected(self, flow: Flow) -> Expr:
         """The flow of a logarithm becomes part of the formulas that read it."""
         law, logged = flow.law, stage_of(self.cycle, flow) in self.cycle.logs
-        mean = law if isinstance(law, Expr) else law._mean()
+        mean = law if isinstance(law, Expr) else exact_mean(law, "A projection")
         if isinstance(law, Distribution) and (logged or _is_environmental(law)):
             factor = Noise(flow.serial, flow.by_site)
             self.noise[factor] = law, logged
@@ -95,6 +96,10 @@ class ExpectedStep:
 
 def _is_environmental(law: Distribution) -> bool:
     """Noise that does not fade as numbers grow, as that of counts or of a fixed size does."""
+    if isinstance(law, Truncated):
+        return _is_environmental(law.distribution)
+    if isinstance(law, Compound | BetaBinomial):  # one draw decides for all the animals
+        return True
     if isinstance(law, Normal | StudentT):
         variance = law.sd**2
         if not variance._stateful:

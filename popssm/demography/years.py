@@ -16,13 +16,15 @@ from scipy.special import ndtr, ndtri
 
 from popssm.demography.matrices import during
 from popssm.demography.step import ExpectedStep, Noise
+from popssm.language.compound import Mixture, Truncated, ZeroInflated
 from popssm.language.correlated import Correlated
 from popssm.language.distribution import Distribution
-from popssm.language.distributions import Gamma, LogNormal, NegBinomial, Normal
+from popssm.language.distributions import Beta, Gamma, LogNormal, NegBinomial, Normal, Poisson
 from popssm.language.expressions import Expr
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, RandomEffect, is_effect
+from popssm.language.trials import BetaBinomial
 from popssm.numeric import densities
 from popssm.numeric.priors import bounds
 from popssm.numeric.scope import Frame, Scope, States, count_draws
@@ -235,7 +237,32 @@ def _lognormal(sd: Expr, scope: Scope, scores: Array) -> Array:
     return np.exp(scope(sd) * (scores - scope(sd) / 2))
 
 
+def _factor_of_counts(law: Distribution, scope: Scope, scores: Array) -> Array:
+    """What is left of a count's noise when numbers are large: which part of it is drawn."""
+    if isinstance(law, Truncated):
+        return _factor(law.distribution, False, scope, scores)
+    parts: list[tuple[Expr, Distribution]]
+    if isinstance(law, ZeroInflated):
+        parts = [(law.zero, Poisson(0)), (1 - law.zero, law.distribution)]
+    elif isinstance(law, Mixture):
+        parts = list(zip(law._shares(), law.distributions, strict=True))
+    else:
+        return np.ones_like(scores)
+    left, drawn = ndtr(scores), np.zeros(1)
+    with np.errstate(all="ignore"):
+        for share, part in parts:
+            own = ndtri(np.clip(left / scope(share), 1e-12, 1 - 1e-12))
+            mean = scope(part._mean()) * _factor(part, False, scope, own)
+            drawn, left = np.where(left >= 0, mean, drawn), left - scope(share)
+        factor = drawn / scope(law._mean())
+    return np.where(np.isfinite(factor), factor, 1.0)
+
+
 def _factor(law: Distribution, logged: bool, scope: Scope, scores: Array) -> Array:
+    if law._discrete and not isinstance(law, NegBinomial | BetaBinomial):
+        return _factor_of_counts(law, scope, scores)
+    if isinstance(law, BetaBinomial):
+        law = Beta(law.a, law.b)
     if isinstance(law, NegBinomial):  # a Poisson count whose mean has gamma noise
         law = Gamma(law.size, rate=law.size)
     drawn = densities.quantile_between(law, scope, ndtr(scores), -np.inf if logged else 0, np.inf)

@@ -24,8 +24,8 @@ from popssm.language.distribution import (
     checked,
     narrowed,
 )
-from popssm.language.distributions import Dirichlet
-from popssm.language.expressions import ONE, ZERO, Const, Expr, Value, apply, maximum, minimum
+from popssm.language.distributions import Dirichlet, Normal
+from popssm.language.expressions import ONE, ZERO, Const, Expr, Value, apply, maximum, minimum, sqrt
 from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.language.tails import just_above, log_between, log_share, quantile
@@ -37,7 +37,7 @@ _LEAST_ACCEPTED = 0.03  # of the draws in a round, below which inversion is the 
 
 
 class Compound(Distribution):
-    _native = False
+    _stan, _native = "", False
     _parts: tuple[Distribution, ...]
 
     def _join(self, parts: Sequence[object], *own: tuple[str, Value, str]) -> list[Expr]:
@@ -98,6 +98,31 @@ def simple_parts(law: Distribution) -> list[Distribution]:
         if isinstance(law, Compound)
         else [law]
     )
+
+
+def core(law: Distribution) -> Distribution:
+    """What is left without its extra zeros and its bounds."""
+    return core(law.distribution) if isinstance(law, ZeroInflated | Truncated) else law
+
+
+def exact_mean(law: Distribution, user: str) -> Expr:
+    if law._rough:
+        raise ModelError(
+            f"{user} needs a formula for the mean of {law!r}, and there is none. There is one for "
+            "a truncated Normal or LogNormal, and for a count that is cut off by lower=1 alone."
+        )
+    return law._mean()
+
+
+def as_normal(law: Distribution) -> Normal | None:
+    """A normal with its moments, where a positive amount cannot stand in for it."""
+    low = law._support[0]
+    if not (isinstance(law, Compound) and law._stateful):
+        return None
+    if low is not None and not (isinstance(low, Const) and low.value < 0):
+        return None
+    mean, variance = law._moments()
+    return Normal(mean, sqrt(variance))
 
 
 class ZeroInflated(Compound):
@@ -165,7 +190,8 @@ class Truncated(Compound):
             if self._discrete and isinstance(bound, Const) and bound.value % 1:
                 raise ModelError(f"The {name} bound of a count must be whole, not {bound!r}.")
         if isinstance(low, Const) and isinstance(high, Const):
-            if low.value > high.value or (low.value == high.value and not self._discrete):
+            room = high.value - low.value + self._discrete
+            if room <= 0:
                 raise ModelError(f"{self!r} has no room between {low!r} and {high!r}.")
         self._fixed = all(isinstance(arg, Const) for arg in self._args)
         closed = truncated_moments.has_closed_form(distribution, self.lower, self.upper)

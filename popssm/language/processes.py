@@ -40,6 +40,12 @@ def amount(value: object, of: str) -> Distribution | Expr:
     """A number of animals: a distribution, or an expression for a number that is not random."""
     if isinstance(value, Dirichlet):
         raise ModelError(f"{of} cannot be a Dirichlet, which is only a prior for a Param.")
+    if isinstance(value, Distribution) and value._atom:
+        raise ModelError(
+            f"{of} mixes a chance of exactly zero with a continuous amount, which no filter can "
+            "weigh. Inflate a count, as in ZeroInflated(NegBinomial(mean, size), zero=...), or "
+            "use a Mixture of continuous distributions."
+        )
     return value if isinstance(value, Distribution) else as_expr(value, of)
 
 

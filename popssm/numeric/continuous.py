@@ -9,6 +9,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from popssm.language.compound import as_normal
 from popssm.language.distribution import Distribution, Size
 from popssm.language.distributions import (
     Beta,
@@ -208,6 +209,7 @@ def stand_in(law: Distribution, rare: int = 0) -> Distribution:
         return RareStep(law, rare)
     if isinstance(law, Scatter):
         return RescaledSteps(law.n, law.p, law.pooled)
+    law = as_normal(law) or law
     if (standard := law._standardised()) and not standard[0]._stateful:
         return law
     return ProbitStep(law) if isinstance(law, Binomial | Beta) else PositiveStep(law)

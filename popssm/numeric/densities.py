@@ -57,7 +57,8 @@ def moments(law: Distribution, scope: Scope) -> tuple[Array, Array]:
         return scope(mean), scope(variance)
     with np.errstate(all="ignore"):
         _, *found = within(law, np.full(1, -np.inf), np.full(1, np.inf), *scope.arguments(law))
-    return found[0], found[1]
+    mean, variance = np.broadcast_arrays(*found, *scope.arguments(law))[:2]
+    return mean, variance
 
 
 def of_continuous(law: Distribution, x: Array, scope: Scope) -> Array:

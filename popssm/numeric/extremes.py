@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from popssm.language.compound import Compound, Truncated, ZeroInflated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import (
     Binomial,
@@ -24,6 +25,7 @@ from popssm.language.expressions import Apply, Const, Expr, Named, Pick, factors
 from popssm.language.node import Node, walk
 from popssm.language.operations import ELEMENTWISE, Array
 from popssm.language.parameters import Unknown
+from popssm.language.trials import BetaBinomial
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.derivatives import signed_terms
 from popssm.steps.flows import Carried, Collapse, Count, Flow, Local, Scatter, Tally, terms_of
@@ -73,7 +75,11 @@ class Extremes:
 
     def only_value(self, law: Distribution) -> Array:
         """The one value that a distribution can give, and NaN where it can give several."""
-        if isinstance(law, Normal | StudentT):
+        if isinstance(law, Compound):
+            return self._only_of_parts(law)
+        if isinstance(law, BetaBinomial):
+            mean = spread = law.n
+        elif isinstance(law, Normal | StudentT):
             mean, spread = law.mean, law.sd
         elif isinstance(law, Poisson | NegBinomial | Binomial | LogNormal):
             mean, spread = law._moments()
@@ -83,6 +89,17 @@ class Extremes:
             return _all(np.nan)
         low, high = self(mean)
         return np.where(self.equals(spread, 0) & (low == high), low, np.nan)
+
+    def _only_of_parts(self, law: Compound) -> Array:
+        only = reduce(lambda a, b: np.where(a == b, a, np.nan), map(self.only_value, law._parts))
+        if isinstance(law, ZeroInflated):
+            only = np.where((only == 0) | self.equals(law.zero, 0), only, np.nan)
+            return np.where(self.equals(law.zero, 1), 0.0, only)
+        if isinstance(law, Truncated):
+            low = _all(-np.inf) if law.lower is None else self(law.lower)[1]
+            high = _all(np.inf) if law.upper is None else self(law.upper)[0]
+            return np.where((low <= only) & (only <= high), only, np.nan)
+        return only
 
     @cached_property
     def _divisors(self) -> set[Expr]:

@@ -14,7 +14,7 @@ from popssm.numeric.scope import Scope
 from popssm.observations.recorded import Pooled, Recorded
 from popssm.observations.survey_stan import _above_zero
 from popssm.stan.code import COLUMN, POWER
-from popssm.stan.laws import LawPrinter, law_roots
+from popssm.stan.laws import LawPrinter, may_be_impossible
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.ranges import is_data
@@ -49,10 +49,10 @@ def add_records(program: Program, records: "Records") -> None:
             "at": program.supply(f"{wish}_at_least", lambda p: np.flatnonzero(of(p).censored) + 1),
         }
 
+    named, parts = (program, stem), []
     kept = WeakKeyDictionary[Problem, Pooled]()
-    roots = [law] if summed else law_roots(law, bool(records.at_least))
-    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, roots, "kinds of row")
-    own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each", "total"])
+    at = RowPrinter(program, stem, lambda p: pooled(p).distinct.rows, [law], "kinds of row")
+    own: dict[str, Any] = dict.fromkeys(["limit", "trials", "weights", "each"])
     if summed:
         own["values"] = supply(stem, lambda x, kinds, _: kinds.totals(x.values).astype(int))
     else:
@@ -75,11 +75,10 @@ def add_records(program: Program, records: "Records") -> None:
     elif summed:
         own["term"] = at(law._stan_args()[-1], f"{stem}_p").text
     else:
-        printer = LawPrinter(law, lambda x: at(x, spread=True), own["values"], at.size)
+        printer = LawPrinter(law, lambda x: at(x, spread=True), own["values"], at.size, named)
         own["term"] = printer.log_lik(own["limit"] and own["limit"]["at"])
-        if not all(is_data(end) for end in law._support if end is not None):
-            own["total"] = program.names.new(f"{stem}_total")  # which the unknowns may rule out
-    own["lines"] = at.take()
+        parts = printer.take()
+    own["lines"], own["guarded"] = at.take() + parts, may_be_impossible(law)
 
     if program.readable:
         own["each"] = each = {
@@ -92,11 +91,12 @@ def add_records(program: Program, records: "Records") -> None:
             lambda x: at(x, spread=True).index(each["kind"], COLUMN),
             each["recorded"],
             each["size"],
+            named,
         )
         limit = limits(f"{stem}_records", lambda p: p.observed[records])
         each["limit"], each["term"] = limit, printer.log_lik(limit and limit["at"])
         each["draw"] = printer.draw(program, stem)
-        each["lines"] = at.take()
+        each["lines"] = at.take() + printer.take()
         program.log_liks[records] = program.names.new(f"{stem}_log_lik")
         program.replicates[records] = program.names.new(f"{stem}_rep")
     alike = "the same distribution" + " and the same value" * (not summed)

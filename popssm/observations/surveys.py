@@ -7,13 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from popssm.errors import DataError, ModelError, plural, spans
-from popssm.language.distribution import RULES, Distribution, Requirement
+from popssm.language.compound import core
+from popssm.language.distribution import Distribution, Requirement
 from popssm.language.distributions import (
-    Beta,
     Binomial,
     Dirichlet,
-    Gamma,
-    InvGamma,
     LogNormal,
     NegBinomial,
     Normal,
@@ -41,6 +39,7 @@ from popssm.numeric.inputs import on_years
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulation import Simulation
+from popssm.observations.impossible import faults
 from popssm.observations.statistics import freeman_tukey
 from popssm.observations.survey_stan import add_survey
 from popssm.stan.program import Program
@@ -171,7 +170,6 @@ class Survey(TimeSeries):
     def check(self, problem: Problem) -> None:
         law, sites, scope = self.distribution, problem.cycle.sites, Scope(problem, {})
         values, series = problem.observed[self], problem.data._series(self.name, sites)
-        kind = type(law).__name__
         if not series.by_site and problem.varies_by_site(law):
             raise DataError(
                 f"The model gives {self.name!r} a value at each site, but the data have one a "
@@ -185,47 +183,19 @@ class Survey(TimeSeries):
 
         refuse = partial(self._refuse, problem)
 
-        def known(expr: Expr | None) -> Array:
-            if expr is None or not is_data(expr):
-                return np.full((1, 1), np.nan)
+        def known(expr: Expr) -> Array:
             return scope(expr)[0, :, 0, : values.shape[1]]
 
-        if isinstance(law, LogNormal | Gamma | InvGamma | Beta):
-            advice = "Use a Poisson, NegBinomial or Normal error, or leave the cell blank."
-            refuse(values == 0, f"but a {kind} error never gives zero. {advice}")
-        if isinstance(law, Beta):
-            refuse(values == 1, "but a Beta error never gives one. Use a Binomial for the counts.")
-        low, high = map(known, law._support)
-        allows = f"that its {kind} allows. Correct it or leave it blank."
-        refuse(values < low, f"below the least {allows}")
-        refuse(values > high, f"above the most {allows}")
-        if isinstance(law, Binomial) and not is_data(law.n):
-            most = np.max(scope.range(law.n)[1])
-            fault = f"but its n ({law.n!r}) is at most {most:g}. Write Binomial(n, p)."
+        for bad, fault in faults(law, values, known, grouped=series.may_be_grouped):
+            refuse(bad, fault)
+        if isinstance(inner := core(law), Binomial) and not is_data(inner.n):
+            most = np.max(scope.range(inner.n)[1])
+            fault = f"but its n ({inner.n!r}) is at most {most:g}. Write Binomial(n, p)."
             refuse(values > most, fault)
-        if law._discrete:
-            advice = "Use a Normal or LogNormal error for estimates and indices."
-            whole = f"but a {kind} needs a whole number."
-            grouped = "If the point separates thousands, remove it. " * series.may_be_grouped
-            refuse(values != np.rint(values), f"{whole} {grouped}{advice}")
-            refuse(values > 2**31 - 1, f"too large for a {kind} in Stan. {advice}")
         # A negative count in field data is a code for a gap, but a normal error can simulate one.
         field = series.source != _SIMULATED
-        if field and isinstance(law, Normal) and _is_abundance(law.mean, problem):
+        if field and isinstance(inner, Normal) and _is_abundance(inner.mean, problem):
             refuse(values < 0, "but a count cannot be negative. Leave a missing count blank.")
-        for arg, rule, _, name, _ in self.requirements():
-            if is_data(arg):
-                rule = "positive" if name in law._spread else rule
-                fault = f"but its {name} ({arg!r}) is not {rule} there. Correct that value."
-                refuse(~RULES[rule](known(arg)), fault)
-                if name == "n":
-                    refuse(known(arg) % 1 != 0, f"but its n ({arg!r}) is not a whole number there.")
-        if law._discrete:
-            for factor in factors(law._moments()[0]):
-                refuse(
-                    (known(factor) == 0) & (values > 0),
-                    f"but {factor!r} is zero there, so none could be seen. Correct one of the two.",
-                )
 
     def check_possible(self, problem: Problem) -> None:
         law, extremes = self.distribution, problem.extremes
@@ -240,7 +210,7 @@ class Survey(TimeSeries):
         self._refuse(problem, ~np.isnan(only), fault)
 
     def refute(self, problem: Problem, scope: Scope) -> None:
-        if isinstance(law := self.distribution, Poisson | NegBinomial):
+        if isinstance(law := core(self.distribution), Poisson | NegBinomial):
             none = (scope(law.mean) == 0).all(0)[:, 0, : problem.observed[self].shape[1]]
             fault = (
                 f"but its mean ({law.mean!r}) was zero there wherever it was tried. Check that "
@@ -417,8 +387,12 @@ class Survey(TimeSeries):
         """Values (..., year, site) less their centre, and the square of their scale."""
         law = self.distribution
         scaled = isinstance(law, LogNormal | StudentT)  # a t distribution may have no variance
-        moments = (law._args[-2], law._args[-1] ** 2) if scaled else law._moments()
-        mean, variance = (scope(x)[:, :, 0, : values.shape[-1]] for x in moments)
+        moments = (
+            map(scope, (law._args[-2], law._args[-1] ** 2))
+            if scaled
+            else densities.moments(law, scope)
+        )
+        mean, variance = (x[:, :, 0, : values.shape[-1]] for x in moments)
         values = np.log(values) if isinstance(law, LogNormal) else values
         return list(np.broadcast_arrays(values - mean, variance))
 

@@ -121,7 +121,7 @@ def _surveys(fit: Posterior) -> Iterator[Panel]:
         if survey not in replicates:
             replicates[survey] = densities.sample_observed(law, scope, rng, size)
         logged = isinstance(law, LogNormal)
-        centre = np.exp(scope(law._args[0])) if logged else scope(law._moments()[0])
+        centre = np.exp(scope(law._args[0])) if logged else densities.moments(law, scope)[0]
         shown = law._stateful | ~np.isnan(observed)
         new, expected = (
             np.where(shown, np.broadcast_to(x, size)[:, :, 0, site], np.nan)

@@ -24,6 +24,7 @@ from popssm.stan.code import COLUMN, REAL, Code
 from popssm.stan.exact_paths import add_paths
 from popssm.stan.exact_rows import rows_by_case
 from popssm.stan.kalman.filtering import range_checks, series_data
+from popssm.stan.laws import LawPrinter
 from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import among
@@ -46,6 +47,8 @@ class _Law:
     names: list[str]  # for those, where they are needed one case at a time
     ends: list[str | None]  # of its support
     halved: bool
+    terms: Callable[[str], str] | None = None  # the chances of one value, if Stan lacks the law
+    table: Callable[[str, str, bool], str] | None = None  # and of so many
 
 
 def add_exact(program: Program) -> None:
@@ -93,11 +96,40 @@ def _law(
         name = program.supply(wish, lambda p, x=number: get(p).numbers[x] + _NUDGE)  # type: ignore[misc]
         printer.bound[number] = Code(name, COLUMN)
         numbers.append((name, number))
+    if not law._native:
+        return _by_terms(law, size, numbers, lambda arg: printer(arg, stem, COLUMN))
     args = [printer(arg, stem, COLUMN).text for arg in law._stan_args()]
     ends = [None if x is None else _each(printer(x, stem)) for x in law._support]
     roles = ["mean"] * isinstance(law, HalfNormal) + list(law._rules)
     names = [program.names.new(f"{stem}_{role}") for role in roles]
     return _Law(law, size, numbers, args, names, ends, isinstance(law, HalfNormal))
+
+
+def _by_terms(
+    law: Distribution, size: str, numbers: list[tuple[str, Expr]], show: Callable[[Expr], Code]
+) -> _Law:
+    args = {arg: show(arg) for arg in law._args}  # now, as printing may declare variables
+
+    def terms(value: str) -> str:
+        values = f"rep_vector({value}, {size})"
+        return f"exp({LawPrinter(law, args.__getitem__, values, size).log_lik()})"
+
+    def table(values: str, count: str, positive: bool) -> str:
+        def across(arg: Expr) -> Code:
+            return Code(f"to_vector(rep_matrix({args[arg]}, {count}))", COLUMN)
+
+        k = f"to_vector(rep_matrix({values}', {size}))"
+        code = LawPrinter(law, across, k, f"{size} * {count}")
+        if law._discrete:
+            logs = code.log_lik()
+        elif positive:
+            above = code.log_mass(f"rep_vector(0, {code.size})")
+            logs = f"{code.log_mass(f'fmax({k} - 0.5, 0)', f'{k} + 0.5')} - {above}"
+        else:
+            logs = code.log_mass(f"{k} - 0.5", f"{k} + 0.5")
+        return f"to_matrix(exp({logs}), {size}, {count})"
+
+    return _Law(law, size, numbers, [], [], [], False, terms, table)
 
 
 def _each(value: Code) -> str:

@@ -6,14 +6,16 @@ from typing import Any
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, HalfNormal, NegBinomial, Poisson
 from popssm.language.expressions import Expr, is_op, minimum
-from popssm.stan.code import REAL, Code, call
+from popssm.language.trials import Bernoulli
+from popssm.stan.code import COLUMN, REAL, Code, call, spread
+from popssm.stan.laws import LawPrinter
 from popssm.stan.outputs import AfterwardsPrinter
 from popssm.stan.printer import Call, Term, View
 from popssm.stan.program import Program
 from popssm.steps.flows import Carried, Count, Flow
 
 _SAMPLERS = {Binomial: "detections_rng", Poisson: "count_rng"}
-_SAMPLERS |= {NegBinomial: "overdispersed_count_rng"}
+_SAMPLERS |= {NegBinomial: "overdispersed_count_rng", Bernoulli: "detections_rng"}
 
 
 def add_paths(program: Program, sums: Mapping[str, Any]) -> None:
@@ -65,6 +67,9 @@ def _drawn(printer: AfterwardsPrinter, flow: Flow) -> Code:
         return printer(minimum(Call("round", law), law._children[1]))  # type: ignore[arg-type]
     if not isinstance(law, Distribution):
         return printer(law)
+    if not law._native:
+        one = LawPrinter(law, lambda arg: spread(printer(arg), COLUMN, "1"), "", "1")
+        return Code(f"{one.draw(printer.program, flow.title)}[1]")
     if law._discrete:
         return call(_SAMPLERS[type(law)], REAL, *map(printer, law._args))
     # Scaling a standard draw allows a spread of zero, as when no animals are left.

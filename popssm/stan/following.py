@@ -13,9 +13,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from popssm.language.compound import ZeroInflated, core
 from popssm.language.distributions import Binomial, LogNormal
 from popssm.language.expressions import ZERO, Expr, exp, inv_logit, log, log1p, maximum, sqrt, step
-from popssm.language.node import substitute, walk
+from popssm.language.node import find, substitute, walk
 from popssm.language.operations import TINY, Array
 from popssm.language.parameters import Param
 from popssm.stan.block import Block
@@ -154,7 +155,7 @@ class Following:
         return {slot: sizes[slot] for slot in walk([one.survey.distribution]) if slot in sizes}
 
     def _reading(self, block: Block, one: Followed, year: str, logged: bool) -> _Reading:
-        name, law = one.survey.name, one.survey.distribution
+        name, law = one.survey.name, core(one.survey.distribution)
         value, seen = (block.hold(Code(x).index(year, block.shape)) for x in self._table(one))
         centre = block.new(one.centre, f"{name}_expected", year)
         least = 0.5 if law._discrete else TINY
@@ -176,6 +177,8 @@ class Following:
 
         def table(problem: "Problem") -> Array:
             values = survey.on_sites(problem)[:, slice(None) if by_site else 0]
+            if find(ZeroInflated, [survey.distribution]):
+                values = np.where(values == 0, np.nan, values)
             return np.where(values <= 0, np.nan, values) if positive else values
 
         if survey.name not in self.tables:

@@ -5,8 +5,10 @@ never leave the range of the real ones.
 """
 
 from collections.abc import Mapping
+from typing import Any
 
 from popssm.errors import ModelError
+from popssm.language.compound import as_normal
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Beta, Binomial, Normal, Poisson, StudentT
 from popssm.language.expressions import Expr, apply
@@ -79,6 +81,7 @@ class _Noise:
             return self._new(flow, law, lower=0)
         if isinstance(law, Scatter):
             return self._arrivals(flow, law)
+        law = as_normal(law) or law
         standard = law._standardised()
         if standard and not standard[0]._stateful:
             return standard[1](self._new(flow, standard[0]))
@@ -135,7 +138,7 @@ class _Noise:
     ) -> Param:
         by = ["site"] * flow.by_site + ["year"] * (flow.process != START)
         if flow.process == START:
-            law = law._map(lambda arg: Collapse(arg, "year") if "year" in arg._dims else arg)
+            law = _at_start(law)
         name = flow.title + (f"_from_{origin}" if origin else "") + "_z" * (lower is None)
         while name in self.taken:
             name += "_"
@@ -147,6 +150,12 @@ class _Noise:
         if not isinstance(flow.law, Scatter):
             self.program.noise[flow] = noise
         return noise
+
+
+def _at_start(node: Any) -> Any:
+    if isinstance(node, Distribution):
+        return node._map(_at_start)
+    return Collapse(node, "year") if "year" in node._dims else node
 
 
 def _drawn(kind: str, args: list[Expr], rare: Term | None) -> Call:

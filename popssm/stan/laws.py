@@ -4,6 +4,8 @@ Stan's own densities give only a sum, which can be neither weighted nor mixed. T
 stan_templates/functions/laws give each term, and nest as the distributions do.
 """
 
+import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
@@ -11,8 +13,11 @@ from popssm.language.compound import Compound, Mixture, Truncated, ZeroInflated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, HalfNormal, NegBinomial, Poisson
 from popssm.language.expressions import ONE, Const, Expr
+from popssm.language.node import find
 from popssm.language.trials import Bernoulli, BetaBinomial
 from popssm.stan.code import COLUMN, SUM, Code, call, number, spread
+from popssm.stan.printer import Declaration
+from popssm.steps.ranges import is_data
 
 if TYPE_CHECKING:
     from popssm.stan.program import Program
@@ -28,16 +33,43 @@ def law_roots(law: Distribution, censored: bool = False) -> list[Expr]:
     return [*inner, *law._args[sum(len(part._args) for part in law._parts) :]]
 
 
+def may_be_impossible(law: Distribution) -> bool:
+    """Whether the unknowns can put a value outside its range, so that `or_impossible` is needed."""
+    ends = (end for x in find(Distribution, [law]) for end in x._support if end is not None)
+    return not all(map(is_data, ends))
+
+
 class LawPrinter:
     """`show` prints an argument as a vector of `size`, and `values` is one too, also of counts.
 
-    Each method gives the text of one such vector.
+    Each method gives the text of one such vector. With `named`, a program and a stem, the parts
+    are declared one by one: `take` those lines, and put them after the lines of the arguments.
     """
 
     def __init__(
-        self, law: Distribution, show: Callable[[Expr], Code], values: str, size: str
+        self,
+        law: Distribution,
+        show: Callable[[Expr], Code],
+        values: str,
+        size: str,
+        named: tuple["Program", str] | None = None,
     ) -> None:
-        self.law, self.show, self.values, self.size = law, show, Code(values, COLUMN), size
+        self.law, self.values, self.size = law, Code(values, COLUMN), size
+        self._show, self._named = show, named
+        self._lines: list[Declaration] = []
+        self._declared: dict[str, Code] = {}
+        self._wishes: Counter[str] = Counter()
+
+    def take(self) -> list[Declaration]:
+        lines, self._lines = self._lines, []
+        return lines
+
+    def show(self, arg: Expr) -> Code:
+        shown = self._show(arg)
+        if isinstance(arg, Const) or " " not in shown.text:
+            return shown
+        roles = zip(self.law._args, self.law._rules, strict=True)
+        return self._keep(shown, next((role for x, role in roles if x == arg), "argument"))
 
     def log_lik(self, censored: str | None = None) -> str:
         """With all constants. `censored` names an array of the places where values are least."""
@@ -48,9 +80,20 @@ class LawPrinter:
         def there(expr: Expr) -> Code:
             return self.show(expr).index(censored, COLUMN)
 
+        terms = self._keep(terms, "uncensored", "log-likelihood, if each value were exact")
         some = LawPrinter(self.law, there, "", f"size({censored})")
         odds = some._odds(self.law, self.values.index(censored, COLUMN))
+        odds = self._keep(odds, "tail_odds", "log odds of each censored value or more", some.size)
         return _call("with_censored", terms, censored, odds).text
+
+    def _keep(self, value: Code, wish: str, note: str = "", size: str = "") -> Code:
+        if self._named and value.text not in self._declared:
+            program, stem = self._named
+            self._wishes[wish] += 1  # so that each block of the program has the same names
+            name = program.names.of(("law", stem, wish, self._wishes[wish]), f"{stem}_{wish}")
+            self._lines.append(Declaration(COLUMN, size or self.size, name, value.text, note))
+            self._declared[value.text] = Code(name, COLUMN)
+        return self._declared.get(value.text, value)
 
     def log_mass(self, low: str, high: str | None = None) -> str:
         """The log chance of a continuous value from `low` to `high`."""
@@ -76,6 +119,10 @@ class LawPrinter:
 
     def _part(self, whole: Distribution, part: Distribution, y: Code) -> Code:
         terms = self._log_lik(part, y)
+        if y == self.values:
+            kind = type(part).__name__
+            wish = re.sub(r"(?<=.)(?=[A-Z])", "_", kind).lower()
+            terms = self._keep(terms, f"as_{wish}", f"log-likelihood under the {kind}")
         return _call("apart_from_zero", y, terms) if whole._atom and not part._atom else terms
 
     def _truncated(self, law: Truncated, y: Code) -> Code:
@@ -84,11 +131,10 @@ class LawPrinter:
             mass = _call("log_of_rest", self._log_lik(inner, self._repeated(0)))
         else:
             mass = _between(*self._ends(law))
+        terms, mass = self._part(inner, inner, y), self._keep(mass, "log_mass", "within the bounds")
         rooms = [f"{a} - {b.tight(SUM + 1)}" for a, b in ((y, low), (high, y)) if a and b]
         room = rooms[0] if len(rooms) == 1 else _call("fmin", *rooms)
-        return _call(
-            "counts_" * law._discrete + "given_bounds", self._log_lik(inner, y), room, mass
-        )
+        return _call("counts_" * law._discrete + "given_bounds", terms, room, mass)
 
     def _odds(self, law: Distribution, y: Code) -> Code:
         """The log odds of y or more."""
@@ -127,8 +173,9 @@ class LawPrinter:
 
     def _draw(self, law: Distribution, program: "Program", label: str) -> Code:
         if isinstance(law, ZeroInflated):
+            zero = self.show(law.zero)
             drawn = _array([self._repeated(0), self._draw(law.distribution, program, label)])
-            return _call("one_of_rng", drawn, _array(map(self.show, (law.zero, 1 - law.zero))))
+            return _call("one_of_rng", drawn, _array([zero, Code(f"1 - {zero.tight(SUM + 1)}")]))
         if isinstance(law, Mixture):
             drawn = _array(self._draw(part, program, label) for part in law.distributions)
             return _call("one_of_rng", drawn, _array(map(self.show, law.weights)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from popssm.errors import ModelError
+from popssm.language.compound import Truncated
 from popssm.language.correlated import Correlated, SymmetricBeta
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Dirichlet, Normal
@@ -11,8 +12,9 @@ from popssm.language.expressions import Apply, Named, Pick
 from popssm.language.node import Node, find
 from popssm.language.parameters import Effect, Param, RandomWalk, Unknown
 from popssm.stan import code, levels
-from popssm.stan.code import TABLE, Code, call
+from popssm.stan.code import COLUMN, TABLE, Code, call
 from popssm.stan.correlated import keep_limits, mixed
+from popssm.stan.laws import LawPrinter
 from popssm.stan.printer import STEPS, Declaration, Printer, View
 from popssm.stan.program import Program, shape_of
 from popssm.steps.flows import Local
@@ -30,6 +32,7 @@ class Sampled:
     bounds: list[Code | None] = field(default_factory=lambda: [None, None])
     loops: list[tuple[str, str]] = field(default_factory=list)  # index and length
     truncation: list[Code | None] = field(default_factory=list)
+    terms: str = ""  # its log density, if Stan lacks the law
 
 
 class _Bound(Printer):
@@ -96,6 +99,9 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
     bounds = [
         inline(x, shape=whole.shape if x._dims else None) if x else None for x in unknown._bounds
     ]
+    if not law._native:
+        terms = _terms(program, unknown, whole, rows)
+        return Sampled(unknown, declared, whole, law, [], bounds, terms=terms)
     if unknown._truncated and find(Unknown, unknown._children):
         # The mass that the bounds cut off moves with other parameters, so it must be counted.
         ends = [one(x) if x else None for x in unknown._bounds]
@@ -107,6 +113,21 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
     if isinstance(law, SymmetricBeta):  # by a function, where `keep_limits` has given one
         bounds = [*args[1:]]
     return Sampled(unknown, declared, whole, law, args, bounds)
+
+
+def _terms(program: Program, param: Param, whole: Code, rows: str) -> str:
+    every, law = program.printer(View(rows), inline=True), param.prior
+    size = f"num_elements({whole})" if whole.shape else "1"
+
+    def flat(value: Code) -> Code:
+        if not value.shape:
+            return code.spread(value, COLUMN, size)
+        value = code.spread(value, whole.shape, rows)
+        return value if value.shape == COLUMN else call("to_vector", COLUMN, value)
+
+    if param._truncated and find(Unknown, param._children):
+        law = Truncated(law, param.lower, param.upper)
+    return LawPrinter(law, lambda x: flat(every(x, whole.text)), flat(whole).text, size).log_lik()
 
 
 def _effect(program: Program, effect: Effect, name: str, rows: str) -> Sampled:

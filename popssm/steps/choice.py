@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from popssm.errors import ModelError, unknown
+from popssm.language.compound import Compound, Truncated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, LogNormal, NegBinomial, Normal, Poisson, Uniform
 from popssm.language.expressions import Const, is_op
@@ -47,7 +48,7 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
     if not noise:
         yield "the population has no process noise to integrate out"
     for law in noise:
-        if not isinstance(law, Normal | Poisson | Binomial | Scatter):
+        if type(law) not in (Normal, Poisson, Binomial, Scatter):
             yield f"the process noise is {type(law).__name__}, which is far from normal"
     for survey in cycle.measured:
         law = survey.distribution
@@ -55,7 +56,7 @@ def _obstacles(cycle: LifeCycle) -> Iterator[str]:
             is_op(node, "log", "log1p") and node._stateful for node in walk([law])
         )
         share = isinstance(law, NegBinomial) and law.size._stateful and survey not in cycle.counts
-        if not (isinstance(law, Normal | Poisson | Binomial) or on_log_scale or share):
+        if not (type(law) in (Normal, Poisson, Binomial) or on_log_scale or share):
             yield f"the error of {survey.name!r} is {type(law).__name__}, which is far from normal"
     for flow in cycle.initial_flows:
         if isinstance(flow.law, Distribution) and not _near_normal(flow.law):
@@ -73,8 +74,12 @@ def _too_large(cycle: LifeCycle) -> str | None:
 
 
 def _near_normal(law: Distribution) -> bool:
-    if isinstance(law, Normal | Poisson | Binomial | Uniform):
+    if type(law) in (Normal, Poisson, Binomial, Uniform):
         return True
+    if isinstance(law, Truncated):
+        return _near_normal(law.distribution)
+    if isinstance(law, Compound):
+        return False
     if isinstance(law, LogNormal):
         return isinstance(law.sigma, Const) and law.sigma.value <= _WIDEST_START
     if "df" in law._spread or law._stan == "inv_gamma":

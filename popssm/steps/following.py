@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
+from popssm.language.compound import Mixture, core, simple_parts
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Beta, InvGamma, LogNormal, Normal, StudentT
 from popssm.language.expressions import (
@@ -75,7 +76,7 @@ def followed_surveys(cycle: LifeCycle) -> list[Followed]:
     lognormal = any(isinstance(flow.law, LogNormal) for flow in cycle.flows)
     found = []
     for survey in cycle.counts:
-        law = survey.distribution
+        law = core(survey.distribution)  # extra zeros say nothing of abundance
         if cycle.sites and "site" not in law._dims:
             continue
         if nuisance := nuisances(cycle, True).get(survey):
@@ -85,8 +86,8 @@ def followed_surveys(cycle: LifeCycle) -> list[Followed]:
             variance = (centre * law.sigma) ** 2
         elif isinstance(law, StudentT):
             centre, variance = law.mean, law.sd**2
-        elif isinstance(law, InvGamma):  # it may have no moments
-            continue
+        elif any(isinstance(x, InvGamma | StudentT) for x in simple_parts(law)):
+            continue  # it may have no moments
         else:
             centre, variance = law._moments()
         (row,) = jacobian([centre], cycle.surveyed, cycle.sites)
@@ -105,7 +106,7 @@ def _through_a_link(expr: Expr) -> bool:
 def unconstrained_law(noise: Param) -> tuple[Expr, Expr]:
     """Roughly the centre and the sd of its prior, as logs or logits if it is bounded."""
     (low, high), law = noise._bounds, noise.prior
-    if low is None or isinstance(law, InvGamma):
+    if low is None or isinstance(law, InvGamma | Mixture):
         return ZERO, ONE
     mean, variance = (law.mean, law.sd**2) if isinstance(law, StudentT) else law._moments()
     sd = sqrt(variance)

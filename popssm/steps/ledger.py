@@ -9,6 +9,7 @@ from itertools import count
 from typing import Any
 
 from popssm.errors import ModelError, unknown
+from popssm.language.compound import exact_mean
 from popssm.language.distribution import AMOUNT, PROBABILITY, Distribution, Requirement
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, N, apply, maximum, minimum
@@ -246,7 +247,7 @@ class Ledger:
         self, law: Distribution | Expr, label: str, stage: str = "", positive: bool = False
     ) -> Expr:
         if isinstance(law, Distribution) and not self._stochastic:
-            law = law._moments()[0]
+            law = exact_mean(law, "stochastic=False")
         if law == ZERO:
             return ZERO
         discrete = isinstance(law, Distribution) and law._discrete

@@ -227,6 +227,8 @@ def _unfolded(node: Node) -> Node:
     """A continuous law whose moments will show its own numbers: square(30), and not 900."""
     if not isinstance(node, Flow) or not isinstance(law := node.law, Distribution) or law._discrete:
         return node
+    if not law._native:
+        return node
     if (
         isinstance(law, LogNormal)
         and isinstance(law.mu, Const)
