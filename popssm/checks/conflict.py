@@ -27,11 +27,13 @@ from popssm.checks.reweighing import (
     used_directly,
 )
 from popssm.errors import plural
+from popssm.language.compound import core
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import Pick
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
+from popssm.language.trials import BetaBinomial
 from popssm.likelihood import Likelihood, TimeSeries
 from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.priors import bounds
@@ -301,7 +303,11 @@ def _abundance_shift(by_year: Array) -> Shift:
 
     def shift(source: Likelihood, d: float, scope: Scope) -> Scope:
         cycle, by, states = scope.frame.cycle, d * by_year[:, None, None], {}
-        law = source.distribution if isinstance(source, TimeSeries) else None
+        law = core(source.distribution) if isinstance(source, TimeSeries) else None
+        if isinstance(law, BetaBinomial) and law.n._stateful:
+            shifted = Scope(scope.frame, scope.values, states_in(scope))
+            shifted.known |= {law.n: scope(law.n), law.a: scope(law.a) * np.exp(by)}
+            return shifted
         if isinstance(law, Binomial) and law.n._stateful:
             # Its n must stay whole, and no less than the count. So the chance of being seen moves.
             seen = special.expit(special.logit(scope(law.p)) + by)

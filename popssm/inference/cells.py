@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from popssm.language.compound import Compound
 from popssm.language.distribution import Distribution
 from popssm.language.operations import Array
 from popssm.numeric.kalman.filtering import kalman_filter
@@ -57,9 +58,15 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
 
 
 def _shapes(problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
-    """The weight of a tail shows in the data, although two moments cannot hold it."""
+    """Heavy tails, extra zeros and mixing show in the data, though two moments cannot hold them."""
     cycle = problem.cycle
     laws = [flow.law for flow in cycle.flows if cycle.yearly]
+    for arg in (arg for law in laws if isinstance(law, Compound) for arg in law._args):
+        yield np.nan_to_num(np.arcsinh(scope(arg))).reshape(len(scope(arg)), -1), np.ones(1)
+    for likelihood in cycle.likelihoods:
+        if isinstance(getattr(likelihood, "distribution", None), Compound):
+            terms = likelihood.units(problem, scope).log_lik
+            yield np.where(np.isfinite(terms), terms, 0), np.ones(1)
     for law in [*laws, *(survey.distribution for survey in cycle.series)]:
         if isinstance(law, Distribution) and "df" in law._spread:
             df = scope(law._args[list(law._rules).index("df")])

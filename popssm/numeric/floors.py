@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from popssm.language.compound import core
 from popssm.language.distributions import Binomial, NegBinomial, Poisson
 from popssm.language.expressions import Expr, Pick, factors
 from popssm.language.node import find, walk
 from popssm.language.operations import Array
+from popssm.language.trials import BetaBinomial
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
 from popssm.steps.flows import Count, terms_of
@@ -39,8 +41,11 @@ def raised_to_floors(
 
 def _floors(problem: Problem, scope: Scope, filtered: bool) -> Iterator[tuple[Expr, Array, Any]]:
     for survey in problem.cycle.counts:
-        if isinstance(law := survey.distribution, Binomial) and law.n._stateful:
-            yield law.n, problem.observed[survey][:, None], problem.extremes.equals(law.p, 1)
+        law = core(survey.distribution)
+        if isinstance(law, Binomial | BetaBinomial) and law.n._stateful:
+            plain = isinstance(survey.distribution, Binomial)
+            complete = isinstance(law, Binomial) and plain and problem.extremes.equals(law.p, 1)
+            yield law.n, problem.observed[survey][:, None], complete
         elif filtered and isinstance(law, Poisson | NegBinomial):  # some were there to be seen
             least = 1 if problem.cycle.whole else _A_TRACE
             for number in (x for x in factors(law.mean) if terms_of(x)):

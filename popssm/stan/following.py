@@ -191,14 +191,17 @@ class Following:
 
 
 def _bounded(noise: Param, x: Expr) -> Expr:
-    """Noise that has an upper bound has a lower one too."""
     low, high = noise._bounds
-    return x if low is None else low + (exp(x) if high is None else (high - low) * inv_logit(x))
+    if low is None:
+        return x if high is None else high - exp(x)
+    return low + (exp(x) if high is None else (high - low) * inv_logit(x))
 
 
 def _log_slope(noise: Param, x: Expr) -> Expr:
     low, high = noise._bounds
-    return ZERO if low is None else x if high is None else x - 2 * log1p(exp(x))
+    if low is None or high is None:
+        return ZERO if low is high else x
+    return x - 2 * log1p(exp(x))
 
 
 def _after(block: Block, move: _Move, earlier: list[_Move]) -> _Move:

@@ -6,8 +6,10 @@ Only their ratios matter.
 
 from functools import lru_cache
 
+from popssm.language.compound import simple_parts
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import ZERO
+from popssm.language.trials import Bernoulli
 from popssm.methods import KALMAN, LATENT, Method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.derivatives import JacobianBlock, jacobian
@@ -45,6 +47,7 @@ def filtered_together(cycle: LifeCycle) -> int:
 @lru_cache(maxsize=4)
 def slopes(cycle: LifeCycle) -> list[JacobianBlock]:
     """Of the next state and of the counts, in the present state."""
-    means = [survey.distribution._args[0] for survey in cycle.measured]
+    laws = [x for survey in cycle.measured for x in simple_parts(survey.distribution)]
+    means = [law.p if isinstance(law, Bernoulli) else law._args[0] for law in laws]
     rows = jacobian([*cycle.step.values(), *means], cycle.step, cycle.sites)
     return [slope for row in rows for slope in row.values()]

@@ -1,6 +1,7 @@
 """Every distribution's density, tail, moments and draws in NumPy, against SciPy and sums."""
 
 import pickle
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -51,7 +52,7 @@ def test_counts(law, chances, scope):
 def test_continuous_values(law, density, zero, ends, scope):
     def integral(power, start=-np.inf):
         cuts = np.clip([-np.inf, 0, np.inf], max(start, ends[0]), ends[1])
-        parts = zip(cuts, cuts[1:], strict=False)
+        parts = pairwise(cuts)
         return sum(integrate.quad(lambda x: x**power * density(x), *x)[0] for x in parts)
 
     values = drawn(law, scope)

@@ -9,9 +9,11 @@ from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
 
+from popssm.language.compound import core
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import ZERO, Const, Named, Pick, apply, is_op
 from popssm.language.node import Node, find, walk
+from popssm.language.trials import BetaBinomial
 from popssm.stan.assembly import identifiers
 from popssm.stan.code import PAIR, REAL, ROW, Code, call
 from popssm.stan.kalman.filtering import range_checks
@@ -108,8 +110,8 @@ def _checks(program: Program, independent: bool) -> list[tuple[Any, ...]]:
 
 def _floor(program: Program, measurement: Measurement) -> dict[str, Any] | None:
     """As numeric/floors.py: a count with a chance of detection proves that so many were there."""
-    law, own = measurement.survey.distribution, program.series_names(measurement.survey)
-    if not (isinstance(law, Binomial) and law.n._stateful):
+    law, own = core(measurement.survey.distribution), program.series_names(measurement.survey)
+    if not (isinstance(law, Binomial | BetaBinomial) and law.n._stateful):
         return None
     year, site = f"{own.year}[i]", own.site and f"{own.site}[i]"
     picked = {pick.key for pick in find(Pick, [law.n]) if pick._stateful}
