@@ -39,6 +39,7 @@ class Observation(Node):
 
     name: str
     where: Mapping[str, str] | None = None
+    _implied: ClassVar[bool] = False  # whether the model adds it for itself
     after: str | None = None
     _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
     _is_yearly: ClassVar[bool] = False  # whether it is lowered to `Yearly` likelihoods
@@ -145,6 +146,7 @@ class Likelihood(ABC):
     # A model's likelihoods are sorted by this. It orders the parameters, as saved maxima assume.
     rank: ClassVar[int] = 1
     dated: ClassVar[bool] = True  # whether its data run through the years
+    of_covariate: ClassVar[bool] = False  # whether checks and simulations take its data as given
 
     # The model
 

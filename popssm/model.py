@@ -15,6 +15,7 @@ from popssm.language.processes import Process
 from popssm.likelihood import Observation
 from popssm.methods import OFFERED
 from popssm.numeric.problem import Problem, align
+from popssm.observations.covariates import with_covariates
 from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
@@ -59,9 +60,8 @@ class Model:
         derived: Sequence[Expr] = (),
         log_stages: str | Sequence[str] | None = None,
     ) -> None:
-        self._hold(
-            Description(stages, sites, initial, processes, observations, derived, log_stages)
-        )
+        written = Description(stages, sites, initial, processes, observations, derived, log_stages)
+        self._hold(with_covariates(written))
         if slips := " ".join(stage_slips(self._cycle)):
             warn(slips)
 
@@ -97,7 +97,7 @@ class Model:
 
     @property
     def observations(self) -> tuple[Observation, ...]:
-        return self._description.observations
+        return self._description.written
 
     @property
     def parameters(self) -> tuple[str, ...]:

@@ -116,6 +116,11 @@ def calibrate(
     problem = model._problem(like)  # a mistake in the design or in params would fail every task
     if params is not None:
         to_values(problem, params)
+    elif given := [x.name for x in problem.cycle.likelihoods if x.of_covariate]:
+        raise ModelError(
+            f"Simulated data keep the real {given[0]!r}, which parameters drawn from their priors "
+            "would contradict. Give params=, or give its missing= numbers."
+        )
     streams, request = Streams(seed), [*identity(model, like, options), interval]
     tasks = []
     for number in range(counted(simulations, "simulations=")):

@@ -122,6 +122,7 @@ class Draws:
         fixed = [] if filtered else in_population(problem)
         self._layout = Layout(problem, [x for x in fit.cycle.unknowns if x not in fixed])
         others = [x for x in problem.likelihoods if x not in changing]
+        others += [x for x in fit.cycle.likelihoods if x.of_covariate]
         counts = [x for x in others if filtered and x in fit.cycle.yearly]
         self._others = [x for x in others if x not in counts]
         self._filters = bool(counts)

@@ -146,8 +146,11 @@ def compared(
 ) -> Comparison:
     for name, fit in fits.items():
         require_fitted(fit, repr(name))
-    _require_same_data({name: one.problem for name, one in fits.items()})
+    problems = {name: one.problem for name, one in fits.items()}
+    _require_same_data(problems)
     by = _criterion(fits, by)
+    if by not in ("loo", "waic", "future"):
+        _require_same_covariates(problems, by)
     for option, takers in _OPTIONS.items():
         if options[option] is not None and by not in takers:
             wanted = " or ".join(f'by="{x}"' for x in takers)
@@ -193,6 +196,20 @@ def _criterion(fits: Mapping[Hashable, Fitted], by: str) -> str:
     if by not in _OF_MAXIMA and others:
         raise ModelError(f'by={by!r} needs the results of model.fit. For these, use by="aic".')
     return by
+
+
+def _require_same_covariates(problems: Mapping[Hashable, Problem], by: str) -> None:
+    """A likelihood of all the data holds the values of a covariate whose `missing=` is fitted."""
+    (first, ours), *others = ((name, facts(x, of_covariates=True)) for name, x in problems.items())
+    for other, theirs in others:
+        if difference(ours, theirs):
+            names = [x for x in {**ours, **theirs} if ours.get(x) != theirs.get(x)]
+            raise DataError(
+                f'{first!r} and {other!r} cannot be compared by="{by}". The values of '
+                f"{listed(names)} inform the parameters of a missing=, and so count as data, but "
+                "not alike in both. Give that distribution numbers, as in missing=ps.Normal("
+                'x.mean(), x.std()) with x = ps.Column(name); or use fit and by="loo".'
+            )
 
 
 def _require_same_data(problems: Mapping[Hashable, Problem]) -> None:

@@ -44,6 +44,14 @@ class AnimalSheet(Sheet):
         table, origin = self.varying[name]
         return _Varying(table, self.n.repeat(len(table) // len(self.table)), origin, self.year)
 
+    def value_labels(self, name: str) -> np.ndarray:
+        labels = super().value_labels(name)
+        if name not in self.varying:
+            return labels
+        table, origin = self.varying[name]
+        occasion = origin % (len(table) // len(self.table)) + 1
+        return labels + np.array([f",occasion {k}" for k in occasion], object)
+
     def has(self, name: str) -> bool:
         return self.of(name).has(name)
 

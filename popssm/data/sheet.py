@@ -51,6 +51,21 @@ class Sheet:
         """The file and row of a point, for a message."""
         return self.table.place(int(self.origin[point]), self.table.find([name]) if name else None)
 
+    def of(self, name: str) -> "Sheet":
+        """The same points in the table that holds a column, where each value has its own row."""
+        return self
+
+    def value_labels(self, name: str) -> np.ndarray:
+        """Which of a column's values each point has. Animals that share a row are numbered."""
+        rows = self.table.rows
+        _, first, kind, count = np.unique(rows, True, True, True)
+        used, codes = np.unique(self.origin, return_inverse=True)
+        labels = [
+            f"row {rows[i]}" + f" no. {i - first[kind[i]] + 1}" * int(count[kind[i]] > 1)
+            for i in used
+        ]
+        return np.array(labels, object)[codes]
+
     def heading(self, name: str) -> str:
         """A column's name, as the table spells it."""
         return self._column(name).name
@@ -132,7 +147,7 @@ class Sheet:
             when = f" for {self.year[point]}" * self.dated
             raise DataError(
                 f"{self.place(point, name)} has no {name!r}{when}, and the model needs it. Fill it "
-                "in, or leave the row out."
+                f"in, leave the row out, or estimate numbers with ps.Column({name!r}, missing=...)."
             )
 
     def _column(self, name: str) -> Column:

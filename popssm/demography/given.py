@@ -20,9 +20,16 @@ from popssm.numeric.problem import year_range
 from popssm.numeric.scope import Frame, Scope
 from popssm.options import whole_number
 from popssm.results.params import filled, require_values, to_values, years_named
-from popssm.simulation.simulate import aligned, is_given, laid_out, with_levels_given
+from popssm.simulation.simulate import (
+    aligned,
+    is_given,
+    laid_out,
+    with_gaps_given,
+    with_levels_given,
+)
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Count, Covariate, State
+from popssm.steps.gaps import Gaps
 from popssm.steps.ranges import is_data
 
 
@@ -30,10 +37,12 @@ def projection_matrix(
     cycle: LifeCycle, params: Any, abundance: Any, year: int | None, data: Data | None
 ) -> pd.DataFrame:
     cycle = with_levels_given(cycle, params, data)
-    step, params = ExpectedStep(cycle), {} if params is None else params
+    params = {} if params is None else params
+    years, position = _years(cycle, params, year, None if data is None else checked_data(data))
+    cycle = with_gaps_given(cycle, data, years, position, position + 1)
+    step = ExpectedStep(cycle)
     projection = Projection(Descent(step))
     nodes = walk(projection.rates.values(), lambda node: isinstance(node, Unknown))
-    years, position = _years(cycle, params, year, None if data is None else checked_data(data))
     yearly = [x.name for x in nodes if isinstance(x, Covariate) and _dated(x, cycle, data)]
     if yearly and year is None:
         raise ModelError(f"The matrix depends on {listed(dict.fromkeys(yearly))}. Give year=.")
@@ -97,7 +106,14 @@ def _complete(
     for node in unknowns:
         value = values.get(node.name, np.full((1, *frame.shape(node)), np.nan))
         varies = not np.array_equal(value, value[:, :1].repeat(value.shape[1], 1), equal_nan=True)
-        if not isinstance(node, Param):
+        if isinstance(node, Gaps):
+            values[node.name] = value
+            columns = (x for x in frame.cycle.covariates if x.name == node.name)
+            for at in np.concatenate([frame.gap_positions(x)[position] for x in columns]):
+                if at >= 0 and np.isnan(value.flat[at]):
+                    label = f"{node.name}[{frame.cycle.levels[node.name][at]}]"
+                    raise ModelError(f"The parameters give no value for {label!r}.")
+        elif not isinstance(node, Param):
             values[node.name] = np.nan_to_num(value) * (not (typical and varies))
         elif typical and varies:
             raise ModelError(f"{node.name!r} differs between years. Give year=, or one value.")

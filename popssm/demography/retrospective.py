@@ -22,6 +22,7 @@ from popssm.language.parameters import Unknown
 from popssm.numeric.scope import Scope
 from popssm.results.labels import giving_way
 from popssm.steps.flows import Covariate, State
+from popssm.steps.gaps import Filled
 
 STRUCTURE, SIZE, CHANCE = "population structure", "population size", "process noise"
 _STEP = 1e-5
@@ -81,4 +82,7 @@ def _is_source(node: Node) -> bool:
     """Every way that a year can differ from another passes through one outermost source."""
     if isinstance(node, Named):
         return not proportional(node)
-    return isinstance(node, Unknown | Covariate | State) or getattr(node, "_dim", "") == "year"
+    return (
+        isinstance(node, Unknown | Covariate | Filled | State)
+        or getattr(node, "_dim", "") == "year"
+    )

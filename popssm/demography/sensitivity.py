@@ -16,6 +16,7 @@ from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.results.labels import Labels, flat_label
 from popssm.steps.flows import Local
+from popssm.steps.gaps import Filled
 
 _STEP = 1e-5  # relative to the rate
 Varied = tuple[str, tuple[Expr, ...], Array]  # a label, its nodes, and which element of them
@@ -25,7 +26,7 @@ def varied(labels: Labels, roots: Iterable[Expr], drawn: Mapping[Expr, Chance]) 
     """Each parameter and named rate under some expressions, or behind their random effects."""
     found: dict[str, list[Expr]] = defaultdict(list)
     quantities, inputs = labels.quantities, [x for one in drawn.values() for x in one.inputs]
-    for node in walk([*roots, *inputs], lambda node: isinstance(node, Unknown)):
+    for node in walk([*roots, *inputs], lambda node: isinstance(node, Unknown | Filled)):
         # A name used at two points of the year is a `Local` at the second.
         again = isinstance(node, Local) and not node.rate and node.label in quantities
         if (isinstance(node, Param | Named) or again) and not proportional(node):

@@ -29,6 +29,7 @@ from popssm.numeric import densities
 from popssm.numeric.priors import bounds
 from popssm.numeric.scope import Frame, Scope, States, count_draws
 from popssm.steps.flows import Flow
+from popssm.steps.gaps import Filled
 
 _PAIRS, _LEAST_PAIRS = 50_000, 48  # of years with opposite scores: in all, and for each draw
 
@@ -191,6 +192,7 @@ def _extended(
     old, kept = fitted.scope.frame, len(fitted.scope.frame.years)
     positions = np.concatenate([np.arange(kept), order])
     inputs = {key: during(x, positions) for key, x in old.inputs.items()}
+    inputs |= {x: during(fitted.scope(x), positions) for x in find(Filled, old.cycle.fitted)}
     values = {key: during(x, positions) for key, x in fitted.scope.values.items()}
     states = {key: during(x, positions) for key, x in fitted.states.items()}
     frame = Frame(old.cycle, old.years[0] + np.arange(len(positions)), old.first, old.last, inputs)

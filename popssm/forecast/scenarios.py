@@ -21,6 +21,7 @@ from popssm.results.by_label import indexed
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
 from popssm.steps.flows import Collapse, Covariate
+from popssm.steps.gaps import missing_laws, with_missing
 from popssm.steps.rows import Levels
 
 _ALIKE = 0.8  # of two names, from which one may be a slip for the other
@@ -59,12 +60,14 @@ class Scenario:
         surveys = [item for item in model.observations if item._is_series]
         try:
             changed = self._with_processes(model._replace(initial=0, observations=surveys))
+            changed = with_missing(changed, missing_laws([model]))
             changed = with_named_picks(changed, levels)
             self.given = by_level(self.given, changed, levels)
             changed = self._changed(changed)
             # Without its marks, a number that breaks a rule is refused at once.
             rewrite(changed, lambda node: node.expr if isinstance(node, Changed) else node)
-            self.cycle = cycle = with_known_levels(LifeCycle(_with_takes(changed)), levels)
+            cycle = with_known_levels(LifeCycle(_with_takes(changed)), levels)
+            self.cycle = cycle = cycle.settled()
             self.columns = {k: x for one in self.changes.values() for k, x in one.columns.items()}
             self.marks = find(Changed, [*cycle.fitted, *cycle.named.values()])
             self._check_yearly()

@@ -207,6 +207,8 @@ def balanced_sum(terms: Sequence[Expr]) -> Expr:
 
 
 def _is_label(expr: Expr, text: str) -> Expr:
+    if isinstance(expr, Column) and expr.missing is not None:
+        raise TypeError(refusals.estimated_column(expr.name, "be compared with text"))
     if isinstance(expr, Column) and not expr.lag and expr.name != "year":
         return IsLabel(expr.name, text)
     raise TypeError(

@@ -14,6 +14,9 @@ from popssm.language.operations import ELEMENTWISE, OPERATIONS
 from popssm.limits import MAX_LAG
 from popssm.options import whole_number
 
+if TYPE_CHECKING:
+    from popssm.language.distribution import Distribution
+
 Value: TypeAlias = Union["Expr", float, Sequence[Any], np.ndarray]
 """An expression, a number, a list with one entry a site, or a list of such lists."""
 
@@ -288,13 +291,20 @@ class Pick(Expr):
 
 
 class Column(Expr):
-    """A covariate from the data. With `lag=1`, the value labelled one year earlier."""
+    """A covariate from the data. With `lag=1`, the value labelled one year earlier.
+
+    With `missing=ps.Normal(mu, sd)`, or another continuous distribution, its gaps are estimated
+    wherever the model uses the column. Its observed values inform any parameters of that.
+    """
 
     _dims, _unread = frozenset({"year"}), True
 
-    def __init__(self, name: str, lag: int = 0) -> None:
+    def __init__(self, name: str, lag: int = 0, *, missing: "Distribution | None" = None) -> None:
         self.name = checked_name(name, "a column")
         self.lag = _checked_lag(lag, f"Column({name!r})", least=-MAX_LAG)
+        self.missing, self._estimated = missing, missing is not None
+        if missing is not None:
+            refusals.unless_fit_for_gaps(self.name, missing)
 
 
 class SitePairs(Expr):

@@ -27,6 +27,7 @@ class Unknown(Expr):
     _parts = 1
     _factors: tuple[str, ...]  # the columns whose labels are its levels
     _estimated = True
+    _integrated = False  # whether a maximum integrates it out, whatever its prior
 
     def _declare(self, name: str, by: By, *inputs: Expr | None) -> None:
         self.name = checked_name(name, f"a {type(self).__name__}")
@@ -173,7 +174,7 @@ class RandomWalk(Effect):
 
 def is_effect(unknown: Unknown) -> bool:
     """Whether it varies by year or site around parameters that are themselves estimated."""
-    if not isinstance(unknown, Param):
+    if not isinstance(unknown, Param) or unknown._integrated:
         return True
     limits = set(find(Unknown, nodes_in(unknown._bounds)))
     return bool(unknown.by and set(find(Unknown, [unknown.prior])) - limits)

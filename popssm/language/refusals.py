@@ -3,9 +3,10 @@
 import dis
 import sys
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
-from popssm.errors import warn
+from popssm.errors import ModelError, warn
+from popssm.language.node import walk
 
 if TYPE_CHECKING:
     from popssm.language.expressions import Expr
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 _LAG = "For another year's value use ps.Column(name, lag=1), or ps.N(lag=1)."
 _SUM = "For the sum over sites use x.total(), and for that of several expressions, +."
 _WHERE = "Use np.where(condition, x, y)."
-_GAPS = "A covariate may have no gap where it is used, so fill any in the table."
+_GAPS = "A covariate may have no gap where it is used, unless ps.Column has missing=."
 _IN = dis.opmap["CONTAINS_OP"]
 _REMEDIES = {
     name: remedy
@@ -91,7 +92,36 @@ def warn_if_looked_up(expr: "Expr") -> None:
         )
 
 
+def unless_fit_for_gaps(name: str, law: Any) -> None:
+    of = f"The missing= of Column({name!r})"
+    if name == "year":
+        raise ModelError("The year has no gaps, so Column('year') takes no missing=.")
+    if isinstance(law, type) or not hasattr(law, "_support") or hasattr(law, "alphas"):
+        raise ModelError(
+            f"{of} must be the distribution of one number, such as ps.Normal(mu, sd), not "
+            f"{law!r}. To put a number in the gaps, fill them in the table."
+        )
+    if law._discrete:
+        raise ModelError(
+            f"{of} must be continuous, not {law!r}. Stan cannot sample whole numbers, and popssm "
+            "does not sum over them here. For a count use ps.Gamma or ps.LogNormal. For a class, "
+            "give the gaps a label of their own, such as 'unknown', and use by=."
+        )
+    if law._stateful:
+        raise ModelError(f"{of} depends on abundance. Use ps.Observe for such a series.")
+
+
+def estimated_column(name: str, do: str) -> str:
+    return (
+        f"The column {name!r} cannot {do}, as its gaps are estimated, and a jump in an estimate "
+        "is a cliff that the sampler cannot see. Use a smooth form, such as "
+        "ps.inv_logit((x - limit) / width), or give the table a second column without gaps."
+    )
+
+
 def unless_data(expr: "Expr", do: str, instead: str) -> None:
+    for column in (x for x in walk([expr]) if vars(x).get("missing") is not None):
+        raise TypeError(estimated_column(column.name, do))
     if expr._stateful or expr._estimated:
         on = "abundance" if expr._stateful else "a parameter"
         raise TypeError(

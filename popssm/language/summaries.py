@@ -2,7 +2,8 @@
 
 from popssm.errors import ModelError, unknown
 from popssm.language import refusals
-from popssm.language.expressions import Expr
+from popssm.language.expressions import Column, Expr
+from popssm.language.node import Node, rewrite
 from popssm.language.text import formula
 
 _STATISTICS = ("mean", "std")
@@ -23,6 +24,12 @@ class Summary(Expr):
 
 
 def summary(statistic: str, expr: Expr) -> Expr:
+    """Of the observed values, whether or not the gaps are estimated."""
+
+    def is_column(node: Node) -> bool:
+        return isinstance(node, Column)
+
+    expr = rewrite(expr, lambda x: x._replace(missing=None) if is_column(x) else x, is_column)
     refusals.unless_data(
         expr,
         "be averaged or standardised",

@@ -9,10 +9,12 @@ from popssm.errors import listed
 from popssm.numeric.problem import Problem
 
 
-def facts(problem: Problem, known: Problem | None = None) -> dict[str, dict[str, float]]:
+def facts(
+    problem: Problem, known: Problem | None = None, *, of_covariates: bool = False
+) -> dict[str, dict[str, float]]:
     """Every number that enters the likelihood, as it stood at the end of any data `known`."""
     found: dict[str, dict[str, float]] = defaultdict(dict)
-    for likelihood in problem.cycle.likelihoods:
+    for likelihood in (x for x in problem.cycle.likelihoods if x.of_covariate == of_covariates):
         for what, number in likelihood.facts(problem, known):
             found[likelihood.name][what] = found[likelihood.name].get(what, 0) + number
     return found

@@ -10,6 +10,7 @@ from popssm.language.expressions import Apply, Expr, Pick, SitePairs
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import ELEMENTWISE, Array
 from popssm.likelihood import Use
+from popssm.numeric.scope import Frame
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Collapse, Covariate
 
@@ -80,14 +81,14 @@ def _passed_down(node: Node, mask: np.ndarray, years: np.ndarray, first: int) ->
     return np.asarray(mask.any(1, keepdims=True)) if across else mask
 
 
-def check_inputs(
-    cycle: LifeCycle, data: "Data", years: np.ndarray, inputs: dict[Expr, Array], needs: Needs
-) -> None:
+def check_inputs(frame: Frame, data: "Data", needs: Needs) -> None:
     """Refuse a covariate that is blank where it is used, or that has the wrong shape."""
+    cycle, years, inputs = frame.cycle, frame.years, frame.inputs
     for covariate in cycle.covariates:
         if covariate not in needs or covariate.name == "year":
             continue
         blank = np.isnan(inputs[covariate][0, :, 0]) & needs[covariate]
+        blank &= frame.gap_positions(covariate) < 0
         if blank.any():
             position, site = np.argwhere(blank)[0]
             series = data._series(covariate.name, cycle.sites)
@@ -96,7 +97,8 @@ def check_inputs(
             raise DataError(
                 f"The covariate {covariate.name!r} has no value for {year}{at} "
                 f"({series.where(int(year), int(site))}), and the model needs one. Fill it in, "
-                "or leave that year out with Data(start=, end=)."
+                "leave that year out with Data(start=, end=), or estimate it with "
+                f"ps.Column({covariate.name!r}, missing=ps.Normal(...))."
             )
     for single in find(Collapse, needs):
         for covariate in find(Covariate, [single]):

@@ -16,6 +16,7 @@ from popssm.limits import MAX_YEARS
 from popssm.methods import Method
 from popssm.numeric.coordinates import Coordinates
 from popssm.numeric.extremes import Extremes
+from popssm.numeric.gaps import gap_uses, with_gaps
 from popssm.numeric.inputs import Needs, check_inputs, read_inputs, spread_needs
 from popssm.numeric.levels import with_data_levels
 from popssm.numeric.scope import Frame, Scope
@@ -143,7 +144,10 @@ def _realigned(cycle: LifeCycle, data: "Data", bounds: Mapping[Count, tuple[int,
 
 def align(cycle: LifeCycle, data: "Data") -> Problem:
     """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
-    cycle = cycle.on(data)
+    return _aligned(cycle.on(data), data)
+
+
+def _aligned(cycle: LifeCycle, data: "Data") -> Problem:
     read = {x: x.read(cycle, data) for x in cycle.likelihoods}
     if uneven := [x.name for x in cycle.count_rows if x.stand_ins and not x.add_up(read[x])]:
         cycle = cycle.by_rows(uneven)
@@ -164,7 +168,12 @@ def align(cycle: LifeCycle, data: "Data") -> Problem:
     idle: Needs = {}
     if any(telling[x] is not found for x, found in observed.items()):
         idle, observed, needs = needs, telling, _needs(cycle, telling, years, first, last)
-    check_inputs(cycle, data, years, inputs, needs)
+    if cycle.missing:
+        cycle = with_gaps(cycle, data, years, needs, read)
+        if (settled := cycle.settled()) is not cycle:
+            return _aligned(settled, data)
+        needs = spread_needs([*needs.items(), *gap_uses(cycle, years)], years, first, cycle.n_sites)
+    check_inputs(Frame(cycle, years, first, last, inputs), data, needs)
     for likelihood in cycle.on_paths:
         opens, closes = spans.get(likelihood, (start, end))
         if opens < start or closes > end:

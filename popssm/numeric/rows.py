@@ -20,8 +20,9 @@ from popssm.numeric.inputs import on_years
 from popssm.numeric.scope import Frame, Scope
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Covariate
+from popssm.steps.gaps import Gaps
 from popssm.steps.resolve import varies_by_site
-from popssm.steps.rows import RowColumn, by_row, is_row_leaf, row_leaves, with_levels
+from popssm.steps.rows import GapColumn, RowColumn, by_row, is_row_leaf, row_leaves, with_levels
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -38,6 +39,7 @@ class Rows:
     columns: Mapping[RowColumn, Array]
     factors: Mapping[tuple[str, ...], "Factor"]  # by the columns that give an unknown its levels
     yearly: bool  # whether the expressions differ by year
+    unpooled: "Sheet"  # all the points that were read, whichever have been taken since
 
     def __len__(self) -> int:
         return len(self.sheet)
@@ -69,6 +71,14 @@ class Rows:
         found[self.year - years[0], self.site] = True
         return found
 
+    def in_year(self, year: int) -> "Rows":
+        return replace(self, sheet=replace(self.sheet, year=np.full(len(self), year)))
+
+    def as_levels(self, scope: Scope, expr: Expr) -> Array:
+        """An expression at each point, on the axis of levels."""
+        rows = self if self.sheet.dated else self.in_year(int(scope.frame.years[0]))
+        return at_rows(scope, rows, expr)[..., None, :, None]
+
     def level(self, cycle: LifeCycle, unknown: Unknown) -> np.ndarray:
         """Each point's position among the levels of an unknown."""
         labels, codes = self.factors[unknown._factors]
@@ -83,19 +93,24 @@ def _positions(labels: tuple[str, ...], levels: tuple[str, ...]) -> np.ndarray:
     from popssm.data.groups import label_key
 
     position = {label_key(x): index for index, x in enumerate(levels)}
-    return np.array([position.get(label_key(x), -1) for x in labels], int)
+    return np.array([position.get(label_key(x), -1) if x else 0 for x in labels], int)
 
 
 def read_rows(cycle: LifeCycle, data: "Data", sheet: "Sheet", roots: Sequence[Node]) -> Rows:
     """Refuse a blank in any column that the expressions need at these points."""
     leaves, site = row_leaves(roots), _sites(cycle, data, sheet, roots)
     columns = {x: _column(cycle, data, sheet, x) for x in leaves if isinstance(x, RowColumn)}
-    factors = {x._factors: _crossed(data, sheet, x._factors) for x in with_levels(roots)}
+    factors = {
+        x._factors: _gaps(sheet, x.name)
+        if isinstance(x, Gaps)
+        else _crossed(data, sheet, x._factors)
+        for x in with_levels(roots)
+    }
     yearly = any("year" in x._dims for x in leaves)
     for leaf in () if sheet.dated else leaves:
         if _varies_by_year(cycle, data, leaf):
             sheet.need_years(repr(leaf))
-    return Rows(sheet, site, cycle.n_sites, columns, factors, yearly)
+    return Rows(sheet, site, cycle.n_sites, columns, factors, yearly, sheet)
 
 
 def on_rows(scope: Scope, rows: Rows, roots: Iterable[Node] = ()) -> Scope:
@@ -175,6 +190,9 @@ def _column(cycle: LifeCycle, data: "Data", sheet: "Sheet", column: RowColumn) -
     from popssm.data.record_tables import is_series, with_column
 
     name = column.name
+    if isinstance(column, GapColumn):
+        values = sheet.numbers(name)
+        return np.isnan(values).astype(float) if column.blank else np.nan_to_num(values)
     if column.label is not None:
         return with_column(data, sheet, name).holds(name, column.label)
     if not is_series(data, sheet, name, cycle.sites):
@@ -193,9 +211,20 @@ def _column(cycle: LifeCycle, data: "Data", sheet: "Sheet", column: RowColumn) -
         raise DataError(
             f"The covariate {name!r} has no value for {year} "
             f"({series.where(year, int(site[point]))}), and {sheet.place(point)} needs one. Fill "
-            "it in, or leave that row out."
+            f"it in, leave that row out, or estimate it with ps.Column({name!r}, missing=...)."
         )
     return values
+
+
+def _gaps(sheet: "Sheet", name: str) -> "Factor":
+    """The label of each point's gap. One that has a value has no label, and takes any level."""
+    from popssm.data.sheet import Factor
+
+    blank = np.flatnonzero(np.isnan(sheet.numbers(name)))
+    labels, own = np.unique(sheet.take(blank).value_labels(name), return_inverse=True)
+    codes = np.zeros(len(sheet), int)
+    codes[blank] = own + 1
+    return Factor(("", *labels.tolist()), codes)
 
 
 def _crossed(data: "Data", sheet: "Sheet", names: tuple[str, ...]) -> "Factor":

@@ -7,6 +7,7 @@ more leading axes of draws. The year axis is the frame's; values outside their y
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +17,8 @@ from popssm.language.expressions import Apply, Const, Expr, Named, Pick
 from popssm.language.operations import ACROSS_PAIRS, OPERATIONS, Array
 from popssm.language.parameters import Unknown
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.flows import Collapse, Count, Flow, Local, Tally
+from popssm.steps.flows import Collapse, Count, Covariate, Flow, Local, Tally
+from popssm.steps.gaps import AtGaps, Filled
 from popssm.steps.ranges import Range, value_range
 from popssm.steps.resolve import varies_by_site
 from popssm.steps.rows import with_levels
@@ -46,6 +48,11 @@ class Frame:
     def varies_by_site(self, node: Expr | Distribution) -> bool:
         return varies_by_site(node, lambda column: self.inputs[column].shape[-1] > 1)
 
+    def gap_positions(self, column: Covariate) -> np.ndarray:
+        """By year and site, the position of a value among the column's estimated gaps, or -1."""
+        labels, first = self.cycle.levels.get(column.name, ()), int(self.years[0]) - column.lag
+        return _gap_positions(labels, range(first, first + len(self.years)), self.cycle.sites)
+
     def shape(self, node: Expr) -> tuple[int, int, int]:
         """The lengths of a quantity's last three axes."""
         dims = node._dims
@@ -54,6 +61,17 @@ class Frame:
             middle = len(self.cycle.levels[with_levels([node])[0].name])
         sites = self.n_sites if dims & {"site", "pair"} else 1
         return len(self.years) if "year" in dims else 1, middle, sites
+
+
+@lru_cache(maxsize=32)
+def _gap_positions(
+    labels: tuple[str, ...], years: range, sites: tuple[str, ...] | None
+) -> np.ndarray:
+    """A gap is labelled by its year, its site, or both."""
+    at = {label: position for position, label in enumerate(labels)}
+    return np.array(
+        [[at.get(f"{t},{j}", at.get(str(t), at.get(j, -1))) for j in sites or [""]] for t in years]
+    )
 
 
 class Scope:
@@ -117,7 +135,7 @@ class Scope:
         return ~RULES[requirement.rule](value) & (np.isfinite(value) | (not expr._stateful))
 
     def _is_leaf(self, node: Expr) -> bool:
-        return self._borrows(node) or isinstance(node, Unknown | Flow)
+        return self._borrows(node) or isinstance(node, Unknown | Flow | AtGaps)
 
     def _borrows(self, node: Expr) -> bool:
         if self.year is None:
@@ -139,11 +157,22 @@ class Scope:
             return self(node.mean)
         if isinstance(node, Pick | Collapse):
             return self.picked(node, self.known[node.expr])
+        if isinstance(node, AtGaps):
+            return self.frame.cycle.gaps[node.column].as_levels(self._whole, node.expr)
+        if isinstance(node, Filled) and node not in self.frame.inputs:
+            return self._filled(node)
         if isinstance(node, Count):
             whole = self._whole.known[node]
         else:
             whole = self.values[node.name] if isinstance(node, Unknown) else self.frame.inputs[node]
         return whole if self.year is None else entry(whole, -3, self.year)
+
+    def _filled(self, node: Filled) -> Array:
+        known, at = self.known[node.column], self.frame.gap_positions(node.column)
+        at = at[:, : known.shape[-1]] if self.year is None else at[[self.year], : known.shape[-1]]
+        if (at < 0).all():
+            return known
+        return np.where(at[:, None] < 0, known, self.known[node.gaps][..., 0, at[:, None], 0])
 
     def applied(self, op: str, args: list[Array]) -> Array:
         sites = self.frame.n_sites

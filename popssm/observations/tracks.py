@@ -13,10 +13,13 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from popssm.data.encounters import ALIVE, DEAD, NEVER, Encounters
+from popssm.data.occasions import INDIVIDUAL
 from popssm.language.expressions import Expr
+from popssm.language.node import find
 from popssm.numeric.rows import Rows, read_rows
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.rows import RowColumn, row_leaves, with_levels
+from popssm.steps.gaps import Gaps
+from popssm.steps.rows import GapColumn, RowColumn, row_leaves, with_levels
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -157,7 +160,11 @@ class Tracks:
 def columns_of(roots: Sequence[Expr]) -> list[str]:
     """The columns of the animals that some rates read."""
     names = [x.name for x in row_leaves(roots) if isinstance(x, RowColumn) and x.name != LENGTH]
-    return list(dict.fromkeys(names + [name for x in with_levels(roots) for name in x._factors]))
+    names += [name for x in with_levels(roots) if not isinstance(x, Gaps) for name in x._factors]
+    for column in find(GapColumn, roots):  # each animal has a gap, or an observed value, of its own
+        law = [x.prior for x in find(Gaps, roots) if x.name == column.name]
+        names += [INDIVIDUAL[0], *(x.name for x in find(RowColumn, law))]
+    return list(dict.fromkeys(names))
 
 
 def read_tracks(

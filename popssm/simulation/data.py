@@ -84,9 +84,10 @@ def _with_truth(data: Data, run: Simulation) -> SimulatedData:
 def _in_order(cycle: LifeCycle) -> Iterator[Likelihood]:
     """One for each data set. One that another reads, as hatchlings do eggs, comes first."""
     reads: dict[str, set[str]] = defaultdict(set)
-    for x in cycle.likelihoods:
+    simulated = [x for x in cycle.likelihoods if not x.of_covariate]
+    for x in simulated:
         columns = {*(c.name for c in find(Covariate, x.expressions())), *x.covariates()}
-        reads[x.name] |= {source.name for source in cycle.likelihoods if source.feeds(x, columns)}
+        reads[x.name] |= {source.name for source in simulated if source.feeds(x, columns)}
     while reads:
         ready = [name for name, sources in reads.items() if sources.isdisjoint(reads)]
         if not ready:

@@ -14,6 +14,7 @@ from popssm.language.expressions import Expr
 from popssm.language.node import Node, find, walk
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
+from popssm.numeric.gaps import gap_uses, with_gaps_on
 from popssm.numeric.inputs import check_inputs, read_inputs, spread_needs
 from popssm.numeric.problem import Problem, align, population_uses, year_range
 from popssm.numeric.scope import Frame, Values
@@ -39,6 +40,7 @@ def simulate(
     draws = 1 if replicates is None else counted(replicates, "replicates=")
     cycle = with_levels_given(cycle, params, data)
     labels, first, last = _years(cycle, years, None if data is None else checked_data(data))
+    cycle = with_gaps_given(cycle, data, labels, first, last)
     uses = list(population_uses(cycle, len(labels), first, last))
     frame, absent = laid_out(cycle, labels, first, last, data, uses)
     check_size(frame, draws, "replicates=")
@@ -133,6 +135,20 @@ def with_levels_given(cycle: LifeCycle, params: Any, data: Data | None) -> LifeC
     return with_levels_named(cycle, params)
 
 
+def with_gaps_given(
+    cycle: LifeCycle, data: Data | None, years: np.ndarray, first: int, last: int
+) -> LifeCycle:
+    """With the gaps that a fit to the data would estimate, and any others in these years."""
+    if not cycle.missing:
+        return cycle
+    if problem := aligned(cycle, data):
+        cycle = problem.cycle
+        cycle = cycle.completed(frozenset(x for x in cycle.complete if cycle.missing[x].by_row))
+    uses = list(population_uses(cycle, len(years), first, last))
+    uses += [(survey.distribution, np.ones((1, 1), bool)) for survey in cycle.series]
+    return with_gaps_on(cycle, data or Data(), years, first, uses)
+
+
 def _years(cycle: LifeCycle, years: Any, data: Data | None) -> tuple[np.ndarray, int, int]:
     """The labels of the years, and the positions of the first and the last census."""
     start, end = (None, None) if data is None else (data.start, data.end)
@@ -176,7 +192,7 @@ def laid_out(
     Those under `uses` must be there, in the years in which they are used.
     """
     sites = cycle.n_sites
-    needs = spread_needs(uses, years, first, sites)
+    needs = spread_needs([*uses, *gap_uses(cycle, years)], years, first, sites)
     wanted: list[Any] = [*cycle.covariates, *cycle.site_pairs]
     if data is None and (names := [x.name for x in wanted if x in needs and not _is_year(x)]):
         raise DataError(f"The model needs {listed(dict.fromkeys(names))}. Give data=ps.Data(...).")
@@ -199,7 +215,7 @@ def laid_out(
                 raise
             inputs[node] = np.full((1, 1, 1, 1), np.nan)
             absent.add(node)
-    check_inputs(cycle, data, years, inputs, needs)
+    check_inputs(Frame(cycle, years, first, last, inputs), data, needs)
     nodes = walk([*cycle.fitted, *cycle.named.values()])
     absent |= {x for x in nodes if getattr(x, "_dim", "") == "year" and x.key not in years}
     absent |= {x for x in cycle.unknowns if x._factors and not cycle.levels[x.name]}
@@ -229,7 +245,7 @@ def is_given(frame: Frame, values: Values, unknown: Unknown) -> bool:
 
 def is_drawn(unknown: Unknown) -> bool:
     """Whether other unknowns govern this one, so that it is a random part of the model."""
-    if not isinstance(unknown, Param):
+    if not isinstance(unknown, Param) or unknown._integrated:
         return True
     # Other correlations only limit a correlation.
     return not isinstance(unknown.prior, SymmetricBeta) and bool(find(Unknown, [unknown.prior]))

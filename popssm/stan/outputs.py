@@ -70,7 +70,10 @@ def _named(program: Program, name: str, node: Expr) -> dict[str, Any]:
     columns = [x for x in leaves if isinstance(x, Covariate)] if yearly else []
 
     def known(problem: "Problem") -> np.ndarray:
-        blank = sum(np.isnan(problem.inputs[x]).any((0, 2, 3)) for x in columns)
+        gaps = (
+            np.isnan(problem.inputs[x][0, :, 0]) & (problem.gap_positions(x) < 0) for x in columns
+        )
+        blank = sum(x.any(1) for x in gaps)
         return np.broadcast_to(blank == 0, len(problem.years)).astype(int)
 
     flags = columns and program.supply(f"{name}_known", known)

@@ -18,6 +18,7 @@ from popssm.stan.printer import STEPS, YEARS, Call, Declaration, Printer, View, 
 from popssm.stan.titles import argument_titles, is_short, term_title, uses
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Carried, Count, Covariate, Flow, Local, Statistic
+from popssm.steps.gaps import AtGaps, Filled
 from popssm.steps.nuisance import Nuisance
 from popssm.steps.singular import kept_off_zero
 
@@ -192,7 +193,7 @@ class Program:
     def holds(self, node: Node) -> bool:
         """Whether a node is, or can only be, a variable of the whole program."""
         part = isinstance(node, Pick) and node._dim in ("part", "level")
-        return part or node in self._variables or isinstance(node, _Input)
+        return part or node in self._variables or isinstance(node, _Input | Filled | AtGaps)
 
     def inlines(self, node: Node, declared: Container[Node] = ()) -> bool:
         """Whether a term is easier to read written out than under a name of our making."""
@@ -227,6 +228,10 @@ class Program:
                 self._read_statistic(node)
             elif isinstance(node, Pick) and node._dim == "level":
                 self._pick_level(node)
+            elif isinstance(node, Filled | AtGaps):
+                from popssm.stan import gaps  # which prints with a program's own printers
+
+                gaps.declare(self, node)
             elif isinstance(node, Covariate | SitePairs):
                 self._read(node)
             else:

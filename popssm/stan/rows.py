@@ -15,7 +15,7 @@ from popssm.stan.printer import Declaration, Term, View
 from popssm.stan.program import Program
 from popssm.steps.flows import Local
 from popssm.steps.ranges import CONTINUOUS
-from popssm.steps.rows import RowColumn, by_row, row_leaves
+from popssm.steps.rows import GapColumn, RowColumn, by_row, row_leaves
 from popssm.steps.singular import TRACE
 
 if TYPE_CHECKING:
@@ -114,6 +114,11 @@ class RowPrinter:
         if isinstance(node, RowColumn):
             wish = node.name if node.label is None else f"{node.name}_{node.label}"
             note = "" if node.label is None else f"1 where {node.name} is {node.label}"
+            if isinstance(node, GapColumn):
+                wish += "_blank" * node.blank
+                note = (
+                    f"1 where {node.name} has a gap" if node.blank else "covariate, 0 in its gaps"
+                )
             text = self.program.supply(f"{self.stem}_{wish}", lambda p: self._values(p, node))
             self._data.append((f"vector[{self.size}]", text, note or "covariate"))
         else:

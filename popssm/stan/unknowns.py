@@ -18,6 +18,7 @@ from popssm.stan.laws import LawPrinter
 from popssm.stan.printer import STEPS, Declaration, Printer, View
 from popssm.stan.program import Program, shape_of
 from popssm.steps.flows import Local
+from popssm.steps.gaps import Gaps
 
 
 @dataclass
@@ -83,6 +84,7 @@ def _sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
 def _param(program: Program, unknown: Param, name: str, rows: str, note: str) -> Sampled:
     whole = program.keep(unknown, name, rows)
     by = f"by {' and '.join(unknown.by)}" if unknown.by else ""
+    by = "the gaps of this covariate" if isinstance(unknown, Gaps) else by
     if program.readable and not note:
         notes = repr(unknown.name) * (name != unknown.name), by, program.uses[unknown.name]
         note = ", ".join(filter(None, notes))

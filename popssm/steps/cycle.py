@@ -29,6 +29,7 @@ from popssm.steps.flows import (
     tally,
 )
 from popssm.steps.fuse import fused
+from popssm.steps.gaps import Gaps, OfCovariate
 from popssm.steps.identity import check_stayers
 from popssm.steps.ledger import Arrow, Ledger, title
 from popssm.steps.logs import logarithms
@@ -40,6 +41,7 @@ from popssm.steps.rows import (
     OwnColumns,
     by_row,
     families,
+    missing_columns,
     on_own_rows,
     own_columns,
 )
@@ -69,7 +71,11 @@ class LifeCycle:
 
     members: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # of each stage that is merged
 
-    def __init__(self, description: Description, own: OwnColumns | None = None) -> None:
+    gaps: Mapping[str, Any] = MappingProxyType({})  # the `Rows` of each column's estimated gaps
+
+    def __init__(
+        self, description: Description, own: OwnColumns | None = None, complete: Iterable[str] = ()
+    ) -> None:
         _check_names(description)
         self.description = description
         self.own_columns = own_columns(description, None) if own is None else own
@@ -79,8 +85,11 @@ class LifeCycle:
         if not self.stages and not description.observations:
             raise ModelError("The model is empty: give it stages, or observations, or both.")
         # Which stages hold whole animals is known only once every block has been seen.
-        self.whole, self.signed = _kinds_of_stage(Ledger(description, signed=self.stages))
-        ledger = Ledger(description, self.whole, self.signed)
+        self.complete = frozenset(complete)
+        missing = missing_columns(description, self.own_columns, self.complete)
+        self.whole, self.signed = _kinds_of_stage(Ledger(description, (), self.stages, missing))
+        ledger = Ledger(description, self.whole, self.signed, missing)
+        self.missing = ledger.resolver.missing
         self.arrows: list[Arrow] = ledger.arrows
         self.catches, self.history = ledger.catches, ledger.history
         _check_emptied(ledger)
@@ -141,7 +150,25 @@ class LifeCycle:
     def on(self, data: "Data") -> "LifeCycle":
         """The same model, with the columns that these data hold by row."""
         own = own_columns(self.description, data)
-        return self if own == self.own_columns else _lowered(self.description, tuple(own.items()))
+        same = own == self.own_columns and not self.complete and not self.gaps
+        return self if same else _lowered(self.description, tuple(own.items()))
+
+    def at_gaps(self, levels: Levels, rows: Mapping[str, Any]) -> "LifeCycle":
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), levels={**self.levels, **levels}, gaps=rows)
+        return twin
+
+    def settled(self) -> "LifeCycle":
+        """Lowered again if any column with `missing=` has no gap, so that it is plain data."""
+        idle = {x.name for x in self.unknowns if isinstance(x, Gaps) and not self.levels[x.name]}
+        return self.completed(self.complete | idle) if idle else self
+
+    def completed(self, names: frozenset[str]) -> "LifeCycle":
+        """With these columns alone taken to have no gaps."""
+        cycle = _lowered(self.description, tuple(self.own_columns.items()), names)
+        return cycle.at_gaps(
+            {x: self.levels[x] for x in cycle.levels if x in self.levels}, self.gaps
+        )
 
     def by_rows(self, names: Collection[str]) -> "LifeCycle":
         """The same model, with these data sets taken by row whatever their quantities."""
@@ -205,7 +232,13 @@ class LifeCycle:
         return [x for x in self.likelihoods if x.name == name]
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _restored, (self.description, self.own_columns, self.levels)
+        return _restored, (
+            self.description,
+            self.own_columns,
+            self.levels,
+            self.complete,
+            {**self.gaps},
+        )
 
     def may_be_negative(self, count: Count) -> bool:
         """Whether a number includes a `signed` stage, such as a log size."""
@@ -216,6 +249,8 @@ class LifeCycle:
         return any(map(self.may_be_negative, getattr(self.step[count], "terms", ())))
 
     def _resolve(self, item: Observation, ledger: Ledger) -> Observation:
+        if isinstance(item, OfCovariate):
+            return item._replace(law=self.missing[item.name].law)
         of = f"{type(item).__name__}({item.name!r})"
         now: Mapping[str, Expr] = ledger.census
         if item.after is not None:
@@ -289,12 +324,20 @@ class LifeCycle:
 
 
 @lru_cache(maxsize=16)
-def _lowered(description: Description, own: tuple[Any, ...]) -> LifeCycle:
-    return LifeCycle(description, dict(own))
+def _lowered(
+    description: Description, own: tuple[Any, ...], complete: frozenset[str] = frozenset()
+) -> LifeCycle:
+    return LifeCycle(description, dict(own), complete)
 
 
-def _restored(description: Description, own: OwnColumns, levels: Levels) -> LifeCycle:
-    return LifeCycle(description, own).at_levels(levels)
+def _restored(
+    description: Description,
+    own: OwnColumns,
+    levels: Levels,
+    complete: frozenset[str],
+    gaps: Mapping[str, Any],
+) -> LifeCycle:
+    return LifeCycle(description, own, complete).at_gaps(levels, gaps)
 
 
 def among(rates: Iterable[Requirement], outputs: Iterable[Expr]) -> list[Requirement]:

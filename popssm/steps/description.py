@@ -36,13 +36,18 @@ class Description(Node):
         self.derived = _all(expressions.Named, derived, "derived", "an expression with .named()")
         self.log_stages = None if log_stages is None else _among(log_stages, self.stages)
 
+    @property
+    def written(self) -> tuple[Observation, ...]:
+        """The user's own observations."""
+        return tuple(x for x in self.observations if not x._implied)
+
     def __repr__(self) -> str:
         lines = [f"    stages={list(self.stages)}," for _ in self.stages[:1]]
         lines += [f"    sites={list(self.sites)},"] if self.sites else []
         lines += [] if self.log_stages is None else [f"    log_stages={list(self.log_stages)},"]
         lines += [f"    initial={dict(self.initial)},"] if self.initial else []
         for title in ("processes", "observations", "derived"):
-            if items := getattr(self, title):
+            if items := self.written if title == "observations" else getattr(self, title):
                 lines += [f"    {title}=[", *(f"        {item!r}," for item in items), "    ],"]
         return "\n".join(["Model(", *lines, ")"]).replace("Ellipsis:", "...:")
 

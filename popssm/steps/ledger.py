@@ -16,6 +16,7 @@ from popssm.language.expressions import ONE, ZERO, Apply, Const, Expr, N, apply,
 from popssm.language.processes import Process, Take
 from popssm.steps.description import Description
 from popssm.steps.flows import START, Flow, Local, Scatter, State, Tally, tally, terms_of
+from popssm.steps.gaps import Missing
 from popssm.steps.identity import sums_to_one
 from popssm.steps.resolve import Resolver, by_pair, shaped, shaped_all
 
@@ -43,11 +44,15 @@ class Ledger:
     """
 
     def __init__(
-        self, description: Description, whole: Iterable[str] = (), signed: Iterable[str] = ()
+        self,
+        description: Description,
+        whole: Iterable[str] = (),
+        signed: Iterable[str] = (),
+        missing: Mapping[str, Missing] | None = None,
     ) -> None:
         self.stages, self.by_site = description.stages, description.sites is not None
         self.whole, self.signed = frozenset(whole), frozenset(signed)
-        self.resolver = Resolver(description.sites)
+        self.resolver = Resolver(description.sites, missing)
         self.arrows: list[Arrow] = []
         self.rates: list[Requirement] = []
         self.catches: list[tuple[Expr, Expr]] = []  # a known number, and all it can have come from

@@ -82,7 +82,7 @@ class Merged(LifeCycle):
         self.unknowns, self.covariates = original.unknowns, original.covariates
         self.site_pairs, self.statistics = original.site_pairs, original.statistics
         self.own_columns, self.levels = original.own_columns, original.levels
-        self.families = original.families
+        self.families, self.missing, self.gaps = original.families, original.missing, original.gaps
 
         self.outputs = self._outputs()
         self.fusions, serials = needed(history, self.outputs.values())

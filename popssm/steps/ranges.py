@@ -11,6 +11,7 @@ from popssm.language.node import find, walk
 from popssm.language.operations import ACROSS_PAIRS, ACROSS_SITES, ELEMENTWISE, STACKING, Array
 from popssm.language.parameters import Unknown
 from popssm.steps.flows import Collapse, Count, Local
+from popssm.steps.gaps import Filled
 
 Range = tuple[Array | float, Array | float]
 _ANY: Range = (-np.inf, np.inf)
@@ -47,6 +48,8 @@ def value_range(
             return node.value, node.value
         if isinstance(node, Named | Local):
             return ranges[node.expr]
+        if isinstance(node, Filled):
+            return _widest([ranges[node.column], ranges[node.gaps]])
         if isinstance(node, Pick | Collapse):
             return _widest([ranges[node.expr]])
         if isinstance(node, Apply) and _is_share(node) and np.all(ranges[node.args[0]][0] >= 0):

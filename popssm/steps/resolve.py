@@ -1,20 +1,22 @@
 """Fitting a user's expression to the model: its sites, its shape, and the moment of the year."""
 
 import difflib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from popssm.errors import ModelError, listed, unknown
 from popssm.language.conditions import Condition
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import Apply, Column, Expr, N, Named, Pick, SitePairs, apply
-from popssm.language.node import Node, map_nodes, rewrite, walk
+from popssm.language.node import Node, find, map_nodes, rewrite, walk
 from popssm.language.operations import ELEMENTWISE
 from popssm.language.parameters import Param, Unknown
 from popssm.language.processes import Take
+from popssm.language.refusals import estimated_column
 from popssm.language.summaries import Summary
 from popssm.steps.flows import Collapse, Count, Covariate, Local, PairMatrix, Statistic
-from popssm.steps.rows import by_row, row_leaves, with_levels
+from popssm.steps.gaps import Filled, Gaps, Missing, gaps_of
+from popssm.steps.rows import GapColumn, RowColumn, by_row, row_leaves, with_levels
 
 _SHAPES = {
     "year": "differs between years; pick one, as in x[1990]",
@@ -37,7 +39,7 @@ def varies_by_site(expr: Expr | Distribution, by_site: Callable[[Covariate], boo
 
     def is_source(node: Any) -> bool:
         plain = isinstance(node, Apply) and node.op in ELEMENTWISE
-        passes = plain or isinstance(node, Named | Local | Pick | Collapse | Distribution)
+        passes = plain or isinstance(node, Named | Local | Pick | Collapse | Filled | Distribution)
         return not passes or "site" not in node._dims
 
     return any(
@@ -91,20 +93,27 @@ def by_pair(expr: Expr) -> Expr:
 class Resolver:
     """Resolves expressions, and remembers each named one as it was first used."""
 
-    def __init__(self, sites: tuple[str, ...] | None) -> None:
+    def __init__(
+        self, sites: tuple[str, ...] | None, missing: Mapping[str, Missing] | None = None
+    ) -> None:
         self.sites = sites
         self.named: dict[str, Named] = {}
+        self.missing: dict[str, Missing] = {}
+        for name, one in (missing or {}).items():
+            self.missing[name] = one._replace(law=self(one.law, lambda node: node))
 
     def __call__(self, value: object, abundance: Callable[[N | Take], Expr]) -> Any:
         def rule(node: Node) -> Node:
             if isinstance(node, N | Take):
                 return abundance(node)
             if isinstance(node, Condition):
-                return self(node._as_steps(), abundance)
+                return _without_gaps(self(node._as_steps(), abundance), "be compared")
             if isinstance(node, Summary):
                 return self._statistic(node, abundance)
             if isinstance(node, Column):
-                return Covariate(node.name, node.lag, self.sites is not None)
+                return self._filled(Covariate(node.name, node.lag, self.sites is not None))
+            if isinstance(node, RowColumn) and node.label is None:
+                return self._filled(node)
             if isinstance(node, Named) and not _is_reportable(node):
                 return Local(node.expr, node.name)
             if isinstance(node, Named):
@@ -119,12 +128,28 @@ class Resolver:
                 return PairMatrix(node.name)
             return self._operation(node) if isinstance(node, Apply) else node
 
-        return rewrite(value, rule, stop=lambda node: isinstance(node, Take | Condition | Summary))
+        return rewrite(value, rule, lambda x: isinstance(x, Take | Condition | Summary | Column))
+
+    def _filled(self, column: Covariate | RowColumn) -> Expr:
+        """With the estimates in its gaps, if it has `missing=`."""
+        name = column.name
+        if (missing := self.missing.get(name)) is None or isinstance(column, GapColumn):
+            return column
+        if isinstance(column, RowColumn):
+            known, blank = (GapColumn(name, column.of, x) for x in (False, True))
+            filled = Local(known + blank * gaps_of(name, missing.law), f"{name}_filled")
+            return known if missing.complete else filled
+        if missing.by_row:
+            raise ModelError(
+                f"The column {name!r} has missing=, and is used both by row and by year. Give the "
+                "yearly column a name of its own."
+            )
+        return column if missing.complete else Filled(column, gaps_of(name, missing.law))
 
     def _statistic(self, node: Summary, abundance: Callable[[N | Take], Expr]) -> Statistic:
         """A name within it is not reported for being there."""
         unnamed = rewrite(node.expr, lambda x: x.expr if isinstance(x, Named) else x)
-        return Statistic(node.statistic, self(unnamed, abundance))
+        return Statistic(node.statistic, Resolver(self.sites)(unnamed, abundance))
 
     def _need_sites(self, what: str, hint: str = "") -> tuple[str, ...]:
         if self.sites is None:
@@ -134,6 +159,10 @@ class Resolver:
         return self.sites
 
     def _unknown(self, node: Unknown) -> Unknown:
+        if isinstance(node, Gaps):
+            return node
+        for gaps in (x for x in find(Gaps, node._children) if node._factors):
+            raise ModelError(f"The prior of {node.name!r} cannot use the gaps of {gaps.name!r}.")
         if "site" in node.by:
             hint = " Or, if only records have sites, rename their column, as in by='plot'."
             self._need_sites(repr(node.name), hint)
@@ -172,6 +201,8 @@ class Resolver:
         return node
 
     def _operation(self, node: Apply) -> Expr:
+        if node.op == "floor":
+            _without_gaps(node, "be rounded")
         if node.op in ("by_site", "by_origin"):
             hint = " Values by year are a ps.Column, and values by stage are {stage: value}."
             sites = self._need_sites(f"The list {node!r}", hint)
@@ -191,6 +222,12 @@ class Resolver:
         elif "pair" in node._dims:
             return apply(node.op, *map(by_pair, node.args))
         return node
+
+
+def _without_gaps(expr: Expr, do: str) -> Expr:
+    for gaps in find(Gaps, [expr]):
+        raise ModelError(estimated_column(gaps.name, do))
+    return expr
 
 
 def _is_reportable(node: Named) -> bool:

@@ -8,15 +8,17 @@ only its likelihood can evaluate it, through `numeric/rows.py` and `stan/rows.py
 from collections.abc import Collection, Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+from popssm.errors import ModelError
 from popssm.language.conditions import Condition, IsLabel
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import Column, Expr, Named, is_op
-from popssm.language.node import Node, find, nodes_in, rewrite, walk
+from popssm.language.node import Node, find, nodes_in, rewrite, substitute, walk
 from popssm.language.operations import ELEMENTWISE
 from popssm.language.parameters import Unknown
 from popssm.language.summaries import Summary
 from popssm.likelihood import Observation
 from popssm.steps.description import Description
+from popssm.steps.gaps import AtGaps, Missing, missing_laws
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -35,13 +37,21 @@ class RowColumn(Expr):
         self.name, self.of, self.label = name, of, label
 
 
+class GapColumn(RowColumn):
+    """A column with `missing=`: its values with 0 in the gaps, or if `blank`, 1 in those alone."""
+
+    def __init__(self, name: str, of: str, blank: bool) -> None:
+        super().__init__(name, of)
+        self.blank = blank
+
+
 def by_row(node: Any) -> bool:
     return not ROW_DIMS.isdisjoint(node._dims)
 
 
 def is_row_leaf(node: Any) -> bool:
     """Whether rows look a node up, and do not work it out from its parts."""
-    return isinstance(node, RowColumn | Unknown) or not by_row(node)
+    return isinstance(node, RowColumn | Unknown | AtGaps) or not by_row(node)
 
 
 def row_leaves(roots: Iterable[Node]) -> list[Expr]:
@@ -79,18 +89,47 @@ def own_columns(description: Description, data: "Data | None") -> OwnColumns:
     nothing else in the model uses or names. It can read a yearly one by row too, so the program
     is mostly the same with and without the data.
     """
-    found = {}
+    found, laws = {}, missing_laws([description])
     for item in (x for x in description.observations if x._takes_rows):
         used, own = _columns(item._children, _is_closed), set[str]()
         if item._always_rows and used:
             others = [x for x in description.observations if not x._always_rows]
             kept: list[Node] = [*description.processes, *nodes_in(description.initial), *others]
             kept += [*find(Named, [description]), *(find(Summary, [item]) if data else ())]
-            own = used - _columns(kept)
+            own = used - _columns(kept) - set(laws)  # a yearly gap is one unknown for all rows
         if data is not None and used:
             own |= item._own_columns(data, used)
+            if more := _columns((laws[name] for name in own & set(laws)), _is_closed):
+                own |= item._own_columns(data, more)
         if own or (data is not None and item._needs_rows(data)):
             found[item] = frozenset(own)
+    return found
+
+
+def missing_columns(
+    description: Description, own: OwnColumns, complete: Collection[str]
+) -> dict[str, Missing]:
+    """Each column with `missing=`, and its distribution as the rows that hold the column read it.
+
+    A yearly column's years stand for rows, so that a lag can reach back before the first census.
+    """
+    found, laws = {}, missing_laws([description])
+    for name in (x.name for x in walk([description]) if isinstance(x, Unknown | Named)):
+        if name in laws:
+            raise ModelError(
+                f"The gaps of the column {name!r} are reported under its name, which a parameter "
+                "or a named expression has too. Give that one another."
+            )
+    for name, law in laws.items():
+        if item := next((x for x in own if name in own[x]), None):
+            law = on_own_rows(
+                law, item._name_among(description.observations), own[item], description
+            )
+        else:
+            summaries = {x: x for x in find(Summary, [law])}
+            columns = (x for x in walk([law], _is_closed) if isinstance(x, Column) and not x.lag)
+            law = substitute(law, summaries | {x: RowColumn(x.name, name) for x in columns})
+        found[name] = Missing(law, item is not None, name in complete)
     return found
 
 

@@ -47,7 +47,7 @@ def misfit(kind):
 
 
 def test_every_kind_is_exported_and_tried_here():
-    found = {kind for kind in kinds() if "__init__" in vars(kind)}
+    found = {kind for kind in kinds() if "__init__" in vars(kind) and not kind._implied}
     assert found == {type(observation) for observation, _ in KINDS.values()}
     assert all(getattr(ps, kind.__name__) is kind for kind in found)
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from popssm.inference.accuracy.rules import concern
 from popssm.inference.accuracy.verdict import SHIFT, SPREAD, VISIBLE
+from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Likelihood
 from popssm.inference.maximum.sparse import SparseLaplace, levelled
 from popssm.language.operations import Array
@@ -147,8 +148,11 @@ class Gauge:
         if self._sparse:  # those with levels stay at each point's mode, which is Laplace's method
             whole = Layout(fit.problem)
             drawn = ~levelled(whole)[~whole.mask(maximum.layout.slices)]
-            for row in np.flatnonzero(np.isfinite(self._sparse(points)[0])):
-                own[row] = self._sparse.with_effects(maximum, points[row])
+        if maximum.effects.size and isinstance(laplace := self.likelihood, LaplaceLikelihood):
+            # The effects' mode and spread at the maximum would not do a standard error away.
+            for row, point in enumerate(points):
+                if np.isfinite(laplace(point[None])[0]).all():
+                    own[row] = laplace.with_effects(maximum, point)
 
         def effects(pairs: int) -> tuple[Values, Array]:
             half = self.rng.standard_normal((pairs, len(drawn))) * drawn

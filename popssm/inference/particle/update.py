@@ -101,7 +101,8 @@ def _check_past(old: Problem, new: Problem) -> None:
         _refuse(why)
     for node, values in old.inputs.items():
         if isinstance(node, Covariate) and node in old.needs:
-            changed = (values[0, :, 0] != new.inputs[node][0, :span, 0]) & old.needs[node]
+            before, now = values[0, :, 0], new.inputs[node][0, :span, 0]
+            changed = ~np.isclose(before, now, 0, 0, equal_nan=True) & old.needs[node]
             for position in np.flatnonzero(changed.any(1)):
                 _refuse(f"{node.name!r} differs in {old.years[position] - node.lag}")
     for statistic in old.cycle.statistics:
