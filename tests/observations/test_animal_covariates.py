@@ -44,7 +44,7 @@ def multistate(name, **rates):
     return ps.Multistate(name, states=["1", "2"], transition={"1": {"2": 0}}, **rates)
 
 
-@pytest.mark.parametrize("study", [multistate])
+@pytest.mark.parametrize("study", [ps.Recaptures, multistate])
 def test_mass_true_age_trap_response_and_unequal_intervals(study):
     seen = simulated()
     table = pd.DataFrame(MASS, columns=[f"mass{k + 1}" for k in range(6)])
