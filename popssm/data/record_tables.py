@@ -13,7 +13,7 @@ from popssm.data.data import Data
 from popssm.data.groups import label_key
 from popssm.data.sheet import Sheet
 from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table, distinct_rows
-from popssm.errors import DataError, unknown
+from popssm.errors import DataError, listed, unknown
 
 _YEARS = ("year", "years", "yr")
 # These may as well be a covariate, such as the day of laying, so they must hold calendar years.
@@ -62,6 +62,17 @@ def doubt_frequencies(table: Table, used: Collection[str]) -> None:
                 "is not used. If it counts like records, repeat the rows, as with "
                 f"table.loc[table.index.repeat(table[{column.name!r}])]. If not, rename it."
             )
+
+
+def doubt_sites(table: Table, used: Collection[str], name: str) -> None:
+    """Warn that counts at several sites are all taken for counts of the same animals."""
+    sites = table.find(SITE_NAMES)
+    if sites and len(sites.values) > 1 and cells.key(sites.name) not in map(cells.key, used):
+        table.say(
+            f"{table.source} has the sites {listed(sites.values, 4)}, but the model takes every "
+            f"{name!r} of a year for a count of the same animals. Give the model sites=, and "
+            f"observe each site's own; or, if that is meant, rename the column {sites.name!r}."
+        )
 
 
 def flags(sheet: Sheet, name: str) -> np.ndarray:

@@ -5,13 +5,16 @@ Like rows are pooled, so the cost follows the distinct rows.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popssm.errors import DataError, plural, spans
+from popssm.errors import DataError, ModelError, plural, spans
+from popssm.language.compound import core
 from popssm.language.distribution import RULES, Distribution, Requirement
 from popssm.language.distributions import Binomial, Poisson
+from popssm.language.expressions import factors
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.likelihood import (
@@ -29,12 +32,15 @@ from popssm.numeric.rows import Rows, at_rows, read_rows
 from popssm.numeric.scope import Frame, Scope
 from popssm.numeric.simulation import Simulation
 from popssm.observations import record_checks
+from popssm.observations.impossible import faults
 from popssm.observations.record_stan import add_records
 from popssm.observations.recorded import Recorded
 from popssm.observations.visits import Visits
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.rows import RowColumn
+from popssm.steps.flows import terms_of
+from popssm.steps.ranges import is_data, value_range
+from popssm.steps.rows import RowColumn, with_levels
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -106,7 +112,15 @@ class Records(Visits):
         return [(self.distribution, observed.rows.mask(years))]
 
     def check(self, problem: Problem) -> None:
-        pass
+        law, found, scope = self.distribution, problem.observed[self], Scope(problem, {})
+        known = partial(found.known, scope=scope)
+        for bad, fault in faults(law, found.values, known, found.censored):
+            self._refuse(problem, bad, fault)
+        if (top := law._support[1]) is not None and law._discrete and not is_data(top):
+            most = value_range(top, signed=bool(problem.cycle.signed))[1]
+            fault = f"but its n ({top!r}) is at most {most:g}. Write the n first, and then p."
+            self._refuse(problem, found.values > most, fault)
+        self._doubt_columns(problem)
 
     def refute(self, problem: Problem, scope: Scope) -> None:
         distinct, kind, _ = problem.observed[self].pooled
@@ -219,6 +233,11 @@ class Records(Visits):
         """Into the same rows. A row that was censored keeps its limit, and the others have none."""
         from popssm.data.sheet import rewritten
 
+        if self.at_least and sum(x.at_least == self.at_least for x in self._of_table(problem)) > 1:
+            raise ModelError(
+                f"{self.name!r} cannot be simulated, as {self.at_least!r} marks the limits of "
+                "another column too. Give each a column of its own for at_least=."
+            )
         # Read again, as an earlier column of the table may have been simulated since.
         found = self.within(problem, problem.data)
         sheet, drawn = found.rows.sheet, self.drawn(found, simulation)[0]
@@ -254,6 +273,23 @@ class Records(Visits):
             simulation.fault = f"{self.name!r} cannot be drawn for {place}. {reason}"
         simulation.failed |= lost.any(1)
         return drawn
+
+    def _doubt_columns(self, problem: Problem) -> None:
+        """Warn of those that are not used, though they would change what the rows mean."""
+        from popssm.data.record_tables import doubt_frequencies, doubt_sites
+
+        used: list[str] = []
+        for x in self._of_table(problem):
+            used += [x.column, x.at_least or "", *x.covariates()]
+            used += [name for one in with_levels(x.expressions()) for name in one._factors]
+        rows, law = problem.observed[self].rows, core(self.distribution)
+        doubt_frequencies(rows.sheet.table, used)
+        counted = any(x._stateful and terms_of(x) for x in factors(law._args[0]))
+        if counted and not problem.varies_by_site(self.distribution):
+            doubt_sites(rows.sheet.table, used, self.column)
+
+    def _of_table(self, problem: Problem) -> list["Records"]:
+        return [x for x in problem.cycle.likelihoods if isinstance(x, Records) and x.item == self.item]
 
     def _log_liks(self, found: Recorded, scope: Scope) -> Iterator[tuple[slice, Array]]:
         """Of a batch of rows at a time: (..., row)."""

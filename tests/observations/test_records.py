@@ -10,6 +10,7 @@ from popssm.cli.understood import understood
 from popssm.comparison.loo import loo_scores
 from popssm.engines import get_engine
 from popssm.numeric.scope import Scope
+from popssm.numeric.simulation import Simulation, Streams
 from popssm.numeric.transforms import Layout
 from popssm.observations import recorded
 from popssm.results.params import to_values
@@ -187,6 +188,20 @@ def test_no_column_is_a_frequency_and_one_that_seems_to_be_is_warned_of():
     assert found == pytest.approx(stats.poisson(1).logpmf([0, 1, 2]).sum())
     of(ps.Binomial(ps.Column("n"), ps.inv_logit(a)))._problem(ps.Data(broods=tally))
     model._problem(ps.Data(broods=broods().rename(columns={"eggs": "n"})))
+
+
+def test_visits_count_the_animals_of_their_year_site_and_moment():
+    seen = ps.Observe("young", ps.Binomial(ps.N(), ps.inv_logit(LINE)), "survival", table="broods")
+    cycle = {"processes": [ps.Survival({"adult": 0.5}, stochastic=False)], "observations": [seen]}
+    table, model = broods(), ps.Model(["adult"], ["n", "s"], initial={"adult": [64, 96]}, **cycle)
+    problem = model._problem(ps.Data(broods=table))
+    run = Simulation(problem, to_values(problem, AT), [], Streams(1), 1).population()
+    present = table.site.map({"n": 64, "s": 96}) / 2 ** (table.year - 2000)
+    exact = stats.binom(present, stats.logistic.cdf(0.7 + 0.2 * table.age)).logpmf(table.young)
+    (records,) = problem.likelihoods
+    assert records.log_lik(problem, run.scope) == pytest.approx([exact.sum()])
+    with pytest.warns(ps.PopssmWarning, match="a count of the same animals"):
+        ps.Model(["adult"], initial=64, **cycle)._problem(ps.Data(broods=table))
 
 
 def test_columns_of_one_name_are_told_apart_and_simulated_in_order():

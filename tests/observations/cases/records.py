@@ -9,4 +9,8 @@ _MEAN = 8 * phi * own * ps.Column("age")
 
 CASES = {
     "records": (ps.Observe("study", ps.Poisson(_MEAN), table="study"), _BROODS.assign(study=1)),
+    "censored records": (
+        ps.Observe("study", ps.Normal(_MEAN, 2), table="study", at_least="limit"),
+        _BROODS.assign(study=4, limit=_BROODS.index % 4 == 0),
+    ),
 }
