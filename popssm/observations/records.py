@@ -289,7 +289,9 @@ class Records(Visits):
             doubt_sites(rows.sheet.table, used, self.column)
 
     def _of_table(self, problem: Problem) -> list["Records"]:
-        return [x for x in problem.cycle.likelihoods if isinstance(x, Records) and x.item == self.item]
+        return [
+            x for x in problem.cycle.likelihoods if isinstance(x, Records) and x.item == self.item
+        ]
 
     def _log_liks(self, found: Recorded, scope: Scope) -> Iterator[tuple[slice, Array]]:
         """Of a batch of rows at a time: (..., row)."""

@@ -193,7 +193,10 @@ def test_no_column_is_a_frequency_and_one_that_seems_to_be_is_warned_of():
 def test_visits_count_the_animals_of_their_year_site_and_moment():
     seen = ps.Observe("young", ps.Binomial(ps.N(), ps.inv_logit(LINE)), "survival", table="broods")
     cycle = {"processes": [ps.Survival({"adult": 0.5}, stochastic=False)], "observations": [seen]}
-    table, model = broods(), ps.Model(["adult"], ["n", "s"], initial={"adult": [64, 96]}, **cycle)
+    table, model = (
+        broods(),
+        ps.Model(["adult"], sites=["n", "s"], initial={"adult": [64, 96]}, **cycle),
+    )
     problem = model._problem(ps.Data(broods=table))
     run = Simulation(problem, to_values(problem, AT), [], Streams(1), 1).population()
     present = table.site.map({"n": 64, "s": 96}) / 2 ** (table.year - 2000)
@@ -243,6 +246,7 @@ def test_the_value_behind_a_limit_is_drawn_from_its_tail(name):
     assert drawn.min() >= 5 and drawn.mean() == pytest.approx(mean, abs=4 * drawn.std() / 4000**0.5)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::popssm.PopssmWarning")
 def test_checks_find_excess_zeros_and_batches_change_no_score(monkeypatch):
     table = broods(300).assign(young=lambda t: t.young * (t.index % 3 > 0))

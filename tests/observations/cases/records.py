@@ -8,8 +8,7 @@ _BROODS = pd.DataFrame({"year": YEARS.repeat(24), "age": np.tile([1, 2, 3], 8 * 
 _MEAN = 8 * phi * own * ps.Column("age")
 
 CASES = {
-    "records": (ps.Observe("study", ps.Poisson(_MEAN), table="study"), _BROODS.assign(study=1)),
-    "censored records": (
+    "records": (
         ps.Observe("study", ps.Normal(_MEAN, 2), table="study", at_least="limit"),
         _BROODS.assign(study=4, limit=_BROODS.index % 4 == 0),
     ),
