@@ -73,7 +73,7 @@ def _slopes(node: Any) -> Iterator[tuple[Node, int]]:
     elif isinstance(node, Flow | Poisson) or is_op(node, "add"):
         yield from ((child, 1) for child in node._children)
     elif isinstance(node, Binomial) or is_op(node, "multiply"):
-        a, b = node._children
+        a, b = node._args if isinstance(node, Binomial) else node.args
         yield from [(a, _worth(b)), (b, _worth(a))]
     elif is_op(node, "divide"):
         a, b = node._children
