@@ -45,10 +45,14 @@ class Timing(NamedTuple):
 
 
 class Varying(NamedTuple):
-    """Row `i * occasions + k` of the table is animal i at occasion k, which reads `at[i, k]`."""
+    """Row `i * occasions + k` of the table is animal i at occasion k, which reads `at[i, k]`.
+
+    Detection must not use a `latest` value that only a capture at that very occasion gave.
+    """
 
     table: Table
     at: np.ndarray
+    latest: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,8 +171,10 @@ class Covariates:
                 if name == stem + _AT_MARKING:
                     marked = found.at[np.arange(len(self.n)), timing.first]
                     columns.append(found.table.columns[0].take(marked))
+                elif name == stem:
+                    varying[name] = found
                 else:
-                    varying[name] = found if name == stem else carried(found, 0 * timing.first)
+                    varying[name] = carried(found, 0 * timing.first)._replace(latest=True)
             elif column and name != stem:
                 columns.append(replace(column, name=name))
             elif column:

@@ -133,30 +133,31 @@ class Individuals:
     def intervals(self, seen: int | None = None, whole: bool = False) -> AnimalSheet:
         """Each animal's intervals from its marking to its `end`, or else for the `whole` study."""
         animal, start = self._steps(whole)
-        return self.sheet(animal, start, self._seen(animal, start) if seen is None else seen, whole)
+        return self._sheet(animal, start, start, seen, whole)
 
     def occasions(self, seen: int | None = None, whole: bool = False) -> AnimalSheet:
         """The occasions that end those intervals. `seen` overrides the data's trap response."""
         animal, start = self._steps(whole)
-        return self.sheet(animal, start + 1, seen, whole)
+        return self._sheet(animal, start + 1, start, seen, whole)
 
     def firsts(self) -> AnimalSheet:
-        return self.sheet(np.arange(len(self)), self.first, 0)
+        return self._sheet(np.arange(len(self)), self.first, self.first, 0, False)
 
-    def sheet(
+    def _sheet(
         self,
         animal: np.ndarray,
         occasion: np.ndarray,
-        seen: np.ndarray | int | None = None,
-        whole: bool = False,
+        known: np.ndarray,
+        seen: int | None,
+        whole: bool,
     ) -> AnimalSheet:
-        """Any points. By default the trap response is that of an occasion, and not an interval."""
+        """A rate may depend on what was observed up to the occasion `known`."""
         source, origin, first = self._source, self.origin[animal], self.first[animal]
         since = (source.timing.time[occasion] - source.timing.time[first]).round(9)
         computed = {SINCE: since, OCCASION: occasion + 1.0}
         if TRAP in source.computed:
-            seen = self._seen(animal, occasion - 1) * (occasion > first) if seen is None else seen
-            computed[TRAP] = np.zeros(len(animal)) + seen
+            trap = self._seen(animal, known) if seen is None else seen
+            computed[TRAP] = np.zeros(len(animal)) + trap
         if source.ages is not None:
             computed[AGE] = (source.ages[origin] + since).round(9)
         yearly = (np.diff(self.years) > 0).all()
@@ -171,7 +172,10 @@ class Individuals:
             animal=animal,
             occasion=occasion,
             since=self.years[occasion] - self.years[first] if yearly else whole_years(since),
-            varying={name: (x.table, x.at[origin, occasion]) for name, x in varying.items()},
+            varying={
+                name: (x.table, x.at[origin, known if x.latest else occasion])
+                for name, x in varying.items()
+            },
             site_doubt=source.known.doubts.get(sites.name, "") if sites else "",
         )
 
@@ -249,7 +253,7 @@ def _gapped(fixed: Iterable[Column], varying: Iterable[Varying], first: np.ndarr
     gapped = np.zeros(len(first), bool)
     for column in fixed:
         gapped |= column.blank()
-    for table, at in varying:
+    for table, at, _ in varying:
         blank = table.columns[0].blank()[at]
         blank[:, -1] &= ~blank[:, -1].all()
         gapped |= (blank & (np.arange(at.shape[1]) >= first[:, None])).any(axis=1)
@@ -326,7 +330,7 @@ def _own_table(source: _Source, rows: np.ndarray) -> Table:
     numbers = timing.years if timing.years[0] >= 1000 else np.cumsum(timing.held)
     stems = {known.stem(name) or name for name in source.varying}
     for stem in [*known.changing, *sorted(x for x in stems if not known.table.find([x]))]:
-        table, at = source.lasting(known.over_time(stem, timing, stem), whole=True)
+        table, at, _ = source.lasting(known.over_time(stem, timing, stem), whole=True)
         if columns.pop(stem, None):
             names = {k: f"{stem}_{numbers[k]}" for k in np.flatnonzero(timing.held).tolist()}
         else:

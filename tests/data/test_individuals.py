@@ -198,7 +198,9 @@ def test_a_blank_that_is_needed(birds):
         at(read(data, "w").intervals().take(np.array([3])), "w")
     found = read(data, "w_at_marking", "w_latest")
     assert at(found.occasions(), "w_at_marking") == [1, 1, 4, 4]
-    assert at(found.occasions(), "w_latest") == [1, 3, 4, 5]
+    assert at(found.occasions(), "w_latest") == [1, 1, 4, 4]  # not what the capture itself gave
+    later = read(birds("ch,w1,w2,w3\n1100,1.5,2,\n"), "w_latest")
+    assert at(later.intervals(), "w_latest") == [1.5, 2, 2]
 
 
 def test_no_value_is_needed_after_death(birds):
