@@ -97,7 +97,9 @@ class Animals(Likelihood, Generic[Read]):
         return [Requirement(rate, PROBABILITY, repr(self.label), "rate") for rate in rates]
 
     def read(self, cycle: LifeCycle, data: "Data") -> Read:
-        selection = self._selection(cycle, data)
+        return self._selected(data, self._selection(cycle, data))
+
+    def _selected(self, data: "Data", selection: Mapping[str, str]) -> Read:
         try:
             return self.select(data, selection)
         except DataError:

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popssm.errors import DataError, ModelError, plural, spans
+from popssm.errors import DataError, plural, spans
 from popssm.language.distribution import PROBABILITY, Requirement
 from popssm.language.expressions import ZERO, Expr
 from popssm.language.node import Node, find
@@ -28,7 +28,7 @@ from popssm.numeric.simulation import Simulation
 from popssm.observations import by_animal_checks as checks
 from popssm.observations.animals import Animals
 from popssm.observations.by_animal_stan import write_forward
-from popssm.observations.forward import Chances, Scheme, batches, flattened, follow, simulated
+from popssm.observations.forward import Chances, Scheme, batches, flattened, follow
 from popssm.observations.m_array import CENSORED, Ages, MArray, Rates, at_age, release_facts
 from popssm.observations.tracks import LENGTH, ROLES, Tracks, columns_of, read_tracks
 from popssm.stan.program import Program
@@ -332,26 +332,9 @@ class ByAnimal(Animals["Individuals"]):
         return (errors[:, held], variances[:, held]) if held.any() else None
 
     def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
-        """The same animals are marked, and the same share of each occasion's recaptures is lost."""
-        from popssm.data.individuals import as_item
+        from popssm.observations.by_animal_simulation import simulate_animals
 
-        rng, parts = simulation.streams("marks", self.name), []
-        for group in problem.cycle.groups(self.name):
-            if isinstance(group, MArray):
-                shared = (getattr(group, x) for x in _SHARED)
-                own = ByAnimal(*shared, *group.by_state(), group._codes or ())
-                selection = group._selection(problem.cycle, problem.data)
-                found = own.select(problem.data, selection if group.sample_size(problem) else {})
-                found = found if group.sample_size(problem) else own.emptied(found)
-                design = own._tracks(problem.cycle, problem.data, found, design=True)
-            else:
-                assert isinstance(group, ByAnimal)
-                own, design = group, group._design(problem)
-            (chances,) = batches(own.scheme, design, simulation.scope)
-            if not chances.possible.all():
-                raise ModelError(f"A rate of {own.label!r} is not a probability for every animal.")
-            parts.append(_anew(chances, rng))
-        return as_item(parts)
+        return simulate_animals(problem, self.name, simulation)
 
     def _tracks(
         self, cycle: LifeCycle, data: "Data", found: "Individuals", design: bool = False
@@ -367,7 +350,6 @@ class ByAnimal(Animals["Individuals"]):
         return batches(self.scheme, problem.observed[self], scope)
 
 
-_SHARED = ("name", "where", "group", "kind")
 _BATCH = 500
 
 
@@ -381,17 +363,3 @@ def _logs(chances: Array) -> Array:
     """Minus infinity for NaN."""
     with np.errstate(divide="ignore"):
         return np.log(np.fmax(chances, 0))
-
-
-def _anew(chances: Chances, rng: np.random.Generator) -> "Individuals":
-    design = chances.tracks
-    each, kind = design.found.each(), np.repeat(np.arange(len(design)), design.n)
-    marking = np.arange(len(design.years)) == design.first[kind, None]
-    outcome, lost = design.outcome[kind] * marking, each.lost & (design.end == design.first)[kind]
-    for step in simulated(chances, rng, singly=True):
-        outcome[step.groups.serial, step.groups.occasion] = step.outcome
-        lost[step.groups.serial[step.lost > 0]] = True
-    dead = outcome == design.dead
-    found = None if each.dead is None else np.where(each.dead < 0, each.dead, dead[:, 1:])
-    events = np.where(each.events < 0, each.events, outcome * ~dead)
-    return replace(each, events=events, dead=found, lost=lost)

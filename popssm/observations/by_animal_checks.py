@@ -121,9 +121,10 @@ def _statistics(
     if prior:
         found = {"share encountered": encounters / np.maximum(releases, 1)}
     else:
-        if len(tracks.cells["detection"]):  # transients, and a response to the trap
+        if len(tracks.cells["detection"]):  # transients, and animals that differ in capture
             parts["newly marked met again"] = table[:, :, 0].sum((1, 2, 3))
-            parts["met again at once"] = table[:, :, :, 0].sum((1, 2, 3))
+            if len(tracks.years) > 3:
+                parts["met again after long absence"] = table[:, :, :, 2:].sum((1, 2, 3, 4))
         found |= {name: seen / np.maximum(mean, TINY) for name, (seen, mean) in parts.items()}
     unit = "occasions" if tracks.found.unequal else "years"
     found[f"{unit} to encounter"] = waited / np.maximum(encounters, TINY)

@@ -316,11 +316,11 @@ class MArray(Animals[Encounters]):
         return np.stack(every_error, 1), np.stack(every_variance, 1)
 
     def simulate(self, problem: Problem, simulation: Simulation) -> "Item":
+        from popssm.observations.by_animal_simulation import goes_by_animal, simulate_animals
         from popssm.observations.m_array_simulation import simulate_marks
 
-        for other in problem.cycle.groups(self.name):
-            if not isinstance(other, MArray):  # it can follow these animals too, one by one
-                return other.simulate(problem, simulation)
+        if goes_by_animal(problem, self.name):
+            return simulate_animals(problem, self.name, simulation)
         rng = simulation.streams("marks", self.name)
         return simulate_marks(problem, self.groups(problem.cycle), simulation.scope, rng)
 

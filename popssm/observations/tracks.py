@@ -206,11 +206,9 @@ def _cells(
         sheet = found.firsts() if role == "initial" else found.intervals(seen, design)
         animal, occasion = sheet.animal, sheet.occasion + (role != "initial")
         age, needed = np.minimum(sheet.since, len(roots) - 1), occasion <= end[animal]
-        if role == "detection":
+        if role == "detection":  # also of one just found dead, as checks need all that it risked
             sheet = found.occasions(seen, design)
             needed &= found.events[animal, occasion] != NO_EFFORT
-            if found.dead is not None and not design:
-                needed &= found.dead[animal, occasion - 1] != 1
         elif role == "reporting" and found.dead is not None:
             needed &= found.dead[animal, occasion - 1] != NO_EFFORT
         if role != "initial":

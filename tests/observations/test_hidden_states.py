@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
+from observations.published import assert_published
 from scipy import stats
 from scipy.special import expit
 
@@ -74,7 +75,7 @@ def marking(live):
     return next(k for k, code in enumerate(live) if code not in "0.")
 
 
-@pytest.mark.parametrize("intervals", [None, [0.5, 1, 1.5, 1]])
+@pytest.mark.parametrize("intervals", [None, [0.3, 0.3, 1.5, 1]])
 def test_multievent_is_the_sum_over_paths(intervals):
     """With a state that is never seen, age classes, a trap response, losses and a blank year."""
     histories = ["1u.02", "u0.00", "20.u1", "01.10", "02.00", "00.uu", "00.0u", "1u.00", "2u.10"]
@@ -275,6 +276,25 @@ def test_simulated_histories_have_their_likelihood(singly):
     assert stats.chisquare(np.array(observed)[possible], size * chances[possible]).pvalue > 0.01
 
 
+def test_a_model_without_covariates_keeps_them_in_its_simulations():
+    like = marked()
+    both = (like, drawn(moving(), like))
+    masses = [x._individuals("birds", "multistate", None, "AB", ["mass"]).each() for x in both]
+    old, new = (sorted(zip(x.first, x.firsts().numbers("mass"), strict=True)) for x in masses)
+    assert old == new and (masses[1].last > masses[1].first).any()
+
+
+def test_errors_of_counts_have_their_variance():
+    """Of the living, and of the dead, who had a chance of being seen instead."""
+    observation = moving(reporting={"A": c, "B": d})
+    like = data_of(["A0000000", "B0000000", "00A00000", "0000B000"], n=5000)
+    likelihood, problem, scope = at(observation, drawn(observation, like))
+    errors, variances = likelihood.count_errors(problem, scope)
+    assert errors.size > 20
+    assert stats.chi2.sf((errors**2 / variances).sum(), errors.size) > 0.01
+    assert abs(errors.sum()) < 3 * np.sqrt(variances.sum())
+
+
 def test_a_simulation_keeps_the_losses_and_every_group():
     """One group has an m-array, and the other does not."""
     histories, sexes = ["AA0", "AA0", "A00"] * 2, ["f"] * 3 + ["m"] * 3
@@ -289,11 +309,12 @@ def test_a_simulation_keeps_the_losses_and_every_group():
         assert stats.binomtest(int(found.n @ found.lost), int(caught), 0.5).pvalue > 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("truth", "statistic"),
     [
         (moving([b, 0.9]), "newly marked met again"),
-        (moving(detection=0.2 + 0.6 * ps.Column("seen_last_time")), "met again at once"),
+        (moving(detection=0.2 + 0.6 * ps.Column("seen_last_time")), "met again after long absence"),
         (moving(ps.inv_logit(2 - ps.Column("mass") ** 2)), "met again at middling mass"),
         (moving(), None),
     ],
@@ -355,7 +376,8 @@ def test_chances_that_pass_one_have_no_likelihood():
     observation = ps.Multievent("birds", states="AB", initial={"A": b}, survival=a, events=events)
     likelihood, problem, scope = at(observation, data_of(["12", "22"], mass=[0.1, 1]))
     assert likelihood.log_lik(problem, scope) == [-np.inf]
-    assert not np.isfinite(in_stan(problem, scope)).any()
+    with np.errstate(invalid="ignore"):
+        assert not np.isfinite(in_stan(problem, scope)).any()
 
 
 @pytest.mark.parametrize(
@@ -379,13 +401,6 @@ def test_mistakes_are_explained(changes, message):
         ps.Model(observations=[observation]).maximize(data_of(["101", "110"]), engine="embedded")
 
 
-def assert_as_published(best, reference):
-    reference = reference.set_index("parameter").loc[best.estimates.index]
-    assert -2 * best.loglik == pytest.approx(reference["minus2logL"].iloc[0], abs=0.01)
-    assert (abs(best.estimates["estimate"] - reference["estimate"]) < 0.02 * reference["se"]).all()
-    np.testing.assert_allclose(best.estimates["se"], reference["se"], rtol=0.02)
-
-
 def uniform(name):
     return ps.Param(name, ps.Uniform(0, 1))
 
@@ -405,7 +420,7 @@ def test_sooty_shearwaters_as_in_e_surge(shared):
     )
     birds = ps.read_histories(shared / "data/sooty_shearwater/capture_histories.csv", first_year=1)
     best = ps.Model(observations=[observation]).maximize(ps.Data(birds=birds), engine="embedded")
-    assert_as_published(best, pd.read_csv(shared / "reference/sooty_shearwater_mle.csv"))
+    assert_published(best, pd.read_csv(shared / "reference/sooty_shearwater_mle.csv"))
 
 
 @pytest.mark.parametrize(("file", "by_animal"), [("csv", False), ("inp", False), ("inp", True)])
@@ -424,4 +439,4 @@ def test_geese_as_in_program_mark(shared, file, by_animal):
         geese = ps.read_inp(shared / "data/mark/geese.inp", first_year=1984)
     best = ps.Model(observations=[observation]).maximize(ps.Data(geese=geese), engine="embedded")
     reference = pd.read_csv(shared / "reference/geese_mle.csv")
-    assert_as_published(best, reference[reference["model"] == "S(site) p(.)"])
+    assert_published(best, reference[reference["model"] == "S(site) p(.)"].head(best.n_params))
