@@ -19,6 +19,7 @@ from popssm.numeric.scope import Scope
 from popssm.options import checked_level
 from popssm.results.labels import Quantity
 from popssm.results.posterior import Posterior
+from popssm.steps.gaps import Gaps
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ def elements(fit: Posterior, *, priors: bool = True) -> list[Element]:
         raise ModelError(f"This needs at least {_FEWEST_DRAWS} draws from a posterior.")
     found, scope = [], fit.scope()
     for quantity in fit.labels.quantities.values():
-        if isinstance(quantity.node, Param):
+        if isinstance(quantity.node, Param) and not isinstance(quantity.node, Gaps):
             columns = quantity.draws(scope, fit.draws).reshape(fit.draws, -1).T
             found += [
                 Element(label, quantity, position, draws)

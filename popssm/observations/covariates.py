@@ -22,6 +22,7 @@ from popssm.numeric.gaps import Cells, observed_cells
 from popssm.numeric.problem import Problem
 from popssm.numeric.rows import Rows, at_rows, on_rows
 from popssm.numeric.scope import Scope
+from popssm.stan.laws import LawPrinter, law_roots
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.cycle import LifeCycle
@@ -60,23 +61,18 @@ class CovariateValues(Likelihood):
         return self.law._requirements(f"the missing= of {self.name!r}")
 
     def write_stan(self, program: Program) -> None:
-        stem = f"{self.name}_observed"
-        at = RowPrinter(
-            program, stem, lambda p: p.observed[self].rows, self.law._stan_args(), "values"
-        )
+        law, stem = self.law, f"{self.name}_observed"
+        roots = law._stan_args() if law._native else law_roots(law)
+        at = RowPrinter(program, stem, lambda p: p.observed[self].rows, roots, "values")
         values = program.supply(stem, lambda p: p.observed[self].values)
-        args = [at(arg).text for arg in self.law._stan_args()]
+        if law._native:
+            statement = f"{values} ~ {law._stan}({', '.join(at(x).text for x in roots)})"
+        else:
+            terms = LawPrinter(law, lambda x: at(x, spread=True), values, at.size).log_lik()
+            statement = f"target += sum({terms})"
         lines = at.take()
         at.finish(f"The covariate {self.name!r}, where it was observed")
-        program.add(
-            "covariate.stan.j2",
-            label=self.name,
-            size=at.size,
-            observed=values,
-            lines=lines,
-            law=self.law._stan,
-            args=args,
-        )
+        program.add("covariate.stan.j2", label=self.name, size=at.size, observed=values, lines=lines, statement=statement)
 
     def read(self, cycle: LifeCycle, data: "Data") -> Cells:
         cells = observed_cells(cycle, data, self.name)

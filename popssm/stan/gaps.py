@@ -46,7 +46,7 @@ def _at_gaps(program: Program, node: AtGaps) -> None:
     roles = dict(zip(gaps.prior._args, gaps.prior._rules, strict=False))
     name = program.names.new(f"{gaps.name}_gap_{roles.get(node, 'argument')}")
     at = RowPrinter(
-        program, f"{name}_cells", lambda p: p.cycle.gaps[gaps.name], [node.expr], "gaps"
+        program, f"{gaps.name}_gaps", lambda p: p.cycle.gaps[gaps.name], [node.expr], "gaps"
     )
     value = at(node.expr, name, spread=True)
     program.rates += [*at.take(), Declaration(COLUMN, program.rows(gaps), name, value.text)]

@@ -84,7 +84,7 @@ def _sample(program: Program, unknown: Unknown, note: str = "") -> Sampled:
 def _param(program: Program, unknown: Param, name: str, rows: str, note: str) -> Sampled:
     whole = program.keep(unknown, name, rows)
     by = f"by {' and '.join(unknown.by)}" if unknown.by else ""
-    by = "the gaps of this covariate" if isinstance(unknown, Gaps) else by
+    note = f"the gaps of the covariate {unknown.name!r}" if isinstance(unknown, Gaps) else note
     if program.readable and not note:
         notes = repr(unknown.name) * (name != unknown.name), by, program.uses[unknown.name]
         note = ", ".join(filter(None, notes))

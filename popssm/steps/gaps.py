@@ -34,8 +34,8 @@ class Gaps(Param):
 
     _integrated = True
 
-    def __init__(self, name: str, prior: Distribution) -> None:
-        super().__init__(name, prior, by=f"{name}_gap")
+    def __init__(self, name: str, prior: Distribution, lower: Expr | None = None, upper: Expr | None = None) -> None:
+        super().__init__(name, prior, by=f"{name}_gap", lower=lower, upper=upper)
 
     def _requirements(self) -> list[Requirement]:
         return self.prior._requirements(f"the missing= of {self.name!r}")
