@@ -59,7 +59,10 @@ def _outside(law: Distribution, values: Array, exact: Array, known: Known) -> Fa
         return
     if isinstance(law, Mixture):
         each = [_outside(part, values, exact, known) for part in law.distributions]
-        yield _in_all(each), "which no part of its Mixture can give. Correct it or leave it blank."
+        yield (
+            _in_all(each, values),
+            "which no part of its Mixture can give. Correct it or leave it blank.",
+        )
         return
     if isinstance(law, Truncated):
         yield from _outside(law.distribution, values, exact, known)
@@ -85,7 +88,10 @@ def _unseen(law: Distribution, values: Array, known: Known) -> Faults:
     """Counts where the data leave nothing to count."""
     if isinstance(law, Mixture):
         each = [_unseen(part, values, known) for part in law.distributions]
-        yield _in_all(each), "but each part of its Mixture has a mean of zero there. Check both."
+        yield (
+            _in_all(each, values),
+            "but each part of its Mixture has a mean of zero there. Check both.",
+        )
     elif isinstance(law, Compound):
         yield from _unseen(law._parts[0], values, known)
         if isinstance(law, ZeroInflated) and is_data(law.zero):
@@ -97,6 +103,7 @@ def _unseen(law: Distribution, values: Array, known: Known) -> Faults:
             yield (known(factor) == 0) & (values > 0), fault
 
 
-def _in_all(each: list[Faults]) -> Any:
-    somehow = (reduce(np.logical_or, (bad for bad, _ in one), np.zeros(1, bool)) for one in each)
+def _in_all(each: list[Faults], values: Array) -> Any:
+    none = np.zeros(values.shape, bool)
+    somehow = (reduce(np.logical_or, (bad for bad, _ in one), none) for one in each)
     return reduce(np.logical_and, somehow)
