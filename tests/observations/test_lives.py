@@ -188,7 +188,7 @@ def test_a_site_column_gives_each_animal_the_rates_of_its_site():
     assert everywhere(*at(by_site, data, truth, **model)) == pytest.approx(
         everywhere(*at(picked, data, truth, **model))
     )
-    with pytest.raises(ps.DataError, match="own differs between sites.*no column `site`"):
+    with pytest.raises(ps.DataError, match=r"own differs between sites.*no column `site`"):
         at(by_site, data_of(histories), truth, **model)
 
 
@@ -204,8 +204,9 @@ def test_transients_are_a_mixture_at_marking_whatever_the_age(lengths):
         survival = phi * d ** (new / ps.Column("interval_length"))
     expected = 0
     for live, age in zip(histories, ages, strict=True):
+        born = times[live.index("1")] - age
 
-        def residents(k, born=times[live.index("1")] - age):
+        def residents(k, born=born):
             return expit(0.6 * (times[k] - born)) ** lengths[k]
 
         stays = summed(live, "...", False, residents, lambda *_: 0.55, None, lambda _: 1)
