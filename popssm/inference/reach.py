@@ -56,6 +56,8 @@ def _shortfall(problem: Problem, layout: Layout, points: Array) -> Array:
             seen, (least, most) = problem.observed[series][:, None], series.distribution._support
             gaps += [scope(least) - seen] if least else []
             gaps += [seen - scope(most)] if most else []
+        for rows in problem.cycle.count_rows:
+            gaps += [x.seen - scope(x.number) for x in rows.present(problem) if x.each_once]
         for gap in gaps:
             total = total + np.log1p(np.nan_to_num(gap).clip(0)).sum((1, 2, 3))
     return total

@@ -97,6 +97,7 @@ def series_data(program: Program, survey: TimeSeries, filler: float) -> tuple[st
 def _updates(moments: Variables, group: list[SeriesData]) -> dict[str, Any]:
     """Surveys of one moment. Their error variances are all taken before the first update."""
     before = moments.printer(inline=True)
+    before.outer = f"before {group[0].name}" if group else ""
     for one in group:
         variance = one.measurement.variance
         if variance._stateful and (one is not group[0] or moments.site_by_site(one)):

@@ -57,6 +57,7 @@ class VectorPrinter(FilterPrinter):
     def declare(self, node: Any, value: Code, wish: str, note: str = "") -> Code:
         # The loop may declare the same quantity again, and Stan lets no name hide another.
         key = Local(node, "before") if self is self._moments.before else node
+        key = Local(node, self.outer) if self.outer else key
         self.bound[node] = held = super().declare(key, value, wish, note)
         if is_vector(node):
             self._lines[-1] = self._lines[-1]._replace(rows=self._moments.size(length(node)))

@@ -90,6 +90,8 @@ class Reading(NamedTuple):
 class FilterPrinter(Printer):
     """Derivatives refer to the inside of a named quantity, which should still go by its name."""
 
+    outer = ""  # a word for its block, if later blocks lie within that
+
     def __init__(self, moments: "Variables", view: View, roots: list[Node], inline: bool) -> None:
         super().__init__(moments.program, view, roots, inline)
         self.bound |= moments.bound
