@@ -215,7 +215,7 @@ def gaussian_form(
         slots,
         _step(cycle, start, independent=False),
         _step(cycle, step, independent, spelt_out),
-        tuple(_measurement(cycle, survey, slots) for survey in cycle.measured),
+        tuple(measurement(cycle, survey, survey.distribution, slots) for survey in cycle.measured),
     )
 
 
@@ -305,8 +305,10 @@ def _is_square(x: Node) -> bool:
     return is_op(x, "square") or (is_op(x, "multiply") and all(map(_is_square, x._children)))
 
 
-def _measurement(cycle: LifeCycle, survey: TimeSeries, slots: Sequence[Count]) -> Measurement:
-    law, limits = survey.distribution, _limits([survey.distribution])
+def measurement(
+    cycle: LifeCycle, survey: TimeSeries, law: Distribution, slots: Sequence[Count]
+) -> Measurement:
+    limits = _limits([law])
     if isinstance(law, LogNormal):
         mean, variance = law.mu, law.sigma**2
     else:

@@ -1,5 +1,7 @@
 """The compound distributions as surveys, noise and priors, against sums that use SciPy alone."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,12 +9,12 @@ from scipy import stats
 
 import popssm as ps
 from popssm.engines import get_engine
-from popssm.inference.stan.bounds import bounded
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.priors import log_prior
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
 from popssm.results.saved_model import from_json, to_json
+from popssm.steps.sums import bounded_counts
 
 N, n = ps.N(), np.arange(70.0)
 z = ps.Param("z", ps.Beta(2, 2))
@@ -110,13 +112,22 @@ def test_every_method_has_the_likelihood_of_a_sum(name):
     truth = [known(x) for x in values]
     problem = model._problem(data)
     at = Layout(problem).constrain(POINTS)
-    summed = bounded(problem, at, np.random.default_rng(0))
-    np.testing.assert_allclose(stan_log_lik(model, summed, "exact"), truth, atol=1e-4)
+    summed = replace(problem, bounds=dict.fromkeys(bounded_counts(problem.cycle), (0, 45)))
+    np.testing.assert_allclose(stan_log_lik(model, summed, "exact"), truth, atol=1e-7)
     found = model.particle_loglik(data, {"z": values[0]}, particles=20_000, seed=1)
     assert found == pytest.approx(truth[0], abs=0.05)
     filtered = kalman_log_lik(problem, at)
     assert np.ptp(stan_log_lik(model, problem, "kalman") - filtered) < 1e-7
     assert from_json(to_json(model._description)) == model._description
+
+
+def test_particles_follow_precise_counts_between_extra_zeros():
+    model = model_of(
+        ps.ZeroInflated(ps.Poisson(N), zero=z), ps.Poisson(5000), ps.NegBinomial(2000, 20)
+    )
+    data = model.simulate_data({"z": 0.3}, like=yearly([1] * 20), seed=1)
+    found = [model.particle_loglik(data, {"z": 0.3}, particles=100, seed=x) for x in range(5)]
+    assert np.std(found) < 0.3
 
 
 def test_a_truncated_prior_is_a_bounded_one():

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from popssm.errors import ModelError
+from popssm.language.compound import ZeroInflated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Gamma, InvGamma, LogNormal
 from popssm.language.node import walk
@@ -27,7 +28,7 @@ from popssm.numeric.kalman.matrices import StateLayout
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.steps.flows import Count, Flow, Scatter, flows_in, reads_other_sites, terms_of
-from popssm.steps.linear import GaussianForm, Step, gaussian_form
+from popssm.steps.linear import GaussianForm, Step, gaussian_form, measurement
 from popssm.yearly_rows import YearlyRows
 
 _FURTHEST = 2.5  # SDs. A count further from the path is an outlier, and is trusted less.
@@ -105,6 +106,13 @@ class Guide:
         self._least = np.repeat(least, self.layout.width)[:, None, None]
         logged = [any(map(multiplies, terms_of(cycle.step[slot]))) for slot in form.slots]
         self._logged = np.repeat(logged, self.layout.width)
+        # Extra zeros say nothing of abundance, and the other values say far more than moments do.
+        self._measurements = [
+            measurement(cycle, x.survey, law.distribution, form.slots)
+            if isinstance(law := x.survey.distribution, ZeroInflated)
+            else x
+            for x in form.measurements
+        ]
         self._unmeasured = [x for x in cycle.count_rows if not x.stand_ins]
         if not (form.joint or cycle.sites_apart):  # a slope across sites has no place
             self._unmeasured = [
@@ -169,10 +177,12 @@ class Guide:
     def _counts(self, year: int, here: Array, later: Belief) -> Belief:
         """A belief with the counts of a census, and of the step before it, added."""
         (precision, pull), layout, states = later, self.layout, self._states(here)
-        for one in self.form.measurements:
+        for one in self._measurements:
             if (label := year - one.survey.mid_year) < self.problem.first:
                 continue
             values = one.survey.on_sites(self.problem)[label]
+            if isinstance(one.survey.distribution, ZeroInflated):
+                values = np.where(values == 0, np.nan, values)
             if np.isnan(values).all():
                 continue
             scope = self.whole.at(label, states)
