@@ -21,7 +21,7 @@ from popssm.observations.statistics import as_probability
 from popssm.observations.tracks import Tracks
 from popssm.steps.rows import RowColumn, row_leaves
 
-_AT_ONCE = 1_000_000  # numbers in the arrays of a batch of draws
+_AT_ONCE = 250_000  # numbers in the arrays of a batch of draws
 _ROUNDING = 1e-15  # what chances that sum to one may seem to leave
 
 
@@ -112,7 +112,7 @@ def batches(
     shape, leaves = flattened(scope, list(nodes_in(tuple(scheme))))  # type: ignore[arg-type]
     draws = draws or int(np.prod(shape))
     longest = max(len(tracks), *map(len, tracks.cells.values()))
-    size = max(_AT_ONCE // max(longest * len(scheme.survival), width, 1), 4)
+    size = max(_AT_ONCE // max(longest * len(scheme.survival), width, 1), 8)
     for start in range(0, draws, size):
         part = Scope(scope.frame, {}, some_draws(leaves, slice(start, start + size)))
         yield Chances(scheme, tracks, part, min(size, draws - start))
@@ -139,8 +139,12 @@ class Followed:
     dead: Array
 
     def take(self, groups: np.ndarray) -> "Followed":
+        leading = np.array_equal(groups, np.arange(len(groups)))  # which needs no copy
+
         def part(x: Any) -> Any:
-            return x if x is None else x.take(groups, 0 if x.ndim == 1 else -2)
+            if x is None or x.ndim == 1:
+                return x if x is None else x[groups]
+            return x[..., : len(groups), :] if leading else x.take(groups, -2)
 
         return Followed(**{name: part(x) for name, x in vars(self).items()})
 
@@ -284,8 +288,9 @@ def _condition_on(
     else:
         alive = alive + (np.arange(1, len(alive) + 1)[:, None] == outcome)[..., None]
     chance = alive.sum(0) + dead
-    scale = 1 / np.maximum(chance, 1e-300)
-    groups.alive, groups.dead = alive * scale, dead * scale
+    scale = 1 / (chance + 1e-300)
+    alive *= scale
+    groups.alive, groups.dead = alive, dead * scale
     return chance
 
 

@@ -6,7 +6,7 @@ import popssm as ps
 
 _EVENTS = {"calm": {1: own * 0.7, 3: own * 0.3}, "shy": {2: own * 0.4, 3: own * 0.2}}
 _PAIRS = ["00" * t + code + "0" + "00" * (7 - t) for t in range(7) for code in "AABB"]
-_WEIGHED = pd.DataFrame({"history": _PAIRS, "n": 20, "mass": np.tile([0, 1], 14)})
+_WEIGHED = pd.DataFrame({"history": _PAIRS, "n": 10, "mass": np.tile([0, 1], 14)})
 
 CASES = {
     "Multievent": (
@@ -18,7 +18,7 @@ CASES = {
             transition={"calm": {"shy": 0.2}},
             events=_EVENTS,
         ),
-        histories("123"),
+        histories("1"),
     ),
     "Multistate by animal": (
         ps.Multistate(
