@@ -121,7 +121,7 @@ def main() -> None:
     add("--only", nargs="+", choices=["speed", "growth"], default=["speed", "growth"])
     add("--models", nargs="+", choices=list(MAIN), default=list(MAIN))
     add("--animals", type=int, default=ANIMALS)
-    add("--jags-iterations", type=int, default=2000, help="after warm-up; 0 leaves JAGS out")
+    add("--jags-iterations", type=int, default=1000, help="after warm-up; 0 leaves JAGS out")
     add("--quick", action="store_true", help="cut every run short, to see that all is in place")
     options = parser.parse_args()
     os.environ["OMP_NUM_THREADS"] = "1"  # idle BLAS threads spin, and would count as CPU time

@@ -65,6 +65,16 @@ class Rows:
         keys += [factor.codes for factor in self.factors.values()]
         return distinct_rows((np.unique(x, return_inverse=True)[1] for x in keys), len(self))
 
+    def for_part(self, part: Expr) -> "Rows":
+        """The same points, told apart only by what one part of the expressions reads."""
+        leaves, levels = row_leaves([part]), [x._factors for x in with_levels([part])]
+        return replace(
+            self,
+            columns={column: x for column, x in self.columns.items() if column in leaves},
+            factors={by: x for by, x in self.factors.items() if by in levels},
+            yearly="year" in part._dims,
+        )
+
     def mask(self, years: np.ndarray) -> np.ndarray:
         """The years and sites that they fall in, for `Likelihood.uses`."""
         found = np.zeros((len(years), self.sites), bool)

@@ -11,15 +11,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from popssm.language.distribution import PROBABILITY, Requirement
-from popssm.language.expressions import ZERO
+from popssm.language.expressions import ZERO, Expr
 from popssm.observations.m_array import Ages, at_age
 from popssm.observations.tracks import Tracks
-from popssm.stan.code import COLUMN, REAL, Code
+from popssm.stan.code import COLUMN, REAL, Code, call
 from popssm.stan.printer import Declaration
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.identity import may_pass_one
 from popssm.steps.ranges import unguarded
+from popssm.steps.rows import logit_terms
 
 if TYPE_CHECKING:
     from popssm.observations.by_animal import ByAnimal
@@ -73,7 +74,9 @@ class RateWriter:
             )
             variables = []
             for x, expr in exprs.items():
-                value = printer(expr, names[x], spread or classes > 1)
+                value = self._by_odds(printer, expr, names[x] + suffix) or printer(
+                    expr, names[x], spread or classes > 1
+                )
                 name = self._local(names[x] + suffix)
                 variables.append(Declaration(value.shape, printer.size, name, value.text))
                 pieces[x].append(Code(name, value.shape))
@@ -94,6 +97,19 @@ class RateWriter:
             if any(any(unguarded(Requirement(p, PROBABILITY, "", ""))) for p in x):
                 self.guards.append(found[x])
         return found
+
+    def _by_odds(self, printer: RowPrinter, rate: Expr, name: str) -> Code | None:
+        """For speed, a logit that adds years to animals is worked out by year and by animal."""
+        if self.program.readable or not (terms := logit_terms(rate)):
+            return None
+        arguments = []
+        for term, wish in zip(terms, ("yearly", "own"), strict=True):
+            part, at = printer.part(term, wish)
+            value, own = part(term, name, spread=True), self._local(f"{name}_{wish}")
+            self.parts.append(_Part(part.take(), [Declaration(COLUMN, part.size, own, value.text)]))
+            part.finish(f"Marked animals {self.marks.label!r}: the {wish} terms of {name}")
+            arguments += [own, at]
+        return call("inv_logit_of_sums", COLUMN, *arguments)
 
     def _declared(self, wish: str, shape: frozenset[str], role: str, value: str) -> Code:
         name = self._local(wish)

@@ -96,7 +96,11 @@ class Lives(ByAnimal):
         return np.concatenate(parts).reshape(flattened(scope, self.expressions())[0])
 
     def write_stan(self, program: Program) -> None:
-        _Writer(self, program).write(self)
+        """The readable program has the forward algorithm, which gives each history's own term."""
+        if program.readable:
+            super().write_stan(program)
+        else:
+            _Writer(self, program).write(self)
 
 
 def _reduce(tracks: Tracks, emigration: bool) -> Reduced:
@@ -163,7 +167,7 @@ class _Writer(RateWriter):
         }
         kind = "emigration" if "transition" in rates else marks.kind
         self.program.add(
-            "lives.stan.j2" if self.program.readable else "lives_pooled.stan.j2",
+            "lives.stan.j2",
             label=marks.label,
             kind=kind,
             titles=_NAMES,
@@ -174,30 +178,8 @@ class _Writer(RateWriter):
             intervals=self.sizes["survival"],
             unequal=self._supply("unequal", lambda x: int(x.found.unequal)),
             lengths=self._supply("lengths", lambda x: x.lengths),
-            **(self._histories(marks) if self.program.readable else self._pooled(marks, kind)),
+            **self._pooled(marks, kind),
         )
-
-    def _histories(self, marks: Lives) -> dict[str, object]:
-        """The occasions of all the histories after marking, end to end."""
-
-        def after_marking(tracks: Tracks, values: np.ndarray) -> np.ndarray:
-            occasion = np.arange(len(tracks.years))
-            return values[(occasion > tracks.first[:, None]) & (occasion <= tracks.end[:, None])]
-
-        def cells(role: str) -> str:
-            wish, spare = f"{_NAMES[role]}_at", role in ("detection", "reporting")
-            return self._supply(wish, lambda x: after_marking(x, x.cells[role].at + 1 + spare))
-
-        self.program.log_liks[marks] = self.program.names.new(f"{marks.label}_log_lik")
-        return {
-            "log_lik": self.program.log_liks[marks],
-            "size": self._supply("histories", len, "n_"),
-            "count": self._supply("count", lambda x: x.n.astype(float)),
-            "points": self._supply("occasions", lambda x: int((x.end - x.first).sum()), "n_"),
-            "begins": self._supply("begins", lambda x: np.cumsum([1, *(x.end - x.first)])),
-            "outcome": self._supply("met", lambda x: after_marking(x, x.outcome)),
-            "at": {role: cells(role) for role in marks.roles},
-        }
 
     def _pooled(self, marks: Lives, kind: str) -> dict[str, object]:
         def counted(deed: str) -> tuple[str, ...]:

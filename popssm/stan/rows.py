@@ -1,6 +1,7 @@
 """Expressions at the rows of a data set, in Stan: each is a vector with a value for each row."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -84,6 +85,21 @@ class RowPrinter:
         self._data.append((f"array[{count}] int<lower=1>", name, note))
         self._used |= {count, name}
         return name
+
+    def part(self, expr: Expr, wish: str) -> tuple["RowPrinter", str]:
+        """A printer for part of a root at its own distinct rows, and each row's place in those."""
+
+        @lru_cache(maxsize=1)
+        def pooled(rows: "Rows") -> tuple["Rows", np.ndarray]:
+            first, kinds = rows.for_part(expr).alike()
+            return rows.take(first), kinds
+
+        at = self._index(
+            f"{wish}_at", f"position among the {wish} terms", lambda _, x: pooled(x)[1]
+        )
+        self._used.add(at)
+        stem = f"{self.stem}_{wish}"
+        return RowPrinter(self.program, stem, lambda p: pooled(self._rows(p))[0], [expr]), at
 
     def take(self) -> list[Declaration]:
         """What was declared since the last call. Later printing declares it anew."""

@@ -11,13 +11,14 @@ from typing import TYPE_CHECKING, Any
 from popssm.errors import ModelError
 from popssm.language.conditions import Condition, IsLabel
 from popssm.language.distribution import Distribution
-from popssm.language.expressions import Column, Expr, Named, is_op
+from popssm.language.expressions import ZERO, Column, Expr, Named, is_op
 from popssm.language.node import Node, find, nodes_in, rewrite, substitute, walk
 from popssm.language.operations import ELEMENTWISE
 from popssm.language.parameters import Unknown
 from popssm.language.summaries import Summary
 from popssm.likelihood import Observation
 from popssm.steps.description import Description
+from popssm.steps.flows import Local
 from popssm.steps.gaps import AtGaps, Missing, missing_laws
 
 if TYPE_CHECKING:
@@ -63,6 +64,25 @@ def row_leaves(roots: Iterable[Node]) -> list[Expr]:
 def with_levels(roots: Iterable[Node]) -> list[Unknown]:
     """The unknowns whose level each row chooses."""
     return [x for x in row_leaves(roots) if isinstance(x, Unknown) and by_row(x)]
+
+
+def logit_terms(rate: Expr) -> tuple[Expr, Expr] | None:
+    """Its logit as a term by year and a term by row, if it is the sum of two such."""
+
+    def plain(node: Any) -> Any:
+        return plain(node.expr) if by_row(node) and isinstance(node, Named | Local) else node
+
+    def terms(node: Any) -> list[Expr]:
+        if not by_row(node) or not is_op(node := plain(node), "add", "subtract"):
+            return [node]
+        left, right = map(terms, node.args)
+        return left + (right if node.op == "add" else [-x for x in right])
+
+    if not by_row(rate) or not is_op(plain(rate), "inv_logit"):
+        return None
+    found = terms(plain(rate).args[0])
+    yearly, own = (sum((x for x in found if by_row(x) == side), ZERO) for side in (False, True))
+    return (yearly, own) if "year" in yearly._dims and "year" not in own._dims else None
 
 
 def on_own_rows(node: Node, of: str, columns: Collection[str], model: Description) -> Any:
