@@ -10,6 +10,7 @@ from scipy import stats
 import popssm as ps
 from popssm.engines import get_engine
 from popssm.numeric.kalman.filtering import kalman_log_lik
+from popssm.numeric.particles.guided import Plan, filtered
 from popssm.numeric.priors import log_prior
 from popssm.numeric.scope import Scope
 from popssm.numeric.transforms import Layout
@@ -35,7 +36,7 @@ def model_of(survey=None, start=None, recruits=None):
 
 
 def forward(seen, start=None, recruits=None):
-    """`seen(y)` is a value's likelihood for each number, and `recruits` is (survivors, recruits)."""
+    """`seen(y)` is a likelihood by number of animals; `recruits` is (survivors, recruits)."""
     start = stats.poisson(6).pmf(n) if start is None else start
     recruits = np.broadcast_to(stats.poisson(3).pmf(n) if recruits is None else recruits, (70, 70))
     added = np.array([np.r_[np.zeros(i), row[: 70 - i]] for i, row in enumerate(recruits)])
@@ -116,8 +117,8 @@ def test_every_method_has_the_likelihood_of_a_sum(name):
     np.testing.assert_allclose(stan_log_lik(model, summed, "exact"), truth, atol=1e-7)
     found = model.particle_loglik(data, {"z": values[0]}, particles=20_000, seed=1)
     assert found == pytest.approx(truth[0], abs=0.05)
-    filtered = kalman_log_lik(problem, at)
-    assert np.ptp(stan_log_lik(model, problem, "kalman") - filtered) < 1e-7
+    matched = kalman_log_lik(problem, at)
+    assert np.ptp(stan_log_lik(model, problem, "kalman") - matched) < 1e-7
     assert from_json(to_json(model._description)) == model._description
 
 
@@ -126,7 +127,8 @@ def test_particles_follow_precise_counts_between_extra_zeros():
         ps.ZeroInflated(ps.Poisson(N), zero=z), ps.Poisson(5000), ps.NegBinomial(2000, 20)
     )
     data = model.simulate_data({"z": 0.3}, like=yearly([1] * 20), seed=1)
-    found = [model.particle_loglik(data, {"z": 0.3}, particles=100, seed=x) for x in range(5)]
+    values, rng = {"z": np.full((20, 1, 1, 1), 0.3)}, np.random.default_rng(0)
+    found = filtered(model._problem(data), values, 20, Plan(particles=100), rng).log_lik
     assert np.std(found) < 0.3
 
 
