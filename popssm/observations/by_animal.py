@@ -34,6 +34,7 @@ from popssm.observations.tracks import LENGTH, ROLES, Tracks, columns_of, read_t
 from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.identity import may_pass_one, sums_to_one
+from popssm.steps.resolve import varies_by_site
 from popssm.steps.rows import RowColumn, with_levels
 
 if TYPE_CHECKING:
@@ -144,6 +145,14 @@ class ByAnimal(Animals["Individuals"]):
         return read.take(np.zeros(0, int))
 
     def read(self, cycle: LifeCycle, data: "Data") -> Tracks:  # type: ignore[override]
+        from popssm.data.occasions import INDIVIDUAL
+
+        for rate in (x for x in self.expressions() if varies_by_site(x, lambda _: False)):
+            if not data._animal_columns(self.name, INDIVIDUAL):
+                raise DataError(
+                    f"{rate!r} differs between sites, but the m-array {self.name!r} names none. "
+                    "Pick one, as in x['north'], or give capture histories with a column `site`."
+                )
         found = self._tracks(cycle, data, super().read(cycle, data))
         # A simulation follows the lost and the dead further, so it may need more of an effect.
         effects = any(isinstance(x, RandomEffect) for x in with_levels(self.expressions()))

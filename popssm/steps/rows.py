@@ -121,9 +121,24 @@ def own_columns(description: Description, data: "Data | None") -> OwnColumns:
             own |= item._own_columns(data, used)
             if more := _columns((laws[name] for name in own & set(laws)), _is_closed):
                 own |= item._own_columns(data, more)
-        if own or (data is not None and item._needs_rows(data)):
+        if own or (data is not None and _needs_rows(item, data, description.sites)):
             found[item] = frozenset(own)
     return found
+
+
+def _needs_rows(item: Observation, data: "Data", sites: tuple[str, ...] | None) -> bool:
+    """Whether it says so, or has a covariate by site that only its rows can choose from."""
+    from popssm.data.cells import match
+    from popssm.data.table import SITE_NAMES
+
+    if item._needs_rows(data):
+        return True
+    if not sites or item._always_rows or "site" in item._varies:
+        return False
+    used = _columns(item._children, lambda x: _is_closed(x) or isinstance(x, Summary))
+    known = (name for name in used if match(name, data.names) is not None)
+    by_site = any(data._series(name, sites).by_site for name in known)
+    return by_site and bool(item._own_columns(data, set(SITE_NAMES)))
 
 
 def missing_columns(

@@ -190,6 +190,17 @@ def test_a_site_column_gives_each_animal_the_rates_of_its_site():
     )
     with pytest.raises(ps.DataError, match=r"own differs between sites.*no column `site`"):
         at(by_site, data_of(histories), truth, **model)
+    array = ps.Data(birds=pd.DataFrame({"release_year": [2001], "released": [9], "2002": [3]}))
+    with pytest.raises(ps.DataError, match=r"own differs between sites.*Pick one"):
+        at(by_site, array, truth, **model)
+
+    snow = pd.DataFrame({"year": [2001, 2002, 2003], "north": [0.5, 0.7, 0.4], "south": 0.6})
+    data, survival = data.replace(snow=snow), ps.Column("snow")
+    expected, found = (
+        everywhere(*at(ps.Recaptures("birds", survival=x, detection=c), data, **model))
+        for x in ({site: survival[site] for site in model["sites"]}, survival)
+    )
+    assert found == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("lengths", [[1, 1, 1], [0.25, 0.5, 1.5]])
