@@ -24,13 +24,25 @@ from popssm.language.distribution import (
     checked,
     narrowed,
 )
-from popssm.language.distributions import Dirichlet, Normal
-from popssm.language.expressions import ONE, ZERO, Const, Expr, Value, apply, maximum, minimum, sqrt
+from popssm.language.distributions import Dirichlet, LogNormal, Normal
+from popssm.language.expressions import (
+    ONE,
+    ZERO,
+    Const,
+    Expr,
+    Value,
+    apply,
+    is_op,
+    maximum,
+    minimum,
+    sqrt,
+)
 from popssm.language.node import walk
 from popssm.language.operations import Array
 from popssm.language.tails import just_above, log_between, log_share, quantile
 from popssm.language.truncated_moments import Part
 
+VANISHED = -100  # a logarithm that only the trace which stands for zero can have
 _TRACE = 1e-300
 _ROUNDING = 1e-6  # in weights that were typed to sum to one
 _LEAST_ACCEPTED = 0.03  # of the draws in a round, below which inversion is the quicker
@@ -134,6 +146,9 @@ class ZeroInflated(Compound):
     def __init__(self, distribution: Distribution, zero: Value) -> None:
         (self.zero,) = self._join([distribution], ("zero", zero, PROBABILITY))
         self.distribution, self._atom = distribution, not distribution._discrete
+        # The lognormal index of no animals, or of no effort, is zero for certain.
+        terms = walk([distribution.mu]) if isinstance(distribution, LogNormal) else []
+        self._may_vanish = any(is_op(node, "log") for node in terms)
         low, high = distribution._support
         if self._discrete:
             self._support = ZERO, high
@@ -153,7 +168,8 @@ class ZeroInflated(Compound):
 
     def _log_density(self, x: Array, *args: Array) -> Array:
         drawn = self.distribution._log_density_anywhere(x, *args[:-1])
-        extra, rest = _log_chances(args[-1])
+        gone = self._may_vanish and args[0] < VANISHED
+        extra, rest = _log_chances(np.where(gone, 1.0, args[-1]))
         # A density is nothing beside a chance.
         has_zeros = self._discrete or self.distribution._atom
         return np.where(

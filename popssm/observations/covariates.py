@@ -72,7 +72,14 @@ class CovariateValues(Likelihood):
             statement = f"target += sum({terms})"
         lines = at.take()
         at.finish(f"The covariate {self.name!r}, where it was observed")
-        program.add("covariate.stan.j2", label=self.name, size=at.size, observed=values, lines=lines, statement=statement)
+        program.add(
+            "covariate.stan.j2",
+            label=self.name,
+            size=at.size,
+            observed=values,
+            lines=lines,
+            statement=statement,
+        )
 
     def read(self, cycle: LifeCycle, data: "Data") -> Cells:
         cells = observed_cells(cycle, data, self.name)

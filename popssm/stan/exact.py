@@ -29,6 +29,7 @@ from popssm.stan.printer import Printer, View
 from popssm.stan.program import Program
 from popssm.steps.cycle import among
 from popssm.steps.flows import terms_of
+from popssm.steps.singular import TRACE
 from popssm.steps.sums import Passage, numbers_in, other_dims, passages
 
 # Keeps a rate defined where there are no animals for it to act on.
@@ -90,10 +91,10 @@ def _law(
         return _Law(law, size, [], [], [], [], False)
     view = View(size, year, "j" if program.cycle.sites else None)
     printer: Printer = program.printer(view, inline=True)
-    numbers = []
+    numbers, nudge = [], _NUDGE if law._native else TRACE
     for number in numbers_in([law]):
         wish = f"{stem}_given_{'_'.join(term.label for term in terms_of(number))}"
-        name = program.supply(wish, lambda p, x=number: get(p).numbers[x] + _NUDGE)  # type: ignore[misc]
+        name = program.supply(wish, lambda p, x=number: get(p).numbers[x] + nudge)  # type: ignore[misc]
         printer.bound[number] = Code(name, COLUMN)
         numbers.append((name, number))
     if not law._native:

@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING
 
-from popssm.language.compound import Compound, Mixture, Truncated, ZeroInflated
+from popssm.language.compound import VANISHED, Compound, Mixture, Truncated, ZeroInflated
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import Binomial, HalfNormal, NegBinomial, Poisson
 from popssm.language.expressions import ONE, Const, Expr
@@ -107,7 +107,11 @@ class LawPrinter:
     def _log_lik(self, law: Distribution, y: Code) -> Code:
         if isinstance(law, ZeroInflated):
             inner = self._part(law, law.distribution, y)
-            return _call("with_extra_zeros", y, inner, self.show(law.zero))
+            zero = self.show(law.zero)
+            if law._may_vanish:
+                gone = _call("zero_or_more", f"{VANISHED} - {self.show(law._args[0]).tight()}")
+                zero = self._keep(_call("fmax", zero, gone), "none", "1 with nothing to measure")
+            return _call("with_extra_zeros", y, inner, zero)
         if isinstance(law, Mixture):
             parts = _array(self._part(law, part, y) for part in law.distributions)
             return _call("log_of_mixture", parts, _array(map(self.show, law.weights)))

@@ -34,7 +34,9 @@ class Gaps(Param):
 
     _integrated = True
 
-    def __init__(self, name: str, prior: Distribution, lower: Expr | None = None, upper: Expr | None = None) -> None:
+    def __init__(
+        self, name: str, prior: Distribution, lower: Expr | None = None, upper: Expr | None = None
+    ) -> None:
         super().__init__(name, prior, by=f"{name}_gap", lower=lower, upper=upper)
 
     def _requirements(self) -> list[Requirement]:

@@ -67,6 +67,10 @@ def poisson(z):
     return lambda y: stats.poisson(n * z).pmf(y)
 
 
+def index(y, z):
+    return np.r_[y == 0, inflated(y, z, stats.lognorm(2, scale=n[1:]).pdf(y))]
+
+
 CASES = {
     "zero-inflated binomial": (
         model_of(ps.ZeroInflated(ps.Binomial(N, 0.5), zero=z)),
@@ -85,6 +89,10 @@ CASES = {
         lambda z: forward(
             lambda y: inflated(y, z, (y > 0) * stats.norm(n, 4).pdf(y) / stats.norm.cdf(n / 4))
         ),
+    ),
+    "index that may die out": (
+        model_of(ps.ZeroInflated(ps.LogNormal(ps.log(N), 2), zero=z), ps.Poisson(1)),
+        lambda z: forward(lambda y: index(y, z), stats.poisson(1).pmf(n)),
     ),
     "failed years": (
         model_of(
@@ -122,6 +130,7 @@ def test_every_method_has_the_likelihood_of_a_sum(name):
     assert from_json(to_json(model._description)) == model._description
 
 
+@pytest.mark.long
 def test_particles_follow_precise_counts_between_extra_zeros():
     model = model_of(
         ps.ZeroInflated(ps.Poisson(N), zero=z), ps.Poisson(5000), ps.NegBinomial(2000, 20)

@@ -1,12 +1,15 @@
 """Each distribution's terms, tails, slopes and draws in Stan, against those of NumPy."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from language.laws import CONTINUOUS, DISCRETE, named
 
 import popssm as ps
 from popssm.engines.choice import get_engine
 from popssm.language.tails import log_share
+from popssm.numeric import densities
+from popssm.numeric.scope import Scope
 from popssm.stan import assembly
 from popssm.stan.code import COLUMN, Code
 from popssm.stan.laws import LawPrinter
@@ -91,3 +94,23 @@ def test_edges_and_far_tails(law, y):
 
 def test_no_value_need_be_censored():
     compare(ps.NegBinomial(2.5, 1.5), np.arange(3.0), np.zeros(3, bool))
+
+
+@pytest.mark.long
+def test_the_readable_program_draws_from_each_law():
+    stanli = pytest.importorskip("stanli")
+    laws = [case[0] for case in [*DISCRETE[3::2], *CONTINUOUS[-4:], CONTINUOUS[10]]]
+    scope, rng = Scope(None, {}), np.random.default_rng(0)
+    table = {f"y{i}": densities.sample(x, scope, rng, (20, 1, 1, 1)) for i, x in enumerate(laws)}
+    columns = {name: x.ravel() for name, x in table.items()}
+    data = ps.Data(pd.DataFrame({"year": range(2000, 2020), "other": 0.5, **columns}))
+    other = ps.Observe("other", ps.Normal(ps.Param("x", ps.Normal(0, 1)), 1))
+    model = ps.Model(observations=[*map(ps.Observe, table, laws), other])
+    program = stanli.Model(stan_code=model.stan_code(), data=model.stan_data(data))
+    run = program.sample(chains=1, warmup=20, samples=50, refresh=0, seed=1)
+    for name, law in zip(table, laws, strict=True):
+        drawn = np.ravel(run[f"{name}_rep"])
+        assert np.isfinite(densities.log_density(law, drawn, scope)).all()
+        points = np.unique(drawn)
+        above = np.exp(densities.log_at_least(law, points, scope)).ravel()
+        assert np.abs((drawn >= points[:, None]).mean(1) - above).max() < 2 / np.sqrt(len(drawn))
