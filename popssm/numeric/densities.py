@@ -61,6 +61,11 @@ def moments(law: Distribution, scope: Scope) -> tuple[Array, Array]:
     return mean, variance
 
 
+def mean_of(law: Distribution, scope: Scope) -> Array:
+    """A distribution may have one without a variance."""
+    return scope(law._mean()) if law._native else moments(law, scope)[0]
+
+
 def of_continuous(law: Distribution, x: Array, scope: Scope) -> Array:
     """The log density of a survey of continuous states, as the latent program has it."""
     if not isinstance(law, Binomial):
@@ -129,7 +134,7 @@ def located(law: Distribution, values: Array, scope: Scope) -> list[Array]:
     args = scope.arguments(law)
     with np.errstate(all="ignore"):
         frozen = law._scipy(stats, *args)
-        below, above, mean = frozen.cdf(values), frozen.sf(values), moments(law, scope)[0]
+        below, above, mean = frozen.cdf(values), frozen.sf(values), mean_of(law, scope)
         if law._discrete or law._atom:
             half = np.exp(log_density(law, values, scope)) / 2
             half = half if law._discrete else np.where(values == 0, half, 0)

@@ -46,6 +46,7 @@ def replicated(
             within = np.equal.outer(some.rows.year, years).astype(float)
             parts |= {"z2": np.square(z).sum(-1), "z3": (z * z * z).sum(-1)}
             parts |= {"by year": residual @ within, "variances": variance @ within}
+            parts["varied"] = (variance > 0).sum(-1)
             sums["largest"] = np.maximum(sums["largest"], np.abs(z).max(-1))
         sums |= {name: sums[name] + part for name, part in parts.items()}
     n, binary = len(found), _is_binary(law, found, scope)
@@ -56,11 +57,13 @@ def replicated(
             statistics["sd"] = np.sqrt(np.maximum(sums["second"] / n - mean**2, 0))
     else:
         totals = np.where(sums["by year"] == 0, 0, sums["by year"] ** 2 / sums["variances"])
-        statistics = {"dispersion": sums["z2"] / n, "largest residual": sums["largest"]}
+        statistics = {"yearly totals" if len(years) > 1 else "total": totals.sum(-1)}
+        if not binary:
+            statistics["dispersion"] = sums["z2"] / np.maximum(sums["varied"], 1)
+        statistics["largest residual"] = sums["largest"]
         if not law._discrete:
             statistics["skewness"] = sums["z3"] / n
-        statistics = {"yearly totals" if len(years) > 1 else "total": totals.sum(-1)} | statistics
-    if law._discrete and not binary:
+    if (law._discrete or law._atom) and not binary and sums["zeros"].any():
         statistics["zeros"] = np.where(np.isnan(sums["first"]), np.nan, sums["zeros"] / n)
     bins = np.where(np.isnan(sums["first"])[..., None], np.nan, sums["bins"])
     observed = _histograms(found.values, edges)
@@ -102,9 +105,7 @@ def yearly_means(
 
     def parts(some: Recorded) -> list[Array]:
         real, new = (f(law, scope, scope.draws, rng) for f in (some.completed, some.drawn))
-        within = some.scope(scope)
-        mean = within(law._mean()) if law._native else densities.moments(law, within)[0]
-        return [real, mean[..., 0, 0], new]
+        return [real, densities.mean_of(law, some.scope(scope))[..., 0, 0], new]
 
     sums, n = _yearly_sums(found, scope.draws, years, parts)
     real, expected, new = sums / n
