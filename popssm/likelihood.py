@@ -307,6 +307,16 @@ class Likelihood(ABC):
     def simulate(self, problem: "Problem", simulation: "Simulation") -> "Item":
         """The whole data set anew, all its groups included, from a simulation of one draw."""
 
+    def new_rows(self, data: "Data", simulation: "Simulation") -> tuple[list[int], Array] | None:
+        """If it has a value in each row of a table: their numbers, and new values (draw, row)."""
+        return None
+
+    def yearly_means(
+        self, problem: "Problem", scope: "Scope", rng: np.random.Generator
+    ) -> tuple[Array, Array, Array] | None:
+        """If it has many values a year: their means; and by draw, those expected and replicated."""
+        return None
+
 
 class Yearly(Likelihood):
     """Data that need nothing of abundance but the state of their own year.

@@ -11,7 +11,7 @@ import numpy as np
 from popssm.data import cells, dating
 from popssm.data.data import Data
 from popssm.data.groups import label_key
-from popssm.data.sheet import Sheet
+from popssm.data.sheet import Factor, Sheet
 from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table, distinct_rows
 from popssm.errors import DataError, listed, unknown
 
@@ -121,7 +121,7 @@ def with_column(data: Data, sheet: Sheet, name: str) -> Sheet:
     if dates := table.year_column():
         sheet.need_years(repr(name))
         (table, years), own_years = dating.dated(table, dates), sheet.year
-    labels, own_labels, own_sites = [""] * len(table), ("",), np.zeros(len(sheet), int)
+    labels, (own_labels, own_sites) = [""] * len(table), Factor(("",), np.zeros(len(sheet), int))
     if sites := table.find(SITE_NAMES):
         if (own := sheet.table.find(SITE_NAMES)) is None:
             raise sheet.table.needs(f"a column 'site', as {name!r} differs between sites")

@@ -139,12 +139,13 @@ def _cases(fit: Posterior, rng: np.random.Generator) -> Iterator[Case]:
 def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> dict[tuple, Array]:
     """The log-likelihood of each year and site. Marked animals go by their year of release."""
     found: dict[tuple, Array] = {}
+    dated = source.dated and source in problem.spans
     for units in source.units_in_batches(problem, scope):
         columns = range(len(units.keys)) if units.columns is None else units.columns.tolist()
         sizes: dict[tuple, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         for key, size, column in zip(units.keys, units.sizes.tolist(), columns, strict=True):
             part = key[1] if isinstance(source, TimeSeries) else ""
-            sizes[part, int(key[0]) if source.dated else None][column] += size
+            sizes[part, int(key[0]) if dated else None][column] += size
         for case, own in sizes.items():
             found[case] = found.get(case, 0) + units.log_lik[:, list(own)] @ list(own.values())
     return found

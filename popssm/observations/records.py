@@ -239,8 +239,8 @@ class Records(Visits):
                 "another column too. Give each a column of its own for at_least=."
             )
         # Read again, as an earlier column of the table may have been simulated since.
-        found = self.within(problem, problem.data)
-        sheet, drawn = found.rows.sheet, self.drawn(found, simulation)[0]
+        found = self._within(problem, problem.data)
+        sheet, drawn = found.rows.sheet, self._drawn(found, simulation)[0]
         simulation.check()
         censored = found.censored & (drawn >= found.values)
         new = {self.column: np.where(censored, found.values, drawn)}
@@ -253,12 +253,23 @@ class Records(Visits):
         table = rewritten(sheet.table, np.arange(len(sheet.table)), columns, _SIMULATED)
         return replace(table, rows=sheet.table.rows)
 
-    def within(self, frame: Frame, data: "Data") -> Recorded:
+    def new_rows(self, data: "Data", simulation: Simulation) -> tuple[list[int], Array]:
+        found = self._within(simulation.frame, data)
+        return found.row_numbers, self._drawn(found, simulation)
+
+    def yearly_means(
+        self, problem: Problem, scope: Scope, rng: np.random.Generator
+    ) -> tuple[Array, Array, Array] | None:
+        if not (found := problem.observed[self]).rows.sheet.dated:
+            return None
+        return record_checks.yearly_means(self.distribution, found, scope, problem.years, rng)
+
+    def _within(self, frame: Frame, data: "Data") -> Recorded:
         """The rows of some data that fall in a frame's years."""
         found = self.laid(self.read(frame.cycle, data), frame.years, frame.first, frame.last)
         return found.take(np.flatnonzero(np.isin(found.rows.year, frame.years)))
 
-    def drawn(self, found: Recorded, simulation: Simulation) -> Array:
+    def _drawn(self, found: Recorded, simulation: Simulation) -> Array:
         """New values (draw, row). A draw that cannot give them all has failed."""
         law, scope, draws = self.distribution, simulation.scope, simulation.draws
         drawn = found.drawn(law, scope, draws, simulation.streams("records", self.name))

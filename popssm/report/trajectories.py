@@ -20,8 +20,6 @@ from popssm.language.parameters import Unknown
 from popssm.likelihood import TimeSeries
 from popssm.numeric import densities
 from popssm.numeric.scope import count_draws
-from popssm.observations.record_checks import yearly_means
-from popssm.observations.records import Records
 from popssm.results.labels import flat_label
 from popssm.results.posterior import Posterior
 
@@ -140,14 +138,11 @@ def _surveys(fit: Posterior) -> Iterator[Panel]:
                 title = f"{survey.name}: {name}" if name else survey.name
                 yield Panel(title, partial(draw, survey, site))
     for x in problem.likelihoods:
-        if isinstance(x, Records) and problem.observed[x].rows.sheet.dated:
-            yield Panel(f"{x.name}: mean of the records", partial(_records, fit, x))
+        if means := x.yearly_means(problem, fit.scope(_RECORD_DRAWS), np.random.default_rng(0)):
+            yield Panel(f"{x.name}: mean of the records", partial(_records, problem.years, *means))
 
 
-def _records(fit: Posterior, records: Records, axes: Axes) -> None:
-    found, years, rng = fit.problem.observed[records], fit.problem.years, np.random.default_rng(0)
-    scope = fit.scope(_RECORD_DRAWS)
-    observed, expected, new = yearly_means(records.distribution, found, scope, years, rng)
+def _records(years: np.ndarray, observed: Array, expected: Array, new: Array, axes: Axes) -> None:
     style.band(axes, years, new, line=False, alpha=_PALE)
     style.band(axes, years, expected)
     style.points(axes, years, observed)

@@ -20,7 +20,6 @@ from popssm.numeric.problem import Problem, align, population_uses, year_range
 from popssm.numeric.scope import Frame, Values
 from popssm.numeric.simulation import Simulation, Streams, check_size
 from popssm.numeric.statistics import read_statistics
-from popssm.observations.records import Records
 from popssm.options import counted
 from popssm.results.by_label import years_in
 from popssm.results.labels import Labels, giving_way
@@ -80,9 +79,8 @@ def _records(
     """New values for the rows of any tables of records that the data hold, in the run's years."""
     for x in run.frame.cycle.likelihoods:
         given = cells.match(x.item, data.names) is not None
-        if isinstance(x, Records) and given and possible(x.distribution):
-            found = x.within(run.frame, data)
-            yield x.name, (found.row_numbers, x.drawn(found, run))
+        if given and all(map(possible, x.expressions())) and (found := x.new_rows(data, run)):
+            yield x.name, found
 
 
 def labelled(
