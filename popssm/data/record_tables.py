@@ -12,7 +12,14 @@ from popssm.data import cells, dating
 from popssm.data.data import Data
 from popssm.data.groups import label_key
 from popssm.data.sheet import Factor, Sheet
-from popssm.data.table import FOREIGN_YEAR_NAMES, SITE_NAMES, Column, Table, distinct_rows
+from popssm.data.table import (
+    FOREIGN_YEAR_NAMES,
+    SITE_NAMES,
+    Column,
+    Table,
+    distinct_rows,
+    is_margin,
+)
 from popssm.errors import DataError, listed, unknown
 
 _YEARS = ("year", "years", "yr")
@@ -25,10 +32,29 @@ _FEW_ROWS = 30
 def read_sheet(data: Data, name: str) -> Sheet:
     """A point for each row of a named table. If it gives no years, the sheet is not `dated`."""
     table = data._table(name, "a table of records")
-    years = np.zeros(len(table), int)
     if dates := _year_column(table):
         table, years = dating.dated(table, dates)
+    else:
+        table = _without_totals(table)
+        years = np.zeros(len(table), int)
     return Sheet(table, np.ones(len(table), int), np.arange(len(table)), years, dated=bool(dates))
+
+
+def _without_totals(table: Table) -> Table:
+    """Without any last rows that are headed Total or Mean, unless records have that label too."""
+    end = len(table)
+    while end > 1:
+        first = next((x for x in table.columns if x.text(end - 1)), None)
+        if first is None or not is_margin(first.text(end - 1)):
+            break
+        if (first.codes == first.codes[end - 1]).sum() > 1:
+            break
+        end -= 1
+        table.say(
+            f"{table.place(end)} is taken for a summary of the others, and left out. If it is a "
+            f"record, give it another label than {first.text(end)!r}."
+        )
+    return table if end == len(table) else table.take(np.arange(end))
 
 
 def _year_column(table: Table) -> Column | None:

@@ -139,6 +139,13 @@ def test_a_table_without_years_takes_nothing_yearly(yearly):
         of(ps.Normal(a + yearly, 1))._problem(data)
 
 
+def test_a_row_of_totals_is_no_record():
+    table = pd.DataFrame({"nest": ["a", "b", "Total"], "young": [1, 2, 3]})
+    with pytest.warns(ps.PopssmWarning, match="summary of the others"):
+        found = log_lik(of(ps.Poisson(ps.exp(a))), ps.Data(broods=table), {"a": 0})
+    assert found == pytest.approx(stats.poisson(1).logpmf([1, 2]).sum())
+
+
 def test_a_date_gives_the_year():
     table, model = broods(), of(ps.Normal(a + b * ps.Column("rain"), 1))
     dated = table.assign(date=[f"{year}-05-17" for year in table.year]).drop(columns="year")
