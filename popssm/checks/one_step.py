@@ -8,13 +8,18 @@ from scipy import special
 from popssm.likelihood import Predicted, TimeSeries
 from popssm.methods import KALMAN
 from popssm.numeric import densities
-from popssm.numeric.kalman.filtering import kalman_filter
+from popssm.numeric.kalman.filtering import draw_filtered, kalman_filter
 from popssm.numeric.particles.filtering import Filter, counts_in
 from popssm.numeric.particles.schedule import schedule
+from popssm.numeric.particles.states import filtered_once
 from popssm.numeric.particles.swarm import Swarm
 from popssm.numeric.particles.weights import normalised
 from popssm.numeric.problem import Problem, as_run_by
-from popssm.numeric.scope import Values
+from popssm.numeric.scope import Scope, Values, count_draws, some_draws
+from popssm.numeric.simulate import census, paths
+from popssm.steps.flows import Count, State
+
+_MOST_AHEAD, _MOST_CELLS = 4000, 2_000_000  # states for each year, and those times the rows
 
 
 def by_kalman(problem: Problem, values: Values, independent: bool) -> Iterator[Predicted]:
@@ -28,6 +33,35 @@ def by_kalman(problem: Problem, values: Values, independent: bool) -> Iterator[P
         mean = seen * np.exp(variance / 2 - error) if survey in run.logged else seen - error
         log_lik = run.pointwise_log_lik[survey][:, :, 0]
         yield from survey.by_site(problem, mean, special.ndtr(z), special.ndtr(-z), log_lik)
+
+
+def of_rows(
+    problem: Problem, values: Values, kalman: bool, independent: bool, rng: np.random.Generator
+) -> Iterator[Predicted]:
+    """Data by row, given states that are drawn a year ahead from those that a filter left."""
+    draws, rows = count_draws(values), problem.cycle.count_rows
+    if kalman:
+        states = draw_filtered(problem, values, rng, independent=independent)
+    else:
+        states = filtered_once(problem, values, draws, rng, look_ahead=False).states
+    times = max(min(_MOST_AHEAD, _MOST_CELLS // (1 + sum(x.sample_size(problem) for x in rows))) // draws, 1)
+    again = np.arange(draws).repeat(times)
+    whole, ahead = Scope(problem, some_draws(values, again)), []
+    with np.errstate(all="ignore"):
+        for year in range(problem.first, problem.last + 1):
+            before = None
+            if year > problem.first:
+                before = {slot: x[again, year - 1, None] for slot, x in states.items()}
+                before = {x: size.round() if _is_whole(problem, x) else size for x, size in before.items()}
+            scope = whole.at(max(year - 1, problem.first))
+            ahead.append(census(scope, before, rng, (len(again),)))
+        scope = Scope(problem, whole.values, paths(problem, ahead))
+        found = [one for x in rows for one in x.predict(problem, scope)]
+    yield from (one._replace(log_lik=None) for one in found)
+
+
+def _is_whole(problem: Problem, slot: Count) -> bool:
+    return isinstance(slot, State) and slot.stage in problem.cycle.whole
 
 
 def by_particles(

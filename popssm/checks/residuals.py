@@ -14,11 +14,12 @@ from scipy import special
 
 from popssm.checks.findings import Findings
 from popssm.checks.fitted import is_gaussian, require_fitted
-from popssm.checks.one_step import by_kalman, by_particles
+from popssm.checks.one_step import by_kalman, by_particles, of_rows
 from popssm.errors import ModelError, unknown
 from popssm.language.operations import Array
 from popssm.likelihood import Predicted
 from popssm.methods import KALMAN, OFFERED, PARTICLE, Method
+from popssm.numeric.scope import sized
 from popssm.numeric.simulation import Streams
 from popssm.options import checked_level
 from popssm.results.posterior import Posterior
@@ -72,7 +73,7 @@ def residuals(
     years = fit.problem.years
     rows = [row for series in _series(fit, method, rng) for row in _rows(series, years)]
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"residual": float})
-    return Residuals(table, level, method.name if fit.cycle.counts else None)
+    return Residuals(table, level, method.name if fit.cycle.yearly else None)
 
 
 def _series(fit: Posterior, method: Method, rng: np.random.Generator) -> Iterator[Predicted]:
@@ -82,8 +83,12 @@ def _series(fit: Posterior, method: Method, rng: np.random.Generator) -> Iterato
     elif cycle.counts:
         draws = min(fit.draws, _FILTER_DRAWS)
         yield from by_particles(problem, fit.scope(draws).values, (draws, _PARTICLES // draws), rng)
+    if cycle.count_rows:
+        values = sized(scope.values, min(fit.draws, _DRAWS))
+        kalman = method.kalman and not cycle.unmeasured
+        yield from of_rows(problem, values, kalman, fit.details.independent_errors, rng)
     for likelihood in cycle.likelihoods:
-        if likelihood not in cycle.counts:
+        if likelihood not in cycle.yearly:
             yield from likelihood.predict(problem, scope)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 from popssm.engines import Settings, get_engine
 from popssm.errors import ModelError
 from popssm.inference.accuracy.verdict import unverified, verified
-from popssm.inference.auto import best_fit, mixed
+from popssm.inference.auto import best_fit, mixed, summed_fit
 from popssm.inference.refusals import check_draws, check_years
 from popssm.inference.stan.fit import StanRun
 from popssm.methods import Method
@@ -51,4 +51,4 @@ def prepare(
     run = stan(method, reason)
     if name != "auto" or independent:
         return lambda: unmerged((verified if verify else unverified)(mixed(run, run())))
-    return lambda: unmerged(best_fit(problem, run, stan, verify))
+    return lambda: unmerged(summed_fit(problem, run, stan) or best_fit(problem, run, stan, verify))
