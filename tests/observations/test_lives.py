@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from observations.published import assert_published
 from observations.test_hidden_states import in_stan
-from scipy import stats
+from scipy import optimize, stats
 from scipy.special import expit
 
 import popssm as ps
@@ -280,3 +280,36 @@ def test_dippers_by_wing_length_as_in_program_mark(shared, tmp_path, form):
         )
         found = ps.Model(observations=[study]).maximize(ps.Data(birds=histories), engine="embedded")
         assert_published(found, reference[reference["model"] == f"CJS phi({name})"])
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore:The chains disagree")
+def test_an_individual_effect_on_detection_is_integrated_as_by_quadrature():
+    """A Laplace approximation on so few occasions is biased, and the maximum must say so."""
+    rng, first = np.random.default_rng(3), np.arange(400) % 4
+    seen, alive, own = np.equal.outer(first, range(8)), first < 0, rng.normal(0, 1.2, 400)
+    for k in range(7):
+        alive = (alive | (first == k)) & (rng.random(400) < 0.8)
+        seen[:, k + 1] |= alive & (rng.random(400) < expit(own))
+    last, again = 7 - seen[:, ::-1].argmax(1), seen.sum(1, keepdims=True) - 1
+    known, (z, weights) = (last - first)[:, None], np.polynomial.hermite_e.hermegauss(40)
+
+    def deviance(x):
+        phi, p, chi = x[0], expit(x[1] + x[2] * z), [np.ones(40)]
+        for _ in range(7):
+            chi.append(1 - phi + phi * (1 - p) * chi[-1])
+        chances = phi**known * p**again * (1 - p) ** (known - again) * np.array(chi)[7 - last]
+        return -2 * np.log(chances @ weights / weights.sum()).sum()
+
+    best = optimize.minimize(deviance, [0.8, 0, 1], method="Nelder-Mead")
+    effect = ps.RandomEffect("effect", sd=ps.Param("sd", ps.HalfNormal(2)), by="individual")
+    study = ps.Recaptures("birds", survival=a, detection=ps.inv_logit(slope + effect))
+    model, data = ps.Model(observations=[study]), data_of(["".join(map(str, x)) for x in seen * 1])
+    found, names = model.maximize(data, engine="embedded"), ["a", "slope", "sd"]
+    estimates, errors = found.estimates.loc[names, ["estimate", "se"]].to_numpy().T
+    assert found.accuracy.status == "corrected"
+    assert -2 * found.loglik == pytest.approx(best.fun, abs=0.01)
+    assert (abs(estimates - best.x) < 0.05 * errors).all()
+    fit = model.fit(data, engine="embedded", chains=2, draws=500, seed=1)
+    means = fit.summary().loc[names, "mean"]
+    assert (abs(means - best.x) < 0.3 * errors).all()
