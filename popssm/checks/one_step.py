@@ -44,7 +44,9 @@ def of_rows(
         states = draw_filtered(problem, values, rng, independent=independent)
     else:
         states = filtered_once(problem, values, draws, rng, look_ahead=False).states
-    times = max(min(_MOST_AHEAD, _MOST_CELLS // (1 + sum(x.sample_size(problem) for x in rows))) // draws, 1)
+    times = max(
+        min(_MOST_AHEAD, _MOST_CELLS // (1 + sum(x.sample_size(problem) for x in rows))) // draws, 1
+    )
     again = np.arange(draws).repeat(times)
     whole, ahead = Scope(problem, some_draws(values, again)), []
     with np.errstate(all="ignore"):
@@ -52,7 +54,9 @@ def of_rows(
             before = None
             if year > problem.first:
                 before = {slot: x[again, year - 1, None] for slot, x in states.items()}
-                before = {x: size.round() if _is_whole(problem, x) else size for x, size in before.items()}
+                before = {
+                    x: size.round() if _is_whole(problem, x) else size for x, size in before.items()
+                }
             scope = whole.at(max(year - 1, problem.first))
             ahead.append(census(scope, before, rng, (len(again),)))
         scope = Scope(problem, whole.values, paths(problem, ahead))

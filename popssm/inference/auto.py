@@ -10,20 +10,21 @@ from contextlib import suppress
 
 from popssm.errors import PopssmError
 from popssm.inference.accuracy.verdict import made_right, mendable, unverified
+from popssm.inference.stan.bounds import from_visits
 from popssm.inference.stan.fit import StanRun
 from popssm.inference.stan.warmup import Report
 from popssm.methods import EXACT, KALMAN, LATENT, Method
 from popssm.numeric.problem import Problem
+from popssm.numeric.sums.cells import cells_of
 from popssm.results.diagnostics import FEW_DIVERGENCES, sampling_problems, shortfall
 from popssm.results.posterior import Posterior
 from popssm.steps.choice import far_from_normal
 from popssm.steps.costs import gradient_cost, usual_cost
-from popssm.steps.sums import why_not_summed
 
 _WORTH_A_PILOT, _WORTH_A_CHANGE = 3.0, 1.5  # ratios of costs
 _CHEAP = 2e4  # microseconds for an effective draw, at which the whole fit takes seconds
 _STUCK, _DIVERGING = 20, 0.1  # iterations to an effective draw, and a share of them
-_FEW_SEEN, _FEW_CELLS = 25, 20_000  # animals in a count, and cells for a year and site
+_FEW_CELLS = 20_000  # for a year and site
 _FAR_SHORT = 3.0  # see `shortfall`
 
 Prepare = Callable[[Method, str], StanRun]
@@ -37,22 +38,14 @@ def mixed(run: StanRun, fit: Posterior) -> Posterior:
 
 
 def summed_fit(problem: Problem, first: StanRun, prepare: Prepare) -> Posterior | None:
-    """By the forward algorithm, if repeated counts of few animals can have no Kalman filter.
-
-    Sampled states would press against the largest count of each year, and mix slowly.
-    """
-    cycle = problem.cycle
-    rows = (x for x in cycle.count_rows if not x.stand_ins)
-    seen = [one.seen.max() for x in rows for one in x.present(problem) if one.each_once]
-    few = seen and max(seen) <= _FEW_SEEN and len(cycle.surveyed) == 1
-    if few and not first.options.prior_only and not why_not_summed(cycle):
-        from popssm.numeric.sums.cells import cells_of
-
-        with suppress(PopssmError):
-            run = prepare(EXACT, "the visits see few animals, which can be summed over")
-            if cells_of(run.problem).work <= _FEW_CELLS:
-                return unverified(mixed(run, run()))
-        first.announce()
+    """By the forward algorithm, if the data show that to be the quickest."""
+    if first.options.prior_only or not from_visits(problem):
+        return None
+    with suppress(PopssmError):
+        run = prepare(EXACT, "the visits see few animals, which can be summed over")
+        if cells_of(run.problem).work <= _FEW_CELLS:
+            return unverified(mixed(run, run()))
+    first.announce()
     return None
 
 

@@ -9,6 +9,7 @@ from popssm.language.distributions import Normal
 from popssm.language.operations import Array
 from popssm.methods import Method
 from popssm.numeric.continuous import stand_in
+from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import Scatter, terms_of
@@ -52,6 +53,10 @@ def _concerns(scope: Scope, method: Method) -> Iterator[str]:
         law = survey.distribution
         if law._discrete and _typical(scope(law._moments()[0])) < _SPARSE_COUNT:
             yield f"the counts of {survey.name!r} are too sparse to be taken as normal"
+    for rows in cycle.count_rows if isinstance(frame, Problem) else ():
+        for one in (x for x in rows.present(frame) if x.each_once):  # type: ignore[arg-type]
+            if _typical(scope(one.number) - one.seen) < _SPARSE_COUNT:
+                yield f"the rows of {rows.name!r} miss too few animals to be taken as continuous"
     for state in cycle.states:
         terms = terms_of(cycle.step[state]) if state.stage in cycle.whole else {}
         own = [x for x in cycle.flows if x in terms and not isinstance(x.law, Scatter)]

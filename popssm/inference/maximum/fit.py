@@ -17,7 +17,7 @@ from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Likelihood
 from popssm.inference.maximum.search import Search
 from popssm.inference.refusals import check_possible, check_steps, check_years
-from popssm.inference.stan.bounds import bounded, widened
+from popssm.inference.stan.bounds import bounded, from_visits, widened
 from popssm.language.distribution import Distribution
 from popssm.language.node import find
 from popssm.language.parameters import Unknown, is_effect
@@ -76,6 +76,7 @@ def maximize(
         return mended() or found
 
     methods = [MAXIMA.get(name, MAXIMUM)] if named else _candidates(problem)
+    methods = [SUMMED] * (not named and from_visits(problem) is not None) + methods
     best: MaximumFit | None = None
     refusal: Exception | None = None
     for method in methods:
@@ -142,6 +143,9 @@ def _summed(
     """An approximate maximum gives the bounds, and a place to start."""
     passages(problem.cycle)  # refuses a model that cannot be summed
     most = _MOST_CELLS / parameter_layout(problem).size if pilot else np.inf
+    if not pilot and (rough := from_visits(problem)):
+        with suppress(EngineError):  # the rough bounds may hold no path at all
+            pilot = search.run(rough, SUMMED)[0]
     found = pilot or replace(search, independent=False).run(problem, _candidates(problem)[0])[0]
     problem = bounded(problem, _around(found, rng), rng)
     while True:

@@ -13,10 +13,11 @@ from popssm.numeric.scope import Values, count_draws, some_draws
 from popssm.numeric.sums.cells import Bounds, check_size
 from popssm.numeric.sums.forward import summed_log_lik
 from popssm.steps.flows import Carried, Count, Flow
-from popssm.steps.sums import bounded_counts
+from popssm.steps.sums import bounded_counts, why_not_summed
 
 _DRAWS, _PLAN = 200, Plan(particles=64, paths=8, flows=True)
 _TESTED = 24  # draws, beside those at which a parameter is at its extremes
+_FEW_SEEN = 25  # animals in a count
 MOST_LOST = 0.005  # of the likelihood, at any draw
 
 
@@ -39,6 +40,21 @@ def bounded(problem: Problem, pilot: Values, rng: np.random.Generator) -> Proble
         low = 0 if isinstance(count, Carried) else int(np.nanmin(found))
         bounds[count] = low, int(np.nanmax(found))
     return widened(replace(problem, bounds=_wider(bounds, 0.05)), pilot)
+
+
+def from_visits(problem: Problem) -> Problem | None:
+    """With rough bounds, if visits that no Kalman filter can take see few animals of one stage.
+
+    The forward algorithm is then the quickest method, and needs no other as its pilot. Sampled
+    states would press against the largest count of each year.
+    """
+    cycle = problem.cycle
+    rows = (x for x in cycle.count_rows if not x.stand_ins)
+    seen = [one.seen.max() for x in rows for one in x.present(problem) if one.each_once]
+    if not seen or max(seen) > _FEW_SEEN or len(cycle.surveyed) > 1 or why_not_summed(cycle):
+        return None
+    rough = dict.fromkeys(bounded_counts(cycle), (0, 2 * int(max(*seen, 0)) + 5))
+    return replace(problem, bounds=_wider(rough, 0.05))
 
 
 def widened(problem: Problem, values: Values) -> Problem:

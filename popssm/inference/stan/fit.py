@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from popssm.engines import Draws, Engine, Settings, tuner
-from popssm.errors import EngineError, ModelError
+from popssm.errors import EngineError, ModelError, PopssmError
 from popssm.inference.cautions import of_draws
 from popssm.inference.refusals import (
     NOTHING_TO_ESTIMATE,
@@ -19,12 +20,12 @@ from popssm.inference.refusals import (
     refute,
     refute_trace,
 )
-from popssm.inference.stan.bounds import bounded, widened
+from popssm.inference.stan.bounds import bounded, from_visits, widened
 from popssm.inference.stan.inits import around, read_inits, start_at, unlearnt
 from popssm.inference.stan.reading import read_states, read_values
 from popssm.inference.stan.sampling import Sampler
 from popssm.inference.stan.warmup import Report
-from popssm.methods import Method
+from popssm.methods import EXACT, Method
 from popssm.numeric.floors import raised_to_floors
 from popssm.numeric.kalman.filtering import draw_states
 from popssm.numeric.nuisance import drawn_rates
@@ -64,7 +65,10 @@ class StanRun:
         engine: Engine,
         settings: Settings,
         given: Mapping[str, Any],
+        *,
+        in_bounds: bool = False,
     ) -> None:
+        """If it is to stay `in_bounds`, the forward algorithm takes the problem's as they are."""
         self.options = options = known_options(StanOptions, given, f"method={method.name!r}")
         self.method, self.reason, self.engine = method, reason, engine
         cycle, independent = problem.cycle, bool(options.independent_errors)
@@ -79,7 +83,7 @@ class StanRun:
         given_inits = options.inits is not None
         self.inits = read_inits(problem, options.inits, settings.chains) if given_inits else []
         self.announce()
-        self.summing = method.sums and bool(cycle.surveyed)
+        self.summing = method.sums and bool(cycle.surveyed) and not in_bounds
         self._begin(*piloted(problem, settings.seed) if self.summing else (problem, None))
 
     def announce(self) -> None:
@@ -231,8 +235,14 @@ def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
     pilot: Values = {}
     if problem.cycle.unknowns:
         short = Settings(chains=4, draws=150, warmup=300, seed=seed, adapt_delta=0.8)
-        run = StanRun(problem, method, reason, tuner(), short, {"adapt_delta": 0.85})
-        pilot = run().values
+        options = {"adapt_delta": 0.85}
+        with suppress(PopssmError):  # the rough bounds may hold no path at all
+            if rough := from_visits(problem):
+                brief = replace(short, chains=2, draws=100, warmup=150)
+                pilot = StanRun(
+                    rough, EXACT, reason, tuner(), brief, options, in_bounds=True
+                )().values
+        pilot = pilot or StanRun(problem, method, reason, tuner(), short, options)().values
     return bounded(problem, pilot, np.random.default_rng([seed, 4])), pilot
 
 
