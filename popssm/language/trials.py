@@ -9,7 +9,9 @@ from popssm.language.distribution import Distribution, Size
 from popssm.language.distributions import Binomial
 from popssm.language.expressions import ONE, ZERO, Expr, Value
 from popssm.language.operations import Array
-from popssm.language.tails import special
+from popssm.language.tails import log_share, special
+
+_LARGEST_TABLE = 2e7
 
 
 class Bernoulli(Binomial):
@@ -45,8 +47,28 @@ class BetaBinomial(Distribution):
         return ways + betaln(x + a, np.maximum(n - x, 0) + b) - betaln(a, b)
 
     def _tail_odds(self, x: Array, *args: Array) -> Array:
-        """Each term follows from the last. Their common factor cancels in the odds."""
         n, a, b = args
+        shared = np.broadcast(x, a, b).size
+        many = np.broadcast(x, *args).size > 4 * shared
+        if many and np.all((n >= 0) & (n % 1 == 0)) and shared * n.max() < _LARGEST_TABLE:
+            return self._for_each_n(x, n, a, b)
+        return self._summed(x, n, a, b)
+
+    def _for_each_n(self, x: Array, n: Array, a: Array, b: Array) -> Array:
+        """For particles, which differ in n alone. One more trial matters only at x - 1."""
+        axes, most = np.broadcast(x, n, a, b).ndim, n.max()
+        sizes, short = np.arange(most).reshape(-1, *[1] * axes), np.ceil(x) - 1
+        steps = self._log_density(short, sizes, a, b) + np.log((a + short) / (a + b + sizes))
+        steps = np.where((short >= 0) & (short <= sizes), steps, -np.inf)
+        first = np.where(x <= 0, 0, -np.inf) + np.zeros((1, *steps.shape[1:]))
+        last = log_share(-self._summed(x, most, a, b)) + np.zeros_like(first)
+        above = np.logaddexp.accumulate(np.concatenate([first, steps]))
+        below = np.logaddexp.accumulate(np.concatenate([last, steps[::-1]]))[::-1]
+        at = n.astype(int).reshape((1,) * (axes + 1 - n.ndim) + n.shape)
+        return np.take_along_axis(above - below, at, 0)[0]
+
+    def _summed(self, x: Array, n: Array, a: Array, b: Array) -> Array:
+        """Each term follows from the last. Their common factor cancels in the odds."""
         term: Any = np.zeros(np.broadcast_shapes(*map(np.shape, (x, n, a, b))))
         below, above = np.full((2, *term.shape), -np.inf)
         for k in range(int(np.ceil(np.max(n, initial=0, where=np.isfinite(n)))) + 1):

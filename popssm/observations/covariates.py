@@ -12,6 +12,7 @@ import numpy as np
 
 from popssm.errors import DataError, plural
 from popssm.language.distribution import Distribution, Requirement
+from popssm.language.distributions import Normal, StudentT
 from popssm.language.expressions import Const
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
@@ -20,7 +21,7 @@ from popssm.likelihood import Described, Likelihood, Predicted, Use
 from popssm.numeric import densities
 from popssm.numeric.gaps import Cells, observed_cells
 from popssm.numeric.problem import Problem
-from popssm.numeric.rows import Rows, at_rows, on_rows
+from popssm.numeric.rows import Rows, on_rows
 from popssm.numeric.scope import Scope
 from popssm.stan.laws import LawPrinter, law_roots
 from popssm.stan.program import Program
@@ -148,9 +149,14 @@ class CovariateValues(Likelihood):
 
     def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
         cells = problem.observed[self]
-        spread = self.law.sd**2 if "df" in self.law._spread else self.law._moments()[1]  # type: ignore[attr-defined]
-        mean, variance = (at_rows(scope, cells.rows, x) for x in (self.law._mean(), spread))
-        yield cells.values - mean, variance
+        law = self.law
+        if isinstance(law, StudentT):  # it may have no variance
+            law = Normal(law.mean, law.sd)
+        mean, variance = densities.moments(law, on_rows(scope, cells.rows, [law]))
+        residual, variance = np.broadcast_arrays(
+            cells.values - mean[..., 0, 0], variance[..., 0, 0]
+        )
+        yield residual, variance
 
     def count_errors(self, problem: Problem, scope: Scope) -> None:
         return None

@@ -81,6 +81,15 @@ def test_tails_past_where_scipy_underflows():
     np.testing.assert_allclose(np.ravel(found), [special.logsumexp(x) for x in terms], rtol=1e-10)
 
 
+def test_beta_binomial_tails_for_many_numbers_of_trials():
+    n, x = np.arange(40.0)[:, None], np.array([0.0, 1, 7, 39, 45])
+    with np.errstate(all="ignore"):
+        odds = ps.BetaBinomial(1, 1, 1)._tail_odds(x, n, np.full(1, 0.7), np.full(1, 2.5))
+    chances = stats.betabinom(n[..., None], 0.7, 2.5).pmf(COUNTS)
+    for side, kept in [(1, x[:, None] <= COUNTS), (-1, x[:, None] > COUNTS)]:
+        np.testing.assert_allclose(special.expit(side * odds), (chances * kept).sum(-1), rtol=1e-9)
+
+
 def test_a_truncated_count_with_no_mean_is_its_lower_bound(scope):
     law = ps.Truncated(ps.Poisson(0), lower=2)
     assert (drawn(law, scope) == 2).all()
