@@ -94,12 +94,14 @@ def find_start(
         return None
     best = [i for i in np.argsort(-log_densities)[: _CLIMBS - 1] if np.isfinite(log_densities[i])]
     best += [0] * bool(np.isfinite(log_densities[0]) and 0 not in best)
-    modes = _best_first(density, np.array([climb(density, points[i], spread, ~held) for i in best]))
-    inv_metric = _laplace(density, modes[0], spread, held)
+    groups = _groups(layout)
+    tops = [climb(density, points[i], spread, ~held, groups=groups) for i in best]
+    modes = _best_first(density, np.array(tops))
+    inv_metric = _laplace(density, modes[0], spread, held, groups)
     if len(others := _other_modes(density, layout, modes[0], inv_metric, spread, held, rng)):
         # The chains are shared out among the distinct ones first.
         modes = _best_first(density, np.vstack([modes[0], others]))
-        inv_metric = _laplace(density, modes[0], spread, held)
+        inv_metric = _laplace(density, modes[0], spread, held, groups)
     starts = [_near(density, modes[i % len(modes)], inv_metric, rng) for i in range(chains)]
     return Start(np.array(starts), inv_metric)
 
@@ -220,6 +222,7 @@ def climb(
     rounds: int = 3,
     arrived: Callable[[Array], bool] = lambda point: False,
     widths: Array | None = None,
+    groups: np.ndarray | None = None,
 ) -> Array:
     """L-BFGS on the free coordinates, in units of `widths` or of the curvature at each restart."""
     from scipy.optimize import minimize
@@ -246,7 +249,7 @@ def climb(
     for _ in range(rounds if free.any() else 0):
         log_density = density(point[None])[0][0]
         level, width = (0.0 if log_density < -1e6 else log_density), 1e3
-        scale = (_widths(density, point, spread) if widths is None else widths)[free]
+        scale = (_widths(density, point, spread, groups) if widths is None else widths)[free]
         if log_density < -1e6:
             scale = np.minimum(scale * np.sqrt(-log_density / width), spread[free])
         options = {"maxiter": 150, "ftol": 1e-7}
@@ -259,19 +262,31 @@ def climb(
     return point
 
 
-def _widths(density: LogDensity, point: Array, spread: Array) -> Array:
+def _groups(layout: Layout) -> np.ndarray:
+    """A number for each coordinate. Many levels share one, as each has its own records."""
+    groups = np.arange(layout.size)
+    for unknown, place in layout.slices.items():
+        if unknown._factors and place.stop - place.start > LARGEST_DENSE:
+            groups[place] = place.start
+    return np.unique(groups, return_inverse=True)[1]
+
+
+def _widths(density: LogDensity, point: Array, spread: Array, groups: np.ndarray | None) -> Array:
     """How far each coordinate can move alone before the density falls off."""
-    steps = 1e-5 * spread
-    if len(point) > 10 * LARGEST_DENSE:
+    steps, each = 1e-5 * spread, np.arange(len(point))
+    groups = each if groups is None else groups
+    if (count := groups.max(initial=-1) + 1) > 10 * LARGEST_DENSE:
         return spread
     with np.errstate(all="ignore"):
-        slopes = density(np.vstack([point, point + np.diag(steps)]))[1]
-        curvature = np.nan_to_num(np.abs(np.diag(slopes[1:]) - slopes[0]) / steps)
+        slopes = density(np.vstack([point, point + steps * (groups == each[:count, None])]))[1]
+        curvature = np.nan_to_num(np.abs(slopes[1 + groups, each] - slopes[0]) / steps)
     return 1 / np.sqrt(np.maximum(curvature, spread**-2.0))
 
 
-def _laplace(density: LogDensity, mode: Array, spread: Array, held: np.ndarray) -> Array:
-    widths = _widths(density, mode, spread)
+def _laplace(
+    density: LogDensity, mode: Array, spread: Array, held: np.ndarray, groups: np.ndarray
+) -> Array:
+    widths = _widths(density, mode, spread, groups)
     widths[held] = np.minimum(widths[held], 0.5)
     if len(mode) > LARGEST_DENSE:
         return widths**2

@@ -1,5 +1,6 @@
 """Running NUTS on a tuned program: its start, its warm-up and its draws."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -14,13 +15,14 @@ from popssm.inference.stan.chains import Chains, next_seed
 from popssm.inference.stan.metric import Metric
 from popssm.inference.stan.outlook import Outlook
 from popssm.inference.stan.warmup import Report, WarmUp
-from popssm.inference.starts import find_start, start_among
+from popssm.inference.starts import LARGEST_DENSE, find_start, start_among
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, Values
 from popssm.results.diagnostics import FEW_DIVERGENCES
 from popssm.stan.program import Program
 
 _CURABLE = 0.05  # a share of divergences that shorter steps usually cure
+_CROSSING = 2.2  # posterior sds along a trajectory, which turns at pi
 _MOST_WORK = 5e9  # of a run that was not asked for: gradients, times their length
 
 
@@ -53,8 +55,27 @@ class Sampler:
 
     def run(self, engine: Engine) -> Draws:
         list(self.warming())
-        self.settings = self.chains.with_step_size(self.warmup.final)
+        self.settings = self._shortened(
+            self.chains.with_step_size(self._shortened(self.warmup.final))
+        )
         return self.chains.sample(self.settings, engine)
+
+    def _shortened(self, settings: Settings) -> Settings:
+        """With trees no deeper than it takes to cross a posterior of many, well-mixing levels.
+
+        These all turn together, so a tree that ends just short of the turn is doubled, and comes
+        back to where it began.
+        """
+        layout = self.chains.layout
+        levels = layout.mask(x for x in layout.slices if x._factors).sum()
+        if not (
+            self.warmup.brisk
+            and settings.step_size
+            and levels > max(LARGEST_DENSE, layout.size / 2)
+        ):
+            return settings
+        depth = math.ceil(math.log2(1 + _CROSSING / settings.step_size))
+        return replace(settings, max_treedepth=min(depth, self.warmup.final.max_treedepth))
 
     def affords(self, draws: Draws, times: int) -> bool:
         work = draws.stats["n_steps"].sum() * self.settings.thin * self.chains.layout.size
@@ -85,6 +106,7 @@ class Sampler:
         delta = raised_delta(last.adapt_delta, 2) if curable else last.adapt_delta
         seed = next_seed(last.seed, 1)
         tuning = replace(last, warmup=self.warmup.final.warmup, adapt_delta=delta, seed=seed)
+        tuning = replace(tuning, max_treedepth=self.warmup.final.max_treedepth)
         self.settings = replace(self.chains.with_step_size(tuning), thin=last.thin * times)
         self._inherited = kept = 0 if curable else last.draws // times
         more = self.chains.sample(replace(self.settings, draws=last.draws - kept), engine)

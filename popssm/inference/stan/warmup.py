@@ -19,6 +19,7 @@ from popssm.inference.stan.metric import widen_tails
 from popssm.language.operations import Array
 
 _FINAL_ITERATIONS = 50
+_BRISK = 3.0  # iterations to an effective draw
 _SLOWEST = 30.0  # iterations to an effective draw; a short stage cannot measure more
 
 
@@ -73,6 +74,7 @@ class WarmUp:
 
     def __init__(self, chains: Chains, settings: Settings, raise_delta: bool) -> None:
         self.chains, self.raise_delta = chains, raise_delta
+        self.brisk = False  # whether even the slowest coordinates mix well
         step_size, last = 0.5 * chains.layout.size**-0.25, final_iterations(settings.warmup)
         self.final, self.spent = replace(settings, warmup=last, step_size=step_size), last
         self._reports = self._run(list(stages(settings.warmup, chains.metric.dense)))
@@ -107,7 +109,9 @@ class WarmUp:
                 ready = chains.settled and _agree(visited)
             cut_short = bool((stats["tree_depth"] >= depth).mean() > 0.5)
             steps = float(stats["n_steps"].mean())
-            yield Report(stage, steps, seconds, cut_short, diverging, _lag(visited))
+            lag = _lag(visited)
+            self.brisk = not (stage.rough or diverging) and lag < _BRISK
+            yield Report(stage, steps, seconds, cut_short, diverging, lag)
             if ready:
                 break
         if visited is not None:
