@@ -11,6 +11,7 @@ from popssm.language.distributions import Binomial, Poisson
 from popssm.language.expressions import Const, factors
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
+from popssm.observations.record_counts import add_counts, is_quick
 from popssm.observations.recorded import Pooled, Recorded
 from popssm.observations.survey_stan import _above_zero
 from popssm.stan.code import COLUMN, POWER
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 
 
 def add_records(program: Program, records: "Records") -> None:
+    if is_quick(program, records):
+        add_counts(program, records)
+        return
     law, stem = records.distribution, records.name
     summed = None if records.at_least else _sums_to(law)
 
