@@ -46,6 +46,7 @@ def _elements(fit: Posterior) -> Iterator[tuple[Quantity, int, Array]]:
     """The numbers of each parameter: single ones first, and yearly ones only if there is room."""
     scope = fit.scope()
     params = [q for q in fit.labels.quantities.values() if isinstance(q.node, Param)]
+    params = [q for q in params if not q.has_many_levels] or params
     yearly = sum(len(q.labels) for q in params) <= MOST_PANELS or all(
         "year" in q.coords for q in params
     )

@@ -18,7 +18,7 @@ from popssm.report.diagram import life_cycle
 from popssm.report.marginals import traces
 from popssm.results.details import Details
 from popssm.results.diagnostics import divergences, doubts, notes, problems
-from popssm.results.display import detailed_rows, has_many_levels, many_levels
+from popssm.results.display import detailed_rows, many_levels
 from popssm.results.labels import Quantity
 from popssm.results.maximum import MaximumFit
 from popssm.results.posterior import Posterior
@@ -92,7 +92,7 @@ def _add_levels(
 ) -> np.ndarray:
     """A part for each quantity that has many levels. Gives the rows that belong to those."""
     taken = np.zeros(len(table), bool)
-    for quantity in filter(has_many_levels, quantities):
+    for quantity in (x for x in quantities if x.has_many_levels):
         own = table.index.isin(quantity.labels)
         taken |= own
         part, rows = (

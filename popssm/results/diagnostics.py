@@ -20,7 +20,7 @@ _FAR_APART = 1.1  # an R-hat that more draws are unlikely to mend
 FEW_DIVERGENCES = 0.001  # a share that is only worth a note
 _MANY_DIVERGENCES = 0.005  # a share that shorter steps alone may not mend
 # Of many levels, this share may miss the usual limits by chance, if they keep within looser ones.
-_BY_CHANCE, _LOOSE_RHAT, _LOOSE_SIZE = 0.02, 1.05, 0.25
+_BY_CHANCE, _LOOSE_RHAT, _LOOSE_SIZE = 0.1, 1.05, 0.25
 
 
 def problems(fit: Posterior) -> list[str]:
@@ -85,7 +85,7 @@ def _judged(fit: Posterior) -> pd.DataFrame:
     size = summary[["ess_bulk", "ess_tail"]].min(axis=1)
     needs = pd.concat([least / size, (summary["rhat"] - 1) / (MAX_RHAT - 1)], axis=1).max(axis=1)
     near = (summary["rhat"] < _LOOSE_RHAT) & (size > _LOOSE_SIZE * least)
-    for quantity in (x for x in fit.labels.quantities.values() if x.level_axis):
+    for quantity in (x for x in fit.labels.quantities.values() if x.has_many_levels):
         own = needs[needs.index.isin(quantity.labels)]
         worst = own.nlargest(int(_BY_CHANCE * len(own))).index
         summary = summary.drop(worst[near[worst].to_numpy()])

@@ -9,7 +9,6 @@ import pandas as pd
 from popssm.document.cells import formatted
 from popssm.errors import plural
 from popssm.results.diagnostics import doubts, notes
-from popssm.results.labels import Quantity
 from popssm.results.maximum import Fitted, MaximumFit
 from popssm.results.posterior import Posterior
 
@@ -39,13 +38,9 @@ def detailed_rows(fit: Posterior) -> np.ndarray:
     return fit.summary.index.isin(labels)
 
 
-def has_many_levels(quantity: Quantity) -> bool:
-    return bool(quantity.level_axis) and len(quantity.labels) > _MOST_ROWS
-
-
 def many_levels(fit: MaximumFit) -> np.ndarray:
-    """Which rows of the estimates belong to such quantities."""
-    return np.array(list(map(has_many_levels, fit.delta.quantities)))
+    """Which rows of the estimates belong to quantities with many levels."""
+    return np.array([quantity.has_many_levels for quantity in fit.delta.quantities])
 
 
 def _brief(fit: Fitted) -> tuple[str, str, pd.DataFrame, list[str]]:

@@ -28,6 +28,7 @@ from popssm.steps.rows import with_levels
 if TYPE_CHECKING:
     import xarray as xr
 
+_MANY = 30
 _MOST_LOG = 35  # that of 10 ** 15 animals
 _LARGEST_LOG = 300  # whose exponential can still be squared
 
@@ -91,6 +92,11 @@ class Quantity:
     @property
     def level_axis(self) -> str | None:
         return list(self.coords)["year" in self.coords] if "level" in self.node._dims else None
+
+    @property
+    def has_many_levels(self) -> bool:
+        """Too many to be read one by one."""
+        return bool(self.level_axis) and len(self.labels) > _MANY
 
     def draws(self, scope: Scope, draws: int) -> Array:
         """(draw, *coords), with NaN in the years that are not shown."""

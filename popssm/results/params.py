@@ -9,6 +9,7 @@ import numpy as np
 
 from popssm.data.sources import as_year
 from popssm.errors import ModelError, listed, unknown, warn
+from popssm.language.expressions import Pick
 from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
@@ -120,6 +121,8 @@ def require_values(frame: Frame, values: Values, unknowns: Iterable[Unknown] | N
             missing.append(node.name)
             continue
         blank = np.isnan(values[node.name]).any(0) & _needed(frame, quantity)[:, None, None]
+        if "year" in node.by and not isinstance(frame, Problem):
+            blank[-1] &= not _last_is_for_rows(frame.cycle, node)
         missing += [x for x, lacks in zip(quantity.labels, blank.flat, strict=True) if lacks]
     if missing:
         raise ModelError(f"The parameters give no value for {listed(missing)}.")
@@ -129,6 +132,12 @@ def _needed(frame: Frame, quantity: Quantity) -> np.ndarray:
     if isinstance(frame, Problem) or "year" not in quantity.coords:
         return quantity.shown
     return (frame.years < frame.years[-1]) | (quantity.node in frame.cycle.at_census)
+
+
+def _last_is_for_rows(cycle: LifeCycle, node: Unknown) -> bool:
+    """Whether only records could use its last year. Many tables have no row then."""
+    picks = [x for x in find(Pick, cycle.fitted) if x._dim == "year"]
+    return node not in find(Unknown, [*picks, *(x.distribution for x in cycle.series)])
 
 
 def _whole(frame: Frame, quantity: Quantity, given: object) -> Array:

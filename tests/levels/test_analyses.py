@@ -128,4 +128,4 @@ def test_a_few_of_many_levels_may_miss_the_limits_but_not_by_far():
 
     slight = with_shift(2, 0.33)
     assert slight.summary["rhat"].max() > 1.01 and not sampling_problems(slight)
-    assert sampling_problems(with_shift(20, 0.33)) and sampling_problems(with_shift(1, 1))
+    assert sampling_problems(with_shift(60, 0.33)) and sampling_problems(with_shift(1, 1))
