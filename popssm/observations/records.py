@@ -13,7 +13,7 @@ import numpy as np
 from popssm.errors import DataError, ModelError, plural, spans
 from popssm.language.compound import core
 from popssm.language.distribution import RULES, Distribution, Requirement
-from popssm.language.distributions import Binomial, Poisson
+from popssm.language.distributions import Binomial, Normal, Poisson
 from popssm.language.expressions import factors
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
@@ -120,6 +120,11 @@ class Records(Visits):
             most = value_range(top, signed=bool(problem.cycle.signed))[1]
             fault = f"but its n ({top!r}) is at most {most:g}. Write the n first, and then p."
             self._refuse(problem, found.values > most, fault)
+        # A negative count in field data is a code for a gap, but a normal error can simulate one.
+        field = found.rows.sheet.table.source != _SIMULATED
+        if field and isinstance(core(law), Normal) and self._counts(problem):
+            fault = "but a count cannot be negative. Leave a missing count blank."
+            self._refuse(problem, found.values < 0, fault)
         self._doubt_columns(problem)
 
     def refute(self, problem: Problem, scope: Scope) -> None:
@@ -215,8 +220,11 @@ class Records(Visits):
 
     def predict(self, problem: Problem, scope: Scope) -> Iterator[Predicted]:
         if len(found := problem.observed[self]) and found.rows.sheet.dated:
-            parts = record_checks.by_year(self.distribution, found, scope, problem.years)
-            yield Predicted(self.name, "", *parts, self.yearly_log_lik(problem, scope))
+            seen, mean, below, above = record_checks.by_year(
+                self.distribution, found, scope, problem.years
+            )
+            log_lik = self.yearly_log_lik(problem, scope)
+            yield Predicted(self.name, "", seen, mean, below, above, log_lik)
 
     def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
         found = problem.observed[self]
@@ -293,11 +301,15 @@ class Records(Visits):
         for x in self._of_table(problem):
             used += [x.column, x.at_least or "", *x.covariates()]
             used += [name for one in with_levels(x.expressions()) for name in one._factors]
-        rows, law = problem.observed[self].rows, core(self.distribution)
+        rows = problem.observed[self].rows
         doubt_frequencies(rows.sheet.table, used)
-        counted = any(x._stateful and terms_of(x) for x in factors(law._args[0]))
-        if counted and not problem.varies_by_site(self.distribution):
+        if self._counts(problem) and not problem.varies_by_site(self.distribution):
             doubt_sites(rows.sheet.table, used, self.column)
+
+    def _counts(self, problem: Problem) -> bool:
+        """Whether the records are of a number of animals, or of a multiple of one."""
+        numbers = map(terms_of, factors(core(self.distribution)._args[0]))
+        return any(x and not any(map(problem.cycle.may_be_negative, x)) for x in numbers)
 
     def _of_table(self, problem: Problem) -> list["Records"]:
         return [
