@@ -178,7 +178,8 @@ def predicted(label: str, every: Iterable[Chances], years: np.ndarray) -> Iterat
         met, mean, variance, log_lik = sums.transpose(0, 2, 1)
         if len(cells):
             seen = np.where((mean > 0).any(0) | (met[0] > 0), met[0], np.nan)
-            yield Predicted(label, name, seen, mean, *binomial_tails(seen, mean, variance), log_lik)
+            below, above = binomial_tails(seen, mean, variance)
+            yield Predicted(label, name, seen, mean, below, above, log_lik)
 
 
 def roots(chances: Chances) -> Array:
@@ -186,7 +187,7 @@ def roots(chances: Chances) -> Array:
 
     In a large study, a few occasions of each history share a cell.
     """
-    tracks, parts = chances.tracks, []
+    tracks, parts = chances.tracks, list[Array]()
     together = 1 + int((tracks.end - tracks.first).sum()) * tracks.dead // _MOST_CELLS
     for index, step in enumerate(follow(chances, every=True)):
         assert step.every is not None
@@ -237,7 +238,7 @@ def _gap(step: Step) -> np.ndarray:
     return step.groups.occasion - step.groups.released
 
 
-def _summed(step: Step, cell: np.ndarray, values: Array, shape: tuple[int, ...]) -> Array:
+def _summed(step: Step, cell: np.ndarray, values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Values (group, draw or 1) over the animals of each cell: (cell, draw)."""
     groups, (size, draws) = step.groups, shape
     if groups.draw is not None:
@@ -250,7 +251,7 @@ def _summed(step: Step, cell: np.ndarray, values: Array, shape: tuple[int, ...])
     return np.broadcast_to(by_cell @ values.astype(float), shape)
 
 
-def _total(step: Step, values: Array, draws: int) -> Array:
+def _total(step: Step, values: np.ndarray, draws: int) -> np.ndarray:
     if step.groups.draw is None:
         return np.broadcast_to(step.groups.n @ values, draws)
     return np.bincount(step.groups.draw, values[:, 0] * step.groups.n, draws)

@@ -173,7 +173,7 @@ class _Writer(RateWriter):
         if not scheme.initial:
             self.indexes["state"] = name = self._supply("marked_in", lambda x: _marked_in(x, size))
             return [f"{name}[{index + 1}]" for index in range(size)]
-        joint = [
+        joint: list[list[Ages]] = [
             [(initial[0] * share[0] if share[0] != ZERO else ZERO,) for share in shares]
             for initial, shares in zip(scheme.initial, scheme.shares, strict=True)
         ]

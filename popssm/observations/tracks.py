@@ -101,7 +101,7 @@ class Tracks:
 
     def watched(self, role: str) -> np.ndarray:
         """The occasions at which any animal needs a role."""
-        return (self.cells[role].at[self.n > 0] >= 0).any(0)
+        return np.asarray((self.cells[role].at[self.n > 0] >= 0).any(0))
 
     def before(self, year: int) -> "Tracks":
         """With nobody looking from that year on. A death belongs to the occasion before."""
