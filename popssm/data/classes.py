@@ -59,12 +59,12 @@ def _from_series(
                 f"site. Check {column!r}."
             )
     years, width = np.unique([y for x in series for y in x.seen]), series[0].values.shape[1]
-    counts = np.full((len(years), width, len(classes)), np.nan)
+    laid = np.full((len(years), width, len(classes)), np.nan)
     for k, one in enumerate(series):
         held = ~np.isnan(one.values).all(1)
-        counts[np.searchsorted(years, one.seen), :, k] = one.values[held]
-    counts, (year, site) = counts.reshape(-1, len(classes)), np.indices((len(years), width))
-    year, site = years[year.ravel()].astype(int), site.ravel()
+        laid[np.searchsorted(years, one.seen), :, k] = one.values[held]
+    counts = laid.reshape(-1, len(classes))
+    year, site = years.repeat(width).astype(int), np.tile(np.arange(width), len(years))
 
     for row, k in np.argwhere((counts < 0) | (counts % 1 > 0))[:1]:
         raise DataError(

@@ -89,7 +89,8 @@ class FilteredClasses(SummedRows):
         }
         pooled = self.concentration is not None and not program.readable
         alike = pooled and program.supply(f"{stem}_alike", lambda p: found(p).n * 1.0)
-        weights, shape = self._printed(at, lambda x: x)
+        weights, shapes = self._printed(at, lambda x: x)
+        shape = shapes and program.names.new(f"{stem}_concentration")
         lines, rates = at.take(), (x for x in self.requirements() if not is_data(x.expr))
         at.finish(f"Composition {stem!r}: its rows")
         program.log_liks[self] = program.names.new(f"{stem}_log_lik")
@@ -104,6 +105,7 @@ class FilteredClasses(SummedRows):
             lines=lines,
             weights=weights,
             concentration=shape,
+            concentrations=shapes,
             guard=shape is not None and any(unguarded(x)[0] for x in rates),
             terms=_terms(own["counts"], own["told"], own["weight"], shape),
             fitted=not (program.integrates and self.stateful),
@@ -135,13 +137,13 @@ class FilteredClasses(SummedRows):
 
     def _printed(
         self, at: RowPrinter, change: Callable[[Any], Any]
-    ) -> tuple[str, code.Code | None]:
+    ) -> tuple[str, str | None]:
         """The matrix of the weights, and the vector of the concentrations."""
         columns = [at(change(x), name, spread=True) for name, x in self.weights.items()]
         weights = code.listing([x.transposed() for x in columns], code.TABLE).transposed().text
         if self.concentration is None:
             return weights, None
-        return weights, at(change(self.concentration), "concentration", spread=True)
+        return weights, at(change(self.concentration), "concentration", spread=True).text
 
     # For the Kalman filter
 
@@ -195,7 +197,7 @@ class FilteredClasses(SummedRows):
         return Totals(values, inputs, constant, total, 1 * (total > 0))
 
 
-def _terms(counts: str, told: str, weights: str, concentration: code.Code | None) -> str:
+def _terms(counts: str, told: str, weights: str, concentration: str | None) -> str:
     if concentration is None:
         return f"composition_log_lik({counts}, {told}, {weights})"
     return f"clustered_composition_log_lik({counts}, {told}, {weights}, {concentration})"

@@ -58,7 +58,8 @@ def summed_by_hand(p, phi):
             chance = expit(np.log(p / (1 - p)) + 0.5 * row.wind)
             seen[row.year - 2001] *= stats.binom.pmf(row.count, n, chance)
         first = stats.poisson.pmf(n, 4)
-        total += np.log(np.einsum("a,ab,bc,cd,a,b,c,d->", first, step, step, step, *seen))
+        paths = np.einsum("a,ab,bc,cd,a,b,c,d->", first, step, step, step, *seen, optimize=True)
+        total += np.log(paths)
     return total
 
 
