@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from popssm.errors import warn
+from popssm.errors import listed, warn
 from popssm.language.expressions import Expr
 from popssm.language.processes import Process
 from popssm.likelihood import Observation
@@ -132,6 +132,10 @@ class Model:
         program = self._program(method, independent_errors, problem.cycle)
         if problem.cycle.own_columns != self._cycle.own_columns:
             warn("Some covariates are by row, so these data suit stan_code(data=data) alone.")
+        elif whole := sorted(problem.cycle.complete):
+            warn(
+                f"With no gap in {listed(whole)}, these data suit stan_code(data=data) alone."
+            )
         if OFFERED[program.method].sums and self._cycle.surveyed:
             from popssm.inference.stan.fit import piloted
 

@@ -112,6 +112,7 @@ class Future:
 
     def frame(self, scenario: Scenario, notes: dict[str, str]) -> Frame:
         cycle, data = scenario.cycle, self.problem.data
+        bare = Frame(cycle, self.years, self.problem.first, self.last, {})
         inputs: dict[Expr, Array] = read_inputs(cycle, data, self.years, cycle.site_pairs)
         inputs |= read_statistics(cycle, data, self.problem.years, cycle.statistics)
         for column in cycle.covariates:
@@ -124,9 +125,10 @@ class Future:
                 notes["year"] = "goes on rising, so any trend continues"
             elif data._series(column.name, cycle.sites).years is not None:
                 history, steps = self._column(column.name), column not in cycle.at_census
-                inputs[column], note = self._filled(
-                    column.name, inputs[column], history, column.lag, steps
-                )
+                # A gap that the fit has estimated needs no resampling, and will get its estimate.
+                gap = bare.gap_positions(column)[:, None, : inputs[column].shape[-1]] >= 0
+                laid = np.where(gap, 1.0, inputs[column])
+                inputs[column], note = self._filled(column.name, laid, history, column.lag, steps)
                 notes[column.name if not column.lag else f"{column.name}, lag {column.lag}"] = note
         return Frame(cycle, self.years, self.problem.first, self.last, inputs)
 

@@ -138,7 +138,9 @@ class CovariateValues(Likelihood):
 
         cells, gaps = problem.observed[self], len(problem.cycle.levels.get(self.name, ()))
         size = f"{plural(len(cells.values), 'value')}, {plural(gaps, 'gap')} estimated"
-        table = pd.Series(cells.values).describe().to_frame(self.name)
+        table = (
+            pd.Series(cells.values).agg(["mean", "std", "min", "max"]).round(4).to_frame(self.name)
+        )
         return Described("covariate", "", size, f"Covariate {self.name}", [size], table.T)
 
     def log_lik(self, problem: Problem, scope: Scope) -> Array:
@@ -149,14 +151,11 @@ class CovariateValues(Likelihood):
 
     def errors(self, problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
         cells = problem.observed[self]
-        law = self.law
-        if isinstance(law, StudentT):  # it may have no variance
+        within, law = on_rows(scope, cells.rows), self.law
+        if isinstance(law, StudentT):  # which may have no variance
             law = Normal(law.mean, law.sd)
-        mean, variance = densities.moments(law, on_rows(scope, cells.rows, [law]))
-        residual, variance = np.broadcast_arrays(
-            cells.values - mean[..., 0, 0], variance[..., 0, 0]
-        )
-        yield residual, variance
+        mean, variance = (x[..., 0, 0] for x in densities.moments(law, within))
+        yield cells.values - mean, variance + 0 * cells.values
 
     def count_errors(self, problem: Problem, scope: Scope) -> None:
         return None

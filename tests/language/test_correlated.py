@@ -55,6 +55,7 @@ def test_the_prior_is_lkj_and_the_effects_are_multivariate_normal(eta):
         assert sum(each[x][draw] for x in "abcd") == pytest.approx(expected)
 
 
+@pytest.mark.long
 def test_stan_has_the_same_prior():
     model = measured(ps.CorrelatedEffects(list("abcd"), sd=1), 1)
     data = ps.Data(pd.DataFrame({"year": [1, 2], **{f"y_{x}": [0.0, 1] for x in "abcd"}}))
@@ -161,9 +162,10 @@ def test_an_effect_without_variance_leaves_the_others_theirs():
         measured(effects, 1).simulate(params | {"corr_b_c": 0}, years=2)
 
 
+@pytest.mark.long
 def test_forecasts_scenarios_and_growth_keep_the_correlation(tmp_path):
     _, data = series(0.09 * np.array([[1, -0.8], [-0.8, 1]]), 0.01, years=40)
-    growing().fit(data, draws=300, **FIT).save(tmp_path / "fit.popssm")
+    growing().fit(data, **FIT).save(tmp_path / "fit.popssm")
     fit = pickle.loads(pickle.dumps(ps.load(tmp_path / "fit.popssm")))
     r = fit.summary().loc["corr_a_b", "mean"]
     assert r < -0.6
@@ -196,3 +198,25 @@ def test_an_effect_is_found_by_name_or_position():
     effects = ps.CorrelatedEffects(["a", "b"], sd={"b": 2, "a": 1})
     assert effects["b"] is effects[1] is list(effects)[-1]
     assert effects["b"].sd == 2
+
+
+@pytest.mark.long
+def test_stochastic_growth_and_the_retrospective_keep_the_correlation():
+    y, data = series(0.09 * np.array([[1, -0.8], [-0.8, 1]]), 0.01, years=40)
+    a, b = ps.CorrelatedEffects(["a", "b"], sd=0.3)
+    growth = ps.Dynamics("n", ps.N() * (ps.exp(a) + ps.exp(b)) / 2)
+    model = measured([a, b], 0.01).replace(stages=["n"], initial=100, processes=[growth])
+    fit = model.fit(data, **FIT)
+    r, found = fit.summary().loc["corr_a_b", "mean"], fit.demography()
+
+    def expected(r):  # the mean of log cosh((a - b) / 2)
+        return stats.norm(0, 0.3 * np.sqrt((1 - r) / 2)).expect(
+            lambda x: np.log(np.cosh(x)), lb=-3, ub=3
+        )
+
+    assert np.log(found.growth().loc["stochastic", "mean"]) == pytest.approx(expected(r), abs=5e-4)
+    assert expected(r) - expected(0) > 0.01
+    linear = found.contributions().loc[["a", "b"], "mean"].sum()
+    assert linear == pytest.approx(
+        y[:-1].mean(1).var(), rel=0.1
+    )  # a quarter of that if independent

@@ -226,6 +226,7 @@ def test_a_simulation_draws_the_gaps_unless_they_are_given():
         ps.calibrate(model, data)
 
 
+@pytest.mark.long
 def test_loo_takes_the_covariate_as_given_and_aic_counts_it():
     data, b = ps.Data(weather()), ps.Param("b", ps.Normal(0, 1))
     x = ps.Column("rain")
@@ -264,3 +265,50 @@ def test_what_cannot_be_done_is_refused_with_the_reason():
     positive = ps.Column("rain", missing=ps.Exponential(ps.Param("rate", ps.HalfNormal(1))))
     with pytest.raises(ps.DataError, match=r"rain\[1990\] is -.*cannot give"):
         regression(positive).fit(ps.Data(weather().eval("rain = -rain")))
+
+
+@pytest.mark.long
+def test_an_update_takes_on_the_first_gap():
+    table, model = counts([1994]), population(ps.Column("rain", missing=ps.Normal(5, 2)))
+    options = {"seed": 1, "progress": False}
+    early = model.fit(ps.Data(table[:4]), method="particle", **options)
+    summary = early.update(ps.Data(table), **options).summary()
+    exact = model.fit(ps.Data(table), **FIT).summary()
+    assert_posterior(summary, ["rain[1994]"], *exact.loc["rain[1994]", ["mean", "sd"]])
+
+
+def test_a_matrix_and_the_growth_rates_take_the_estimate_of_a_gap():
+    rate = (ps.Column("rain", missing=ps.Normal(5, 2)) / 5).named("rate")
+    table = counts([1992]).assign(y=[1, 1.4, 0.4, 1.2, 1.6, 0.8, np.nan])
+    model = ps.Model(
+        ["n"],
+        initial=100,
+        processes=[ps.Dynamics("n", ps.N() * rate * ps.exp(ps.RandomEffect("e", 0.01)))],
+        observations=[ps.Observe("y", ps.Normal(rate, 0.001))],
+    )
+    data = ps.Data(table, end=1996)
+    growth = model.fit(data, **FIT).demography().growth()
+    assert growth.loc["stochastic", "mean"] == pytest.approx(stats.gmean(table["y"][:6]), rel=0.002)
+    assert model.projection_matrix({"rain[1992]": 3}, year=1992, data=data).iloc[
+        0, 0
+    ] == pytest.approx(0.6)
+    assert model.projection_matrix({}, year=1991, data=data).iloc[0, 0] == pytest.approx(1.4)
+    with pytest.raises(ps.ModelError, match=r"no value for 'rain\[1992\]'"):
+        model.projection_matrix({}, year=1992, data=data)
+
+
+@pytest.mark.long
+def test_a_truncated_distribution_counts_the_mass_that_it_cuts_off():
+    table = weather([1994]).eval("rain = abs(rain - 5)")
+    law = ps.Truncated(ps.Normal(ps.Param("mu", ps.Normal(0, 1)), 2), lower=0)
+    summary = regression(ps.Column("rain", missing=law)).fit(ps.Data(table), **FIT).summary()
+    mu, gap = np.meshgrid(np.arange(-4, 4, 0.02), np.arange(0.01, 8, 0.02))
+    log = sum(
+        stats.norm.logpdf(x, mu, 2) - stats.norm.logcdf(mu / 2)
+        for x in [gap, *table["rain"].dropna()]
+    )
+    weights = np.exp(log - mu**2 / 2) * stats.norm.pdf(table["y"][4], gap, 0.5)
+    mean, square = (
+        np.array([np.average(x**k, weights=weights) for x in (mu, gap)]) for k in (1, 2)
+    )
+    assert_posterior(summary, ["mu", "rain[1994]"], mean, np.sqrt(square - mean**2))

@@ -104,9 +104,11 @@ def test_its_parts_add_up_to_its_likelihood(kind):
 def test_the_particle_likelihood_holds_it(kind):
     model, data = model_of(kind), data_of(kind)
     found, problem, _ = study(fitted(kind))
+    terms = [found, *(x for x in problem.cycle.likelihoods if x.of_covariate)]
     both = [TRUTH, TRUTH | {"own": 0.6}]
     ours, theirs = (model.particle_loglik(data, x, particles=100, seed=1) for x in both)
-    near, far = (found.log_lik(problem, Scope(problem, to_values(problem, x))) for x in both)
+    scopes = (Scope(problem, to_values(problem, x)) for x in both)
+    near, far = (sum(x.log_lik(problem, scope) for x in terms) for scope in scopes)
     assert ours - theirs == pytest.approx((near - far)[0]) and near > far
 
 

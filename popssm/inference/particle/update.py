@@ -78,7 +78,8 @@ def _lengthened(old: Problem, problem: Problem, paths: Paths) -> Paths:
 
     unknowns, values = problem.cycle.unknowns, dict(paths.values)
     for name, labels in problem.cycle.levels.items():
-        values[name] = moved_to(values[name], old.cycle.levels[name], labels)
+        known = values.get(name, np.zeros((1, 1, 0, 1)))  # a column may have had no gaps
+        values[name] = moved_to(known, old.cycle.levels.get(name, ()), labels)
     return Paths(
         {u.name: padded(values[u.name], problem.shape(u)[0]) for u in unknowns},
         {slot: padded(x, len(problem.years)) for slot, x in paths.states.items()},
