@@ -15,7 +15,7 @@ from popssm.language.processes import Process
 from popssm.likelihood import Observation
 from popssm.methods import OFFERED
 from popssm.numeric.problem import Problem, align
-from popssm.observations.covariates import with_covariates
+from popssm.observations import with_implied
 from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
@@ -61,7 +61,7 @@ class Model:
         log_stages: str | Sequence[str] | None = None,
     ) -> None:
         written = Description(stages, sites, initial, processes, observations, derived, log_stages)
-        self._hold(with_covariates(written))
+        self._hold(with_implied(written))
         if slips := " ".join(stage_slips(self._cycle)):
             warn(slips)
 
@@ -133,9 +133,7 @@ class Model:
         if problem.cycle.own_columns != self._cycle.own_columns:
             warn("Some covariates are by row, so these data suit stan_code(data=data) alone.")
         elif whole := sorted(problem.cycle.complete):
-            warn(
-                f"With no gap in {listed(whole)}, these data suit stan_code(data=data) alone."
-            )
+            warn(f"With no gap in {listed(whole)}, these data suit stan_code(data=data) alone.")
         if OFFERED[program.method].sums and self._cycle.surveyed:
             from popssm.inference.stan.fit import piloted
 

@@ -9,6 +9,7 @@ then one that users know, and no method needs a multivariate distribution.
 import math
 import numbers
 from collections.abc import Iterator, Mapping, Sequence
+from functools import lru_cache
 from types import ModuleType
 from typing import Any, ClassVar
 
@@ -17,7 +18,7 @@ import numpy as np
 from popssm.errors import ModelError, listed, unknown
 from popssm.language.distribution import Distribution, Size, Standardised
 from popssm.language.distributions import Beta
-from popssm.language.expressions import ZERO, Expr, Value, maximum, sqrt
+from popssm.language.expressions import ZERO, Expr, Value, as_expr, maximum, sqrt
 from popssm.language.node import checked_name
 from popssm.language.operations import Array
 from popssm.language.parameters import By, Evaluate, Param, RandomEffect
@@ -68,7 +69,8 @@ class Correlated(RandomEffect):
         self._earlier: tuple[Correlated, ...] = ()
         self.names, self.correlations, count = tuple(names), tuple(correlations), len(names) - 1
         if count:
-            last = Correlated(names[:-1], sds[:-1], correlations[:-count], by)
+            earlier = tuple(map(as_expr, sds[:-1]))
+            last = _remembered(self.names[:-1], earlier, self.correlations[:-count], self.by)
             self._earlier = (*last._earlier, last)
         self.sds: tuple[Expr, ...] = tuple(x.sd for x in (*self._earlier, self))
         # Its row of the Cholesky factor of the correlations
@@ -92,6 +94,9 @@ class Correlated(RandomEffect):
     def _recursion(self, now: Evaluate, before: Evaluate | None) -> tuple[Array | float, Array]:
         sd = now(self.sd)
         return 0, np.where(sd == 0, _LEAST_SD, sd) * now(self._weights[-1])
+
+
+_remembered = lru_cache(maxsize=64)(Correlated)
 
 
 def _cholesky_row(rows: Sequence[Sequence[Expr]], correlations: Sequence[Expr]) -> list[Expr]:

@@ -17,7 +17,7 @@ from popssm.language.expressions import Const
 from popssm.language.node import Node, find
 from popssm.language.operations import Array
 from popssm.language.parameters import Unknown
-from popssm.likelihood import Described, Likelihood, Predicted, Use
+from popssm.likelihood import Described, Likelihood, Observation, Predicted, Use
 from popssm.numeric import densities
 from popssm.numeric.gaps import Cells, observed_cells
 from popssm.numeric.problem import Problem
@@ -27,7 +27,6 @@ from popssm.stan.laws import LawPrinter, law_roots
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.description import Description
 from popssm.steps.gaps import OfCovariate, missing_laws
 
 if TYPE_CHECKING:
@@ -39,12 +38,10 @@ class ObservedCovariate(OfCovariate):
         assert self.law is not None
         return [CovariateValues(self.name, self.law)]
 
-
-def with_covariates(description: Description) -> Description:
-    """With an observation of each column whose distribution has parameters."""
-    laws = missing_laws([description])
-    added = [ObservedCovariate(name) for name, law in laws.items() if find(Unknown, [law])]
-    return description._replace(observations=[*description.written, *added])
+    @classmethod
+    def _implied_by(cls, model: Node) -> list[Observation]:
+        """One for each column whose distribution has parameters."""
+        return [cls(name) for name, law in missing_laws([model]).items() if find(Unknown, [law])]
 
 
 @dataclass(frozen=True, eq=False)

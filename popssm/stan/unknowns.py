@@ -97,7 +97,8 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
         return Sampled(
             unknown, declared, one(unknown), law, [one(x, name) for x in law.alphas], loops=loops
         )
-    inline = _Bound(program, View(rows), inline=True)
+    limited = isinstance(law, SymmetricBeta)  # by the functions that `keep_limits` has given
+    inline = (Printer if limited else _Bound)(program, View(rows), inline=True)
     bounds = [
         inline(x, shape=whole.shape if x._dims else None) if x else None for x in unknown._bounds
     ]
@@ -112,8 +113,6 @@ def _param(program: Program, unknown: Param, name: str, rows: str, note: str) ->
     every = program.printer(View(rows), inline=True)
     args = [every(arg, name) for arg in law._stan_args()]
     args = [code.spread(arg, whole.shape, rows) if arg.shape else arg for arg in args]
-    if isinstance(law, SymmetricBeta):  # by a function, where `keep_limits` has given one
-        bounds = [*args[1:]]
     return Sampled(unknown, declared, whole, law, args, bounds)
 
 
