@@ -53,8 +53,8 @@ def log_at_least(law: Distribution, x: Array, scope: Scope) -> Array:
 def moments(law: Distribution, scope: Scope) -> tuple[Array, Array]:
     """The mean and the variance, also where they have no closed form."""
     if law._native:
-        mean, variance = law._moments()
-        return scope(mean), scope(variance)
+        first, second = law._moments()
+        return scope(first), scope(second)
     with np.errstate(all="ignore"):
         _, *found = within(law, np.full(1, -np.inf), np.full(1, np.inf), *scope.arguments(law))
     mean, variance = np.broadcast_arrays(*found, *scope.arguments(law))[:2]

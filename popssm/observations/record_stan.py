@@ -85,6 +85,7 @@ def add_records(program: Program, records: "Records") -> None:
     own["lines"], own["guarded"] = at.take() + parts, may_be_impossible(law)
 
     if program.readable:
+        each: dict[str, Any]
         own["each"] = each = {
             "size": program.supply(f"n_{stem}_records", lambda p: len(p.observed[records])),
             "kind": supply(f"{stem}_kind", lambda _, kinds, __: kinds.kind + 1),

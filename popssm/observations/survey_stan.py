@@ -96,7 +96,10 @@ def _add_by_terms(program: Program, survey: TimeSeries) -> None:
     def printed(drawn: bool) -> dict[str, Any]:
         shared = program.printer(View(own.size, own.year, own.site, cell), law._args)
         code = LawPrinter(law, lambda x: shared(x, stem, COLUMN), values, own.size, (program, stem))
-        found = {"log_lik": code.log_lik(), "draw": drawn and code.draw(program, stem)}
+        found: dict[str, Any] = {
+            "log_lik": code.log_lik(),
+            "draw": drawn and code.draw(program, stem),
+        }
         lines = shared.take() + code.take()
         used.update(identifiers(" ".join([found["log_lik"], *(line.value for line in lines)])))
         return found | {"lines": lines}

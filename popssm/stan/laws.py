@@ -192,8 +192,8 @@ class LawPrinter:
             return _call("each_binomial_rng", *args)
         if isinstance(law, Poisson | NegBinomial):
             return _call(f"each_{law._stan}_rng", *args)
-        drawn = _call("to_vector", _call(f"{law._stan}_rng", *args))
-        return _call("abs", drawn) if isinstance(law, HalfNormal) else drawn
+        values = _call("to_vector", _call(f"{law._stan}_rng", *args))
+        return _call("abs", values) if isinstance(law, HalfNormal) else values
 
     def _inverted(self, law: Truncated, program: "Program", label: str) -> Code:
         """Stan has no functions of functions, so each truncated law gets a sampler of its own."""
