@@ -46,7 +46,10 @@ def elements(fit: Posterior, *, priors: bool = True) -> list[Element]:
         raise ModelError(f"This needs at least {_FEWEST_DRAWS} draws from a posterior.")
     found, scope = [], fit.scope()
     for quantity in fit.labels.quantities.values():
-        if isinstance(quantity.node, Param) and not isinstance(quantity.node, Gaps):
+        node = quantity.node
+        if isinstance(node, Param) and quantity.has_many_levels and is_effect(node):
+            continue
+        if isinstance(node, Param) and not isinstance(node, Gaps):
             columns = quantity.draws(scope, fit.draws).reshape(fit.draws, -1).T
             found += [
                 Element(label, quantity, position, draws)

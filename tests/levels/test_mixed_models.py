@@ -4,7 +4,7 @@ The figures are lme4 1.1-31's, for `broods()` written to a CSV file and read as 
 
     k <- glmerControl("bobyqa", tolPwrss = 1e-12)
     glmer(young ~ x + (1 | mother) + (1 | wood), d, poisson, control = k)
-    glmer(cbind(hatched, eggs - hatched) ~ x + (1 | mother) + (1 | father), d, binomial, control = k)
+    glmer(cbind(hatched, 6 - hatched) ~ x + (1 | mother) + (1 | father), d, binomial, control = k)
     glmer(bred ~ x + (1 | mother), d, binomial, nAGQ = 40, control = k)
 """
 

@@ -1,4 +1,4 @@
-"""Results with levels, saved in format version 5 and exported in version 2, open in every release."""
+"""Results saved in format version 5, or exported in version 2, open in every release."""
 
 import json
 from pathlib import Path
