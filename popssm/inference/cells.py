@@ -54,7 +54,12 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
             seen = ~np.isnan(survey.values(problem)[year])
             innovation, variance = found.innovations[survey], found.innovation_variances[survey]
             parts.append((innovation[:, year, 0, seen], variance[:, year, 0, seen]))
-    return found.predicted.mean, parts
+    # Rows that the filter cannot take still vary with the state, and so tell of its spread.
+    mean, variance = found.predicted
+    higher = Scope(problem, values, {slot: x + np.sqrt(variance[slot]) for slot, x in mean.items()})
+    for rows in (x for x in cycle.count_rows if not x.stand_ins):
+        parts += rows.errors(problem, higher)
+    return mean, parts
 
 
 def _shapes(problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:

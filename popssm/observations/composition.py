@@ -205,7 +205,7 @@ class Classes(FilteredClasses):
     def facts(self, problem: Problem, known: Problem | None) -> Iterator[tuple[str, float]]:
         found = problem.observed[self]
         dated = found.rows.sheet.dated
-        end = max(self.years(known), default=-np.inf) if known and dated else np.inf
+        end = self._known_until(known) if known and dated else np.inf
         for (year, *counts), n in Counter(self._keys(found)).items():
             if year <= end:
                 words = ", ".join(f"{x} {name!r}" for name, x in counts if x >= 0)

@@ -135,9 +135,7 @@ class FilteredClasses(SummedRows):
         at.finish(f"Each distinct row of {self.name!r}, paired with each case of abundance")
         return Terms(lines, f"{n} .* ({coefficient} + {terms})")
 
-    def _printed(
-        self, at: RowPrinter, change: Callable[[Any], Any]
-    ) -> tuple[str, str | None]:
+    def _printed(self, at: RowPrinter, change: Callable[[Any], Any]) -> tuple[str, str | None]:
         """The matrix of the weights, and the vector of the concentrations."""
         columns = [at(change(x), name, spread=True) for name, x in self.weights.items()]
         weights = code.listing([x.transposed() for x in columns], code.TABLE).transposed().text

@@ -147,7 +147,7 @@ class Records(Visits):
         found, end = problem.observed[self], np.inf
         dated = found.rows.sheet.dated
         if known and dated:
-            end = max(self.years(known), default=-np.inf)
+            end = self._known_until(known)
         table = np.stack([found.rows.year, found.censored, found.values])
         kinds, counts = np.unique(table[:, found.rows.year <= end], axis=1, return_counts=True)
         for (year, censored, value), n in zip(kinds.T.tolist(), counts.tolist(), strict=True):

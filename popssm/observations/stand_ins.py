@@ -69,6 +69,11 @@ class SummedRows(YearlyRows):
             terms = terms + np.where(found.repeats > 0, sign * density, 0) * found.repeats
         return np.where(terms < np.inf, terms, -np.inf).sum(-1)
 
+    def _known_until(self, known: Problem) -> float:
+        """The last year that earlier data settle. A filter cannot go back for rows that it passed."""
+        passed = [known.years[known.reached] - self.mid_year] * self.stateful
+        return max([*self.years(known), *passed], default=-np.inf)
+
     @property
     def _by_site(self) -> bool:
         return any("site" in x._dims for x in self.expressions())

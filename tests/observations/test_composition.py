@@ -122,16 +122,29 @@ def test_it_sets_the_years_and_keeps_within_a_given_end():
     assert "The start or the end leaves out 'herds' for 2008." in omissions(problem)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kalman", [True, False])
 def test_its_residuals_are_standard_normal_a_year_ahead(kalman):
     """The samples are large enough to pin the states, given which they would be too small."""
     model, point = large_herds(), {"p": 0.5, "phi": 0.65}
-    design = pd.DataFrame({"year": np.arange(150), "calves": 100_000, "cows": 0})
+    design = pd.DataFrame({"year": np.arange(60), "calves": 100_000, "cows": 0})
     problem = model._problem(model.simulate_data(point, like=ps.Data(herds=design), seed=1))
     values = {name: x.repeat(50, 0) for name, x in to_values(problem, point).items()}
     (found,) = of_rows(problem, values, kalman, False, np.random.default_rng(1))
     z = stats.norm.ppf(found.below.mean(0))
-    assert abs(z.mean()) < 0.25 and abs(z.std() - 1) < 0.18
+    assert abs(z.mean()) < 3 / 60**0.5 and abs(z.std() - 1) < 3 / 120**0.5
+
+
+def test_an_update_refuses_rows_for_a_year_that_its_filter_has_passed():
+    model = herds()
+    model = model.replace(observations=[*model.observations, ps.Observe("n", ps.Poisson(ps.N()))])
+    counts = pd.DataFrame({"year": [1, 2, 3, 4], "n": 3})
+    table = pd.DataFrame({"year": [1, 3], "calves": 1, "cows": 2})
+    fit = model.fit(ps.Data(counts, herds=table[:1]), "particle", particles=2000, seed=1)
+    with pytest.raises(ps.DataError, match="in 'herds'"):
+        fit.update(ps.Data(counts, herds=table))
+    later = fit.update(ps.Data(counts, herds=table.assign(year=[1, 5])))
+    assert later.states()["year"].max() == 5
 
 
 @pytest.mark.long

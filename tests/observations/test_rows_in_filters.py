@@ -189,6 +189,19 @@ def test_the_kalman_filter_is_exact_for_normal_visits():
         assert np.ptp(stan_log_lik(problem, KALMAN, form) - truth) < 1e-7
 
 
+def test_rows_that_no_kalman_filter_takes_still_tell_of_the_process_noise():
+    noise = ps.Param("noise", ps.HalfNormal(1))
+    model = ps.Model(
+        ["x"],
+        initial=ps.Normal(2, 1),
+        processes=[ps.Dynamics("x", ps.Normal(ps.N(), noise))],
+        observations=[
+            ps.Observe("count", ps.Normal(ps.N() + p * ps.Column("wind"), 1), table="visits")
+        ],
+    )
+    assert not model.identifiability(ps.Data(visits=VISITS)).table()["flagged"].any()
+
+
 def large_herds(**options):
     model = herds(**options)
     steps = [*model.processes[:2], ps.Immigration("calf", 3000)]
