@@ -44,11 +44,6 @@ class Observation(Node):
     _varies: ClassVar[tuple[str, ...]] = ("year",)  # the dimensions that its quantities may have
     _is_yearly: ClassVar[bool] = False  # whether it is lowered to `Yearly` likelihoods
 
-    @classmethod
-    def _implied_by(cls, model: Node) -> list["Observation"]:
-        """Those of this kind that a model adds for itself."""
-        return []
-
     @property
     def _is_series(self) -> bool:
         """Whether it is lowered to a `TimeSeries`."""

@@ -143,7 +143,7 @@ class CorrelatedEffects(Sequence[RandomEffect]):
                 own.append(Param(f"corr_{other.name}_{name}", prior))
             correlations += own
             effects.append(Correlated(names[: count + 1], sds[: count + 1], correlations, by))
-        self._effects = {effect.name: effect for effect in effects}
+        self._effects: dict[str, Correlated] = {effect.name: effect for effect in effects}
 
     def __getitem__(self, key: Any) -> Any:
         """An effect, by its name or its position."""

@@ -5,14 +5,13 @@ from importlib import import_module
 
 from popssm.likelihood import Observation
 from popssm.steps.description import Description
-from popssm.steps.gaps import missing_laws
 
 
 def with_implied(description: Description) -> Description:
     """With the observations that a model adds for itself."""
-    added: list[Observation] = []
-    if missing_laws([description]):
-        added = [x for kind in kinds() if kind._implied for x in kind._implied_by(description)]
+    from popssm.observations.covariates import observed_covariates
+
+    added = observed_covariates(description)
     return description._replace(observations=[*description.written, *added])
 
 

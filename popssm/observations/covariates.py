@@ -38,10 +38,11 @@ class ObservedCovariate(OfCovariate):
         assert self.law is not None
         return [CovariateValues(self.name, self.law)]
 
-    @classmethod
-    def _implied_by(cls, model: Node) -> list[Observation]:
-        """One for each column whose distribution has parameters."""
-        return [cls(name) for name, law in missing_laws([model]).items() if find(Unknown, [law])]
+
+def observed_covariates(model: Node) -> list[Observation]:
+    """One for each column whose distribution has parameters."""
+    laws = missing_laws([model])
+    return [ObservedCovariate(name) for name, law in laws.items() if find(Unknown, [law])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,7 +115,7 @@ class CovariateValues(Likelihood):
         self._refuse(cells, outside)
 
     def refute(self, problem: Problem, scope: Scope) -> None:
-        self._refuse(problem.observed[self], np.isinf(self._each(problem, scope)).all(0))
+        self._refuse(problem.observed[self], np.all(np.isinf(self._each(problem, scope)), 0))
 
     def years(self, problem: Problem) -> set[int]:
         return set()
@@ -167,7 +168,7 @@ class CovariateValues(Likelihood):
         values = cells.values[None, :, None, None]
         return densities.log_density(self.law, values, on_rows(scope, cells.rows))[..., 0, 0]
 
-    def _refuse(self, cells: Cells, impossible: np.ndarray) -> None:
+    def _refuse(self, cells: Cells, impossible: Any) -> None:
         for point in np.flatnonzero(impossible)[:1]:
             raise DataError(
                 f"{self.name}[{cells.labels[point]}] is {cells.values[point]:g}, which its "
