@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from popssm.data.encounters import ALIVE, DEAD, NEVER, Encounters
-from popssm.data.occasions import INDIVIDUAL
 from popssm.language.expressions import Expr
 from popssm.language.node import find
 from popssm.numeric.rows import Rows, read_rows
@@ -162,6 +161,8 @@ def columns_of(roots: Sequence[Expr]) -> list[str]:
     names = [x.name for x in row_leaves(roots) if isinstance(x, RowColumn) and x.name != LENGTH]
     names += [name for x in with_levels(roots) if not isinstance(x, Gaps) for name in x._factors]
     for column in find(GapColumn, roots):  # each animal has a gap, or an observed value, of its own
+        from popssm.data.occasions import INDIVIDUAL  # it loads pandas
+
         law = [x.prior for x in find(Gaps, roots) if x.name == column.name]
         names += [INDIVIDUAL[0], *(x.name for x in find(RowColumn, law))]
     return list(dict.fromkeys(names))
