@@ -69,7 +69,7 @@ def with_jags(name: str, animals: int, iterations: int) -> dict[str, Any]:
     first, last = seen.argmax(1), YEARS - 1 - seen[:, ::-1].argmax(1)
     known = np.where((year >= first[:, None]) & (year <= last[:, None]), 1, np.nan)
     data = {"animals": animals, "years": YEARS, "first": first + 1, "x": x, "y": seen, "z": known}
-    starts = {key: TRUTH[key] for key in MAIN[name]}
+    starts: dict[str, Any] = {key: TRUTH[key] for key in MAIN[name]}
     starts["z"] = np.where(year > last[:, None], 0, np.nan)
     run = jags.Run(chains=1, kept=iterations, thin=1)
     return _summary(*jags.run(f"cjs_{name}", data, starts, MAIN[name], run))
