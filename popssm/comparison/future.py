@@ -126,9 +126,8 @@ def _yearly_log_lik(
                 s: np.nansum(x, (-1, -2)) + failed for s, x in run.pointwise_log_lik.items()
             }
             for rows in problem.cycle.count_rows:
-                filtered[rows] = sum(
-                    map(filtered.get, rows.stand_ins), rows.left_over(problem, scope)
-                )
+                summed = sum(filtered[x] for x in rows.stand_ins)
+                filtered[rows] = summed + rows.left_over(problem, scope)
             rough = not serves
     totals: dict[str, Array] = {}
     for x in problem.cycle.likelihoods:

@@ -136,7 +136,7 @@ def _rows_refiltered(
     filters = Filters(fit, fit.problem, len(swaying) + 10, rng)
     if not len(swaying) or not filters.affordable():
         return False
-    found = filters.without_units(rows, [units.keys[i] for i in swaying])
+    found = filters.without_units(rows, [units.keys[i] for i in swaying.tolist()])
     for unit, log_lik in zip(swaying, found, strict=True):
         if len(log_lik):
             scores[:, unit] = _scored(log_lik[:, None])[:, 0]

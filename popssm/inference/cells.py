@@ -55,8 +55,8 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
             innovation, variance = found.innovations[survey], found.innovation_variances[survey]
             parts.append((innovation[:, year, 0, seen], variance[:, year, 0, seen]))
     # Rows that the filter cannot take still vary with the state, and so tell of its spread.
-    mean, variance = found.predicted
-    higher = Scope(problem, values, {slot: x + np.sqrt(variance[slot]) for slot, x in mean.items()})
+    mean, spread = found.predicted
+    higher = Scope(problem, values, {slot: x + np.sqrt(spread[slot]) for slot, x in mean.items()})
     for rows in (x for x in cycle.count_rows if not x.stand_ins):
         parts += rows.errors(problem, higher)
     return mean, parts

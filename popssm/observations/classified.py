@@ -75,7 +75,7 @@ class Classified:
             return replace(self.take(first), n=np.bincount(kind, minlength=len(first)))
         counts = np.zeros((len(first), self.counts.shape[1]))
         np.add.at(counts, kind, self.counts)
-        coefficient = np.bincount(kind, self.coefficient, len(first)) * 1.0
+        coefficient = np.bincount(kind, self.coefficient, len(first)).astype(float)
         return replace(self.take(first), counts=counts, coefficient=coefficient)
 
     @cached_property

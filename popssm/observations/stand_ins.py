@@ -70,7 +70,7 @@ class SummedRows(YearlyRows):
         return np.where(terms < np.inf, terms, -np.inf).sum(-1)
 
     def _known_until(self, known: Problem) -> float:
-        """The last year that earlier data settle. A filter cannot go back for rows that it passed."""
+        """The last year that earlier data settle. A filter cannot go back to add a row."""
         passed = [known.years[known.reached] - self.mid_year] * self.stateful
         return max([*self.years(known), *passed], default=-np.inf)
 
