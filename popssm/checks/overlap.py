@@ -13,7 +13,7 @@ from popssm.checks.findings import Findings
 from popssm.errors import ModelError, listed
 from popssm.language.node import find
 from popssm.language.operations import Array
-from popssm.language.parameters import Param, Unknown
+from popssm.language.parameters import Param, Unknown, is_effect
 from popssm.numeric.priors import bounds, draw_unknowns
 from popssm.numeric.scope import Scope
 from popssm.options import checked_level
