@@ -3,6 +3,7 @@
 import runpy
 import shlex
 import shutil
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -101,6 +102,38 @@ def test_the_reference_builds_models_that_both_methods_can_write():
             assert declared >= set(model.parameters)
 
 
+def assert_written(model, data=None):
+    code = model.stan_code(data=data)
+    assert identifiers(code.partition("parameters {")[2]) >= set(model.parameters)
+
+
+def test_the_records_give_back_what_simulated_them(folder):
+    names = run("docs/records.md")
+    truth = pd.Series({"clutch": 5, "slope": 0, "fledging[farm]": 0.6, "fledging[wood]": 0.6})
+    found = names["best"].estimates.loc[truth.index]
+    assert (abs(found["estimate"] - truth) < 3 * found["se"]).all()
+    for name in ("integrated", "visited", "herd"):
+        assert_written(names[name])
+    assert_written(ps.Model(observations=[names["censored"]]))
+
+
+def test_the_marked_animals_are_models_that_can_be_written():
+    names = run("docs/marked_animals.md")
+    singles = [names[x] for x in ("ducks", "colony", "petrels", "mayfield")]
+    for model in (names["marks_alone"], names["tags_alone"], ps.Model(observations=singles)):
+        assert_written(model)
+    assert names["code"] != names["model"].stan_code()  # which takes the wing for yearly
+
+
+def test_the_rates_by_animal_and_by_nest_find_their_columns():
+    names = run("docs/marked_animals.md")
+    birds = ps.read_histories(names["table"] | {"age_at_marking": [0, 1, 2, 5]}, first_year=2001)
+    for study in names["studies"]:
+        assert_written(ps.Model(observations=[study]), ps.Data(**{study.name: birds}))
+    nests = ps.Data(nests=pd.read_csv(StringIO(blocks("docs/data.md", "")[-1])).assign(age_day1=1))
+    assert_written(ps.Model(observations=[names["nests"]]), nests)
+
+
 def test_the_model_beside_jags_is_the_example():
     assert run("docs/from_jags.md")["model"] == MODEL
 
@@ -119,12 +152,16 @@ def test_the_new_block_is_a_birth_followed_by_death():
 
 
 @pytest.mark.parametrize(
-    ("language", "source"),
-    [("py", "popssm/observations/known_fate.py"), ("jinja", "stan_templates/known_fate.stan.j2")],
+    ("language", "files"),
+    [
+        ("py", ["popssm/observations/known_fate.py", "popssm/observations/fates.py"]),
+        ("jinja", ["stan_templates/known_fate.stan.j2"]),
+    ],
 )
-def test_the_worked_kind_of_data_quotes_its_source(language, source):
+def test_the_worked_kind_of_data_quotes_its_source(language, files):
+    source = "".join(map(read, files))
     quoted = "...\n".join(blocks("docs/architecture.md", language)).split("...\n")
-    assert quoted[1:] and [part for part in quoted if part.strip() not in read(source)] == []
+    assert quoted[1:] and [part for part in quoted if part.strip() not in source] == []
 
 
 def test_the_stated_limits_are_the_real_ones():
