@@ -21,6 +21,7 @@ class _Stage(NamedTuple):
     rest: np.ndarray
     pivots: Array
     pulls: Any  # (own, rest): how far each falls, at its mode, when one of the rest rises
+    among: Any  # the entries of the rest, before these were eliminated
 
 
 class Eliminated:
@@ -37,8 +38,8 @@ class Eliminated:
             own, rest = np.flatnonzero(apart), np.flatnonzero(~apart)
             pivots, across = left.diagonal()[own], left[own][:, rest]
             pulls = sparse.csr_array(across.multiply(1 / pivots[:, None]))
-            self._stages.append(_Stage(own, rest, pivots, pulls))
-            left = sparse.csr_array(left[rest][:, rest] - across.T @ pulls)
+            self._stages.append(_Stage(own, rest, pivots, pulls, left[rest][:, rest]))
+            left = sparse.csr_array(self._stages[-1].among - across.T @ pulls)
         if left.shape[0] > MOST_DENSE:
             raise ModelError(
                 f"The Laplace approximation would integrate out {left.shape[0]:,} effects that "
@@ -51,7 +52,7 @@ class Eliminated:
     def whitened(self, slopes: Array) -> Array:
         """V' times each row, where V V' is the inverse of H. Each coordinate keeps its place."""
         found, places = np.array(slopes.T), np.arange(slopes.shape[1])
-        for own, rest, pivots, pulls in self._stages:
+        for own, rest, pivots, pulls, _ in self._stages:
             own, places = places[own], places[rest]
             found[places] -= pulls.T @ found[own]
             found[own] /= np.sqrt(pivots)[:, None]
@@ -80,10 +81,11 @@ class Eliminated:
         if len(known):
             known = np.tril(linalg.lapack.dpotri(known, lower=True)[0])
             known += np.tril(known, -1).T
-        for own, rest, pivots, pulls in self._stages[::-1]:
+        for own, rest, pivots, pulls, among in self._stages[::-1]:
             across = sparse.csr_array(-(pulls != 0).multiply(pulls @ known))
             variances = 1 / pivots - across.multiply(pulls).sum(1)
-            blocks = [[sparse.diags(variances), across], [across.T, sparse.csr_array(known)]]
+            needed = sparse.csr_array((among != 0).multiply(known))
+            blocks = [[sparse.diags(variances), across], [across.T, needed]]
             order = np.argsort(np.append(own, rest))
             known = sparse.csr_array(sparse.bmat(blocks, "csr"))[order][:, order]
         return sparse.csr_array(known)
