@@ -80,7 +80,7 @@ if TYPE_CHECKING:
     from popssm.observations.multievent import Multievent as Multievent
     from popssm.observations.multistate import Multistate as Multistate
     from popssm.observations.nests import NestSurvival as NestSurvival
-    from popssm.observations.surveys import Observe as Observe
+    from popssm.observations.observe import Observe as Observe
 
 _EXPORTS: dict[str, str] = {
     "batch.fits": "fit_many",
@@ -113,7 +113,7 @@ _EXPORTS: dict[str, str] = {
     "observations.multievent": "Multievent",
     "observations.multistate": "Multistate",
     "observations.nests": "NestSurvival",
-    "observations.surveys": "Observe",
+    "observations.observe": "Observe",
     "document.section": "Section",
 }
 _HOMES = {name: module for module, names in _EXPORTS.items() for name in names.split()}

@@ -20,6 +20,7 @@ from popssm.options import shows_progress
 from popssm.steps.choice import choose_method
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.description import Description
+from popssm.steps.rows import with_site_column
 from popssm.steps.slips import stage_slips
 
 if TYPE_CHECKING:
@@ -61,7 +62,7 @@ class Model:
         log_stages: str | Sequence[str] | None = None,
     ) -> None:
         written = Description(stages, sites, initial, processes, observations, derived, log_stages)
-        self._hold(with_implied(written))
+        self._hold(with_implied(with_site_column(written)))
         if slips := " ".join(stage_slips(self._cycle)):
             warn(slips)
 

@@ -16,6 +16,7 @@ By = str | Sequence[str] | None
 Evaluate = Callable[[Expr], Array]
 
 _FRAME = ("year", "site")
+SITE_COLUMN = "site column"  # what by="site" becomes where only the rows of a table have sites
 
 
 class Unknown(Expr):
@@ -37,9 +38,10 @@ class Unknown(Expr):
                 choices = [None, "year", "site", ("year", "site")]
                 other = " It may also name a column of records or of capture histories."
                 raise ModelError(f"{name!r}: " + unknown("value of by=", by, choices) + other)
-        self._factors = tuple(dict.fromkeys(str(x) for x in given if x not in _FRAME))
+        columns = list(dict.fromkeys(str(x) for x in given if x not in _FRAME))
+        self._factors = tuple("site" if x == SITE_COLUMN else x for x in columns)
         own = [dim for dim in _FRAME if dim in given]
-        self.by = (*own, *self._factors)
+        self.by = (*own, *columns)
         self._dims = frozenset(own + ["level"] * bool(self._factors))
         if any(expr is not None and expr._stateful for expr in inputs):
             raise ModelError(

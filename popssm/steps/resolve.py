@@ -164,8 +164,7 @@ class Resolver:
         for gaps in (x for x in find(Gaps, node._children) if node._factors):
             raise ModelError(f"The prior of {node.name!r} cannot use the gaps of {gaps.name!r}.")
         if "site" in node.by:
-            hint = " Or, if only records have sites, rename their column, as in by='plot'."
-            self._need_sites(repr(node.name), hint)
+            self._need_sites(repr(node.name))
         of = f"The prior of {node.name!r} (by={node.by or None!r})"
         for other in with_levels(node._children):
             if node._factors and other.by != node.by:

@@ -14,7 +14,7 @@ from popssm.language.distribution import Distribution
 from popssm.language.expressions import ZERO, Column, Expr, Named, is_op
 from popssm.language.node import Node, find, nodes_in, rewrite, substitute, walk
 from popssm.language.operations import ELEMENTWISE
-from popssm.language.parameters import Unknown
+from popssm.language.parameters import SITE_COLUMN, Unknown
 from popssm.language.summaries import Summary
 from popssm.likelihood import Observation
 from popssm.steps.description import Description
@@ -83,6 +83,28 @@ def logit_terms(rate: Expr) -> tuple[Expr, Expr] | None:
     found = terms(plain(rate).args[0])
     yearly, own = (sum((x for x in found if by_row(x) == side), ZERO) for side in (False, True))
     return (yearly, own) if "year" in yearly._dims and "year" not in own._dims else None
+
+
+def with_site_column(description: Description) -> Description:
+    """In a model without sites, `by="site"` names a column of the rows, like any other.
+
+    If something without rows uses it too, the model is left to be refused for its lack of sites.
+    """
+    old, new = (SITE_COLUMN, "site") if description.sites else ("site", SITE_COLUMN)
+    rowless = [x for x in description.written if not x._takes_rows or x._is_series]
+    roots: list[Node] = [*description.processes, *nodes_in(description.initial), *rowless]
+    roots += [x for x in walk([description]) if is_op(x, "total", "origin", "destination")]
+    if len(rowless) == len(description.written) or (
+        not description.sites and any(old in x.by for x in find(Unknown, roots))
+    ):
+        return description
+
+    def rule(node: Node) -> Node:
+        if isinstance(node, Unknown) and old in node.by:
+            return node._replace(by=[*(x for x in node.by if x != old), new])
+        return node
+
+    return rewrite(description, rule)
 
 
 def on_own_rows(node: Node, of: str, columns: Collection[str], model: Description) -> Any:

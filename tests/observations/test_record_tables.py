@@ -273,3 +273,14 @@ def test_c_hat_is_pearsons_chi_square_over_its_degrees_of_freedom():
     data = ps.Data(broods=pd.DataFrame({"young": np.sort(young)}))
     best = of(ps.Poisson(ps.exp(a))).maximize(data, engine="embedded")
     assert best.c_hat() == pytest.approx(young.var(ddof=1) / young.mean(), rel=1e-3)
+
+
+def test_a_site_column_groups_records_like_any_other_in_a_model_without_sites():
+    table = pd.DataFrame({"Site": list("aabbb"), "eggs": [1, 3, 4, 6, 8]})
+    rate = ps.Param("rate", ps.Gamma(1, rate=0.1), by="site")
+    model = ps.Model(observations=[ps.Observe("eggs", ps.Poisson(rate), table="nests")])
+    for one in (model, model.replace(sites=["a", "b"])):
+        found = one.maximize(ps.Data(nests=table), engine="embedded", starts=1).estimates
+        assert found.estimate.to_dict() == pytest.approx({"rate[a]": 2, "rate[b]": 6}, rel=1e-4)
+    with pytest.raises(ps.ModelError, match="'rate' is by site, but the model has none"):
+        model.replace(observations=[*model.observations, ps.Observe("count", ps.Poisson(rate))])

@@ -1,0 +1,85 @@
+"""`Observe`: a column of the data follows a distribution, as a survey or as records."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from popssm.errors import ModelError
+from popssm.language.distribution import Distribution
+from popssm.language.distributions import Dirichlet
+from popssm.language.expressions import Column
+from popssm.language.node import checked_name
+from popssm.likelihood import Likelihood, Observation
+from popssm.observations.records import Records
+from popssm.observations.surveys import Survey
+
+if TYPE_CHECKING:
+    from popssm.data.data import Data
+
+
+class Observe(Observation):
+    """A column of the data follows a distribution. Blank cells are skipped.
+
+    `after` names a process, for a survey within the year: the value labelled t is then taken
+    on the way from the census of t to that of t + 1.
+
+    `table` names a table of records, which may have any number of rows a year. `at_least` names
+    its column that is 1 where a value is only a lower limit.
+    """
+
+    _varies, _is_yearly = ("year", "site"), True
+
+    def __init__(
+        self,
+        column: str,
+        distribution: Distribution,
+        after: str | None = None,
+        *,
+        table: str | None = None,
+        at_least: str | Column | None = None,
+    ) -> None:
+        self.name = self.column = checked_name(column, "an observed column")
+        if not isinstance(distribution, Distribution) or isinstance(distribution, Dirichlet):
+            raise ModelError(
+                f"Observe({column!r}) needs a distribution, such as ps.Poisson(ps.N()), "
+                f"not {distribution!r}."
+            )
+        self.distribution = distribution
+        self.after = None if after is None else checked_name(after, "the process in after=")
+        if not isinstance(table, str | None):
+            raise ModelError(
+                f"Observe({column!r}): table= is a name, such as 'broods'. Give the table itself "
+                "to the data, as in ps.Data(broods=...)."
+            )
+        self.table = None if table is None else checked_name(table, "the table in table=")
+        if isinstance(at_least, Column) and not at_least.lag:
+            at_least = at_least.name
+        of = "the column in at_least="
+        self.at_least = None if at_least is None else checked_name(at_least, of)
+        if at_least is not None and table is None:
+            raise ModelError(
+                f"Observe({column!r}): at_least= marks rows of a table, so it needs table=. A "
+                "yearly table will do: give it as ps.Data(counts=...), and write table='counts'."
+            )
+
+    @property
+    def _is_series(self) -> bool:
+        return self.table is None
+
+    @property
+    def _always_rows(self) -> bool:
+        return self.table is not None
+
+    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
+        table = data._table(str(self.table), "a table of records")
+        return {name for name in names if table.find([name])}
+
+    def _name_among(self, others: Sequence[Observation]) -> str:
+        """With its table's name, if another data set has that of its column."""
+        shared = any(x.name == self.name and getattr(x, "table", 0) != self.table for x in others)
+        return f"{self.table}.{self.column}" if self.table and shared else self.name
+
+    def _likelihoods(self, mid_year: bool) -> list[Likelihood]:
+        if self.table is not None:
+            where = self.table, self.column, self.at_least
+            return [Records(self.name, self.distribution, mid_year, *where)]
+        return [Survey(self.name, self.distribution, mid_year)]
