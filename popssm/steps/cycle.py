@@ -3,16 +3,15 @@
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
-from itertools import permutations
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from popssm.errors import ModelError, listed, unknown
+from popssm.errors import ModelError, unknown
 from popssm.language.distribution import Distribution, Requirement
-from popssm.language.expressions import ZERO, Expr, Named, Pick, SitePairs
+from popssm.language.expressions import ZERO, Expr, Pick, SitePairs
 from popssm.language.node import Node, find, nodes_in, rewrite, walk
 from popssm.language.parameters import Unknown
-from popssm.language.processes import Take, Transition
+from popssm.language.processes import Take
 from popssm.likelihood import Likelihood, Observation, TimeSeries, Yearly
 from popssm.steps.description import Description
 from popssm.steps.flows import (
@@ -30,9 +29,9 @@ from popssm.steps.flows import (
 )
 from popssm.steps.fuse import fused
 from popssm.steps.gaps import Gaps, OfCovariate
-from popssm.steps.identity import check_stayers
 from popssm.steps.ledger import Arrow, Ledger, title
 from popssm.steps.logs import logarithms
+from popssm.steps.mistakes import check_emptied, check_names, check_transitions
 from popssm.steps.ranges import unguarded
 from popssm.steps.resolve import shaped_all, varies_by_site
 from popssm.steps.rows import (
@@ -70,13 +69,12 @@ class LifeCycle:
     """
 
     members: Mapping[str, tuple[str, ...]] = MappingProxyType({})  # of each stage that is merged
-
     gaps: Mapping[str, Any] = MappingProxyType({})  # the `Rows` of each column's estimated gaps
 
     def __init__(
         self, description: Description, own: OwnColumns | None = None, complete: Iterable[str] = ()
     ) -> None:
-        _check_names(description)
+        check_names(description)
         self.description = description
         self.own_columns = own_columns(description, None) if own is None else own
         self.stages, self.sites = description.stages, description.sites
@@ -92,9 +90,9 @@ class LifeCycle:
         self.missing = ledger.resolver.missing
         self.arrows: list[Arrow] = ledger.arrows
         self.catches, self.history = ledger.catches, ledger.history
-        _check_emptied(ledger)
+        check_emptied(ledger)
         observed = [self._resolve(item, ledger) for item in description.observations]
-        _check_transitions(description)
+        check_transitions(description)
         ledger.resolver(
             description.derived, lambda n: ledger.abundance(n, ledger.census, "derived")
         )
@@ -176,11 +174,7 @@ class LifeCycle:
         return _lowered(self.description, tuple({**own, **self.own_columns}.items()))
 
     def at_levels(self, levels: Levels) -> "LifeCycle":
-        if levels == self.levels:
-            return self
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), levels=levels)
-        return twin
+        return self if levels == self.levels else self.at_gaps(levels, self.gaps)
 
     def level_of(self, pick: Pick) -> int:
         """The position of a picked level."""
@@ -349,41 +343,6 @@ def among(rates: Iterable[Requirement], outputs: Iterable[Expr]) -> list[Require
     return [
         x for x in once.values() if all(n in used for n in walk([x.expr]) if isinstance(n, inputs))
     ]
-
-
-def _check_transitions(description: Description) -> None:
-    for process in description.processes:
-        for stage, shares in process.moves.items() if isinstance(process, Transition) else ():
-            check_stayers(type(process).__name__, stage, shares)
-
-
-def _check_names(description: Description) -> None:
-    seen: dict[str, Node] = {}
-    for node in walk([description]):
-        if isinstance(node, Unknown | Named) and seen.setdefault(node.name, node) != node:
-            first, second = (Node.__repr__(one) for one in (seen[node.name], node))
-            raise ModelError(
-                f"Two different quantities are named {node.name!r}: {first} and {second}. "
-                "Use one object in both places, or give them different names."
-            )
-    processes = [process.name for process in description.processes if process.name]
-    observed = description.observations
-    data_sets = [(x._name_among(observed), set((x.where or {}).items())) for x in observed]
-    if twice := [name for name in processes if processes.count(name) > 1]:
-        raise ModelError(f"Two processes are named {twice[0]!r}. Give them different names.")
-    for (name, where), (other, narrower) in permutations(data_sets, 2):
-        if name == other and where <= narrower:
-            part = f" where {dict(sorted(narrower))}" if narrower else ""
-            raise ModelError(f"{name!r} is observed twice{part}, which would count its data twice.")
-
-
-def _check_emptied(ledger: Ledger) -> None:
-    for stage, size in ledger.now.items():
-        if stage not in ledger.stages and size != ZERO:
-            raise ModelError(
-                f"The stage {stage!r} still holds animals at the end of the year, but is not in "
-                f"stages: {listed(ledger.stages)}. Add it there, or move its animals on."
-            )
 
 
 def _kinds_of_stage(ledger: Ledger) -> tuple[frozenset[str], frozenset[str]]:
