@@ -90,15 +90,18 @@ def with_site_column(description: Description) -> Description:
 
     If something without rows uses it too, the model is left to be refused for its lack of sites.
     """
-    old, new = (SITE_COLUMN, "site") if description.sites else ("site", SITE_COLUMN)
+    description = _renamed_by(description, SITE_COLUMN, "site")  # if built from another model
     rowless = [x for x in description.written if not x._takes_rows or x._is_series]
+    if description.sites or len(rowless) == len(description.written):
+        return description
     roots: list[Node] = [*description.processes, *nodes_in(description.initial), *rowless]
     roots += [x for x in walk([description]) if is_op(x, "total", "origin", "destination")]
-    if len(rowless) == len(description.written) or (
-        not description.sites and any(old in x.by for x in find(Unknown, roots))
-    ):
+    if any("site" in x.by for x in find(Unknown, roots)):
         return description
+    return _renamed_by(description, "site", SITE_COLUMN)
 
+
+def _renamed_by(description: Description, old: str, new: str) -> Description:
     def rule(node: Node) -> Node:
         if isinstance(node, Unknown) and old in node.by:
             return node._replace(by=[*(x for x in node.by if x != old), new])
