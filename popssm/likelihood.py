@@ -313,9 +313,9 @@ class Likelihood(ABC):
 
     def yearly_means(
         self, problem: "Problem", scope: "Scope", rng: np.random.Generator
-    ) -> tuple[Array, Array, Array] | None:
-        """If it has many values a year: their means; and by draw, those expected and replicated."""
-        return None
+    ) -> Iterator[tuple[str, Array, Array, Array]]:
+        """For rows: a title, their means by year, and by draw those expected and replicated."""
+        return iter(())
 
 
 class Yearly(Likelihood):

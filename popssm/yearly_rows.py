@@ -6,7 +6,7 @@ those totals then stand in for the rows, and what is left of the likelihood need
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from popssm.numeric.rows import Rows
     from popssm.numeric.scope import Scope
     from popssm.stan.program import Program
+    from popssm.steps.flows import Count
 
 # Some of a likelihood's `points`, by position, and those rows with all that is read there.
 Chosen = Callable[["Problem"], tuple[np.ndarray, "Rows"]]
@@ -81,6 +82,10 @@ class YearlyRows(Yearly):
     def add_up(self, read: Any) -> bool:
         """Whether its stand-ins suit these data. If not, it is lowered again, by row."""
         return True
+
+    def classes_apart(self) -> Mapping[str, Sequence["Count"]]:
+        """If it gives shares: the slots of the state that only one class reads, by that class."""
+        return {}
 
     @property
     @abstractmethod

@@ -5,7 +5,7 @@ needs no refit, and allows for every other parameter, random effect and state. W
 cannot follow d far enough, a score test stands in, which errs towards finding nothing.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -34,7 +34,7 @@ from popssm.language.node import find
 from popssm.language.operations import Array
 from popssm.language.parameters import Param, Unknown
 from popssm.language.trials import BetaBinomial
-from popssm.likelihood import Likelihood, TimeSeries
+from popssm.likelihood import Likelihood
 from popssm.numeric.particles.likelihood import path_cost
 from popssm.numeric.priors import bounds
 from popssm.numeric.problem import Problem
@@ -42,7 +42,9 @@ from popssm.numeric.scope import Scope
 from popssm.options import checked_level
 from popssm.results.posterior import Posterior
 from popssm.steps.cycle import LifeCycle
-from popssm.steps.rows import with_levels
+from popssm.steps.flows import Count
+from popssm.steps.rows import by_row, with_levels
+from popssm.yearly_rows import YearlyRows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -124,7 +126,8 @@ def conflict(fit: Posterior, level: float = 0.05, *, quick: bool = False) -> Con
         found = yield from _traced(fit, scope, [source], split, score, filters)
         # Beside fixed states, a precise count can hardly be shifted. Its rivals can.
         stuck = not found.traced and source.stateful and _in_counts(problem, split)
-        if stuck and (theirs := _scored(fit, scope, split.others, split)):
+        mirrors = split.param or all(_can_scale(fit.cycle, x) for x in split.others)
+        if stuck and mirrors and (theirs := _scored(fit, scope, split.others, split)):
             mirrored = yield from _traced(fit, scope, split.others, split, theirs, filters)
             if mirrored.traced:
                 return mirrored._replace(z=-mirrored.z)
@@ -247,8 +250,11 @@ def _splits(problem: Problem, scope: Scope, source: Likelihood) -> Iterator[Spli
             for name, part in _shared_parts(cycle, unknown, [source, *sharing]):
                 yield Split(name, sharing, _parameter_shift(scope, unknown, part), reach, unknown)
     # A lone count all but fixes the states, so its quarrel with the rates shows in their rows.
-    if source in cycle.counts and (counts := [other for other in others if other in cycle.counts]):
-        reach = np.inf if cycle.signed else _REACH
+    reach = np.inf if cycle.signed else _REACH
+    if isinstance(source, YearlyRows) and (counts := [x for x in others if x in cycle.yearly]):
+        for name, slots in source.classes_apart().items():
+            yield Split(f"share of {name}", counts, _class_shift(source, slots), reach)
+    if _can_scale(cycle, source) and (counts := [x for x in others if x in cycle.count_laws]):
         yield Split("level of abundance", counts, _abundance_shift(np.ones(1)), reach)
         years = np.array(sorted(source.years(problem))) - problem.years[0]
         if len(years) > 2:
@@ -298,12 +304,36 @@ def _parameter_shift(fitted: Scope, param: Param, part: int | None) -> Shift:
     )
 
 
-def _abundance_shift(by_year: Array) -> Shift:
-    """Animals are scaled. A stage that may be negative, such as a log size, is moved along."""
+def _can_scale(cycle: LifeCycle, source: Likelihood) -> bool:
+    """Trials are shifted by their chance, which must then be the same for the rows of a year."""
+    law = core(cycle.count_laws[source]) if source in cycle.count_laws else None
+    trials = isinstance(law, Binomial | BetaBinomial) and law.n._stateful
+    return law is not None and not (trials and by_row(law._args[1]))
+
+
+def _class_shift(composition: Likelihood, slots: Collection[Count]) -> Shift:
+    """The animals of one class are scaled, as the composition alone sees them."""
 
     def shift(source: Likelihood, d: float, scope: Scope) -> Scope:
-        cycle, by, states = scope.frame.cycle, d * by_year[:, None, None], {}
-        law = core(source.distribution) if isinstance(source, TimeSeries) else None
+        scaled = _scaled(scope, slots, d) if source is composition else {}
+        return Scope(scope.frame, scope.values, {**states_in(scope), **scaled})
+
+    return shift
+
+
+def _scaled(scope: Scope, slots: Iterable[Count], by: Any) -> dict[Count, Array]:
+    """A stage that may be negative, such as a log size, is moved along."""
+    signed = scope.frame.cycle.signed
+    return {
+        x: scope(x) + by if getattr(x, "stage", None) in signed else scope(x) * np.exp(by)
+        for x in slots
+    }
+
+
+def _abundance_shift(by_year: Array) -> Shift:
+    def shift(source: Likelihood, d: float, scope: Scope) -> Scope:
+        cycle, by = scope.frame.cycle, d * by_year[:, None, None]
+        law = core(cycle.count_laws[source])
         if isinstance(law, BetaBinomial) and law.n._stateful:
             shifted = Scope(scope.frame, scope.values, states_in(scope))
             shifted.known |= {law.n: scope(law.n), law.a: scope(law.a) * np.exp(by)}
@@ -314,9 +344,6 @@ def _abundance_shift(by_year: Array) -> Shift:
             shifted = Scope(scope.frame, scope.values, states_in(scope))
             shifted.known |= {law.n: scope(law.n), law.p: seen}
             return shifted
-        for slot in cycle.step:
-            signed = getattr(slot, "stage", None) in cycle.signed
-            states[slot] = scope(slot) + by if signed else scope(slot) * np.exp(by)
-        return Scope(scope.frame, scope.values, states)
+        return Scope(scope.frame, scope.values, _scaled(scope, cycle.step, by))
 
     return shift

@@ -84,7 +84,7 @@ class Identifiability(Findings):
 def identifiability(problem: Problem, seed: int | None = 0) -> Identifiability:
     seed = checked_seed(seed)
     full, means = redundancy(problem, seed=seed), None
-    if problem.cycle.series:
+    if problem.cycle.series or problem.cycle.count_rows:
         with suppress(ModelError):  # the expected path may die out or explode
             means = redundancy(problem, seed=seed, means_only=True)
     return Identifiability(full, means)

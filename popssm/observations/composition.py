@@ -282,14 +282,24 @@ class Classes(FilteredClasses):
             shown = both[..., 0] @ by_year / (found.total[:, 0] @ by_year)
         return Replicated(statistics, f"share of {first}", problem.years, shown[0, 0], shown[1])
 
+    def yearly_means(
+        self, problem: Problem, scope: Scope, rng: np.random.Generator
+    ) -> Iterator[tuple[str, Array, Array, Array]]:
+        found = problem.observed[self]
+        shares, by_year = self.shares(scope, found), np.equal.outer(found.rows.year, problem.years)
+        parts = found.counts, found.total * shares.chance, found.drawn(shares, scope.draws, rng)
+        for k, name in enumerate(self._shown if found.rows.sheet.dated else ()):
+            total = (found.total[:, 0] * found.told[:, k]) @ by_year
+            seen, mean, new = (x[..., k] @ by_year / np.where(total, total, np.nan) for x in parts)
+            yield f"share of {name}", seen, np.broadcast_to(mean, new.shape), new
+
     def predict(self, problem: Problem, scope: Scope) -> Iterator[Predicted]:
-        """Each class's total for the year. Of two classes, one says all."""
+        """Each class's total for the year."""
         found, log_lik = problem.observed[self], self.yearly_log_lik(problem, scope)
         shares, by_year = self.shares(scope, found), np.equal.outer(found.rows.year, problem.years)
         means = found.total * shares.chance
         variances = means * (1 - shares.chance) * shares.inflation(found.total)
-        names = list(self.weights)[: 1 if len(self.weights) == 2 else None]
-        for k, name in enumerate(names if found.rows.sheet.dated else ()):
+        for k, name in enumerate(self._shown if found.rows.sheet.dated else ()):
             total = (found.total[:, 0] * found.told[:, k]) @ by_year
             seen = np.where(total > 0, found.counts[:, k] @ by_year, np.nan)
             mean, variance = np.broadcast_arrays(*(x[..., k] @ by_year for x in (means, variances)))

@@ -6,7 +6,7 @@ count for each class, however sparse. In the same way Dirichlet-multinomial coun
 binomial, with the sizes `concentration * share`.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from popssm.errors import listed
 from popssm.language.distribution import Distribution
 from popssm.language.distributions import NegBinomial, Poisson
 from popssm.language.expressions import ZERO, Expr, apply, maximum
+from popssm.language.node import find
 from popssm.language.operations import TINY, Array
 from popssm.numeric.problem import Problem
 from popssm.numeric.rows import Rows, on_rows
@@ -25,7 +26,7 @@ from popssm.observations.stand_ins import SummedRows
 from popssm.stan import code
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
-from popssm.steps.flows import Local
+from popssm.steps.flows import Carried, Count, Local, State
 from popssm.steps.linear import LEAST_COUNT_VARIANCE
 from popssm.steps.ranges import is_data, unguarded
 from popssm.steps.rows import by_row
@@ -70,6 +71,18 @@ class FilteredClasses(SummedRows):
         found = problem.observed[self]
         for weight, counts in zip(self.weights.values(), found.counts.T, strict=True):
             yield from self._some_of(problem, found.rows, counts, [weight])
+
+    @property
+    def _shown(self) -> list[str]:
+        """Of two classes, one says all."""
+        return list(self.weights)[: 1 if len(self.weights) == 2 else None]
+
+    def classes_apart(self) -> dict[str, list[Count]]:
+        def own(name: str) -> list[Count]:
+            rest = _slots_in(x for other, x in self.weights.items() if other != name)
+            return [x for x in _slots_in([self.weights[name]]) if x not in rest]
+
+        return {name: slots for name in self._shown if (slots := own(name))}
 
     # Stan
 
@@ -193,6 +206,10 @@ class FilteredClasses(SummedRows):
         values = list(np.where(total > 0, counts, np.nan))
         inputs: dict[Expr, Array] = {self._summed("total"): np.maximum(total, 1)}
         return Totals(values, inputs, constant, total, 1 * (total > 0))
+
+
+def _slots_in(weights: Iterable[Expr]) -> list[Count]:
+    return list(find(State | Carried, weights))
 
 
 def _terms(counts: str, told: str, weights: str, concentration: str | None) -> str:

@@ -267,10 +267,10 @@ class Records(Visits):
 
     def yearly_means(
         self, problem: Problem, scope: Scope, rng: np.random.Generator
-    ) -> tuple[Array, Array, Array] | None:
-        if not (found := problem.observed[self]).rows.sheet.dated:
-            return None
-        return record_checks.yearly_means(self.distribution, found, scope, problem.years, rng)
+    ) -> Iterator[tuple[str, Array, Array, Array]]:
+        if (found := problem.observed[self]).rows.sheet.dated:
+            means = record_checks.yearly_means(self.distribution, found, scope, problem.years, rng)
+            yield "mean of the records", *means
 
     def _within(self, frame: Frame, data: "Data") -> Recorded:
         """The rows of some data that fall in a frame's years."""

@@ -138,8 +138,9 @@ def _surveys(fit: Posterior) -> Iterator[Panel]:
                 title = f"{survey.name}: {name}" if name else survey.name
                 yield Panel(title, partial(draw, survey, site))
     for x in problem.likelihoods:
-        if means := x.yearly_means(problem, fit.scope(_RECORD_DRAWS), np.random.default_rng(0)):
-            yield Panel(f"{x.name}: mean of the records", partial(_records, problem.years, *means))
+        few = fit.scope(_RECORD_DRAWS)
+        for title, *means in x.yearly_means(problem, few, np.random.default_rng(0)):
+            yield Panel(f"{x.name}: {title}", partial(_records, problem.years, *means))
 
 
 def _records(years: np.ndarray, observed: Array, expected: Array, new: Array, axes: Axes) -> None:

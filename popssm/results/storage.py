@@ -91,6 +91,11 @@ def slot_keys(cycle: LifeCycle) -> dict[Count, list[Key]]:
     }
     users: list[tuple[str, str, Node]] = [("survey", s.name, s.distribution) for s in cycle.series]
     users += [("named", name, node) for name, node in cycle.named.items()]
+    users += [
+        ("rows", f"{rows.name}[{k}]", node)
+        for rows in cycle.count_rows
+        for k, node in enumerate(rows.expressions())
+    ]
     for kind, name, node in users:
         for position, slot in enumerate(find(Carried, [node])):
             keys[slot].append((kind, name, position))

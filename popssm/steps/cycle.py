@@ -121,6 +121,10 @@ class LifeCycle:
         self.count_rows = [x for x in self.likelihoods if isinstance(x, YearlyRows) and x.stateful]
         self.yearly: list[Yearly] = [*self.counts, *self.count_rows]
         self.on_paths = [x for x in self.likelihoods if x.stateful and x not in self.yearly]
+        # Those that tell of the level of abundance, each by its distribution. Shares do not.
+        self.count_laws: dict[Likelihood, Distribution] = {
+            x: law for x in self.yearly if (law := getattr(x, "distribution", None)) is not None
+        }
         # What a Kalman filter takes, and what it cannot.
         self.measured = [*self.counts, *(one for x in self.count_rows for one in x.stand_ins)]
         self.unmeasured = [*self.on_paths, *(x for x in self.count_rows if not x.stand_ins)]

@@ -36,7 +36,7 @@ def logarithms(cycle: "LifeCycle") -> tuple[frozenset[str], frozenset[str]]:
                 )
         return frozenset(said), frozenset()
     logs, unclear = set[str | None](), dict[str, list[Expr]]()
-    laws = [survey.distribution for survey in cycle.counts if cycle.signed]
+    laws = [law for law in cycle.count_laws.values() if cycle.signed]
     surveyed = {x for law in laws for x in _sizes(cycle, law._mean(), law._support[0] is not None)}
     plainly = {x for law in laws for x, logged in _sizes(cycle, law._mean(), True) if not logged}
     for state in cycle.states:
