@@ -146,6 +146,7 @@ class Likelihood(ABC):
     # A model's likelihoods are sorted by this. It orders the parameters, as saved maxima assume.
     rank: ClassVar[int] = 1
     dated: ClassVar[bool] = True  # whether its data run through the years
+    hides_fates: ClassVar[bool] = False  # whether an animal that is not seen may be alive or dead
     of_covariate: ClassVar[bool] = False  # whether checks and simulations take its data as given
 
     # The model

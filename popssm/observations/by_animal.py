@@ -57,6 +57,8 @@ class ByAnimal(Animals["Individuals"]):
     states: tuple[str, ...] = ("",)
     codes: tuple[str, ...] = ()
 
+    hides_fates = True
+
     # The model
 
     def expressions(self, role: str | None = None) -> list[Expr]:

@@ -285,7 +285,7 @@ def test_dippers_by_wing_length_as_in_program_mark(shared, tmp_path, form):
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The chains disagree")
 def test_an_individual_effect_on_detection_is_integrated_as_by_quadrature():
-    """A Laplace approximation on so few occasions is biased, and the maximum must say so."""
+    """On so few occasions a Laplace approximation is biased, and may have no maximum."""
     rng, first = np.random.default_rng(3), np.arange(400) % 4
     seen, alive, own = np.equal.outer(first, range(8)), first < 0, rng.normal(0, 1.2, 400)
     for k in range(7):
@@ -307,9 +307,9 @@ def test_an_individual_effect_on_detection_is_integrated_as_by_quadrature():
     model, data = ps.Model(observations=[study]), data_of(["".join(map(str, x)) for x in seen * 1])
     found, names = model.maximize(data, engine="embedded"), ["a", "slope", "sd"]
     estimates, errors = found.estimates.loc[names, ["estimate", "se"]].to_numpy().T
-    assert found.accuracy.status == "corrected"
-    assert -2 * found.loglik == pytest.approx(best.fun, abs=0.01)
-    assert (abs(estimates - best.x) < 0.05 * errors).all()
+    assert found.accuracy.status == "checked"
+    assert -2 * found.loglik == pytest.approx(best.fun, abs=1e-3)
+    assert (abs(estimates - best.x) < 0.01 * errors).all()
     fit = model.fit(data, engine="embedded", chains=2, draws=500, seed=1)
     means = fit.summary().loc[names, "mean"]
     assert (abs(means - best.x) < 0.3 * errors).all()

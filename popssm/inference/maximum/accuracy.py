@@ -32,6 +32,7 @@ _LOG_LIK = 1.0  # an error that matters, as it is worth a parameter to AIC
 # Each level adds a little to the error. It cancels between models that have the same effect, and is
 # small beside what the effect itself gains.
 _EACH_LEVEL = 0.01
+_RULED_OUT = 10.0  # a fall of the log-likelihood, where a standard error should cost 0.5
 _FIRST_WORK, _USUAL_WORK, _MOST_WORK = 1e6, 1e7, 4e7  # see `path_cost`
 _FEWEST_REPLICATES, _MOST_REPLICATES = 8, 4000
 _MOST_AXES = 24  # of a larger model, a sample is tried
@@ -111,6 +112,8 @@ class Gauge:
         inside = np.isfinite(errors)  # and not a step past the edge of a range
         if not inside[0]:
             return None
+        if self._sparse:  # a standard error above an sd near zero can be absurdly far
+            inside &= found[0] + np.maximum(errors, 0) > found[0][0] - _RULED_OUT
         errors, variances = np.where(inside, errors, errors[0]), np.where(inside, found[1], 0)
         (ahead, behind), pairs = np.split(errors[1:], 2), np.add(*np.split(variances[1:], 2)) / 4
         directions = axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-300)
@@ -135,9 +138,9 @@ class Gauge:
         """The exact log-likelihood at some points, and the variance of each estimate."""
         if not (sparse := self._sparse):
             return self._sampled(fit, points)
-        found: tuple[Array, Array] | None
-        found = sparse(points)[0] + self.constant, np.zeros(len(points))
-        if fit.problem.cycle.stages and (found := self._sampled(fit, points)) is None:
+        if not fit.problem.cycle.stages:
+            return sparse.integrated(points) + self.constant, np.zeros(len(points))
+        if (found := self._sampled(fit, points)) is None:
             return None
         return found[0] + [sparse.shortfall(x) for x in points], found[1]
 

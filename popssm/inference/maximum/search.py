@@ -14,6 +14,7 @@ from popssm.inference.maximum.boundaries import Edges, bounded_coordinates, off_
 from popssm.inference.maximum.hills import SAME_HILL, SINGULAR, SUSPECT, climbed, converged, highest
 from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Corrected, Likelihood, PlainLikelihood, program_of
+from popssm.inference.maximum.quadrature import Quadrature, suits
 from popssm.inference.maximum.sparse import SparseLaplace, is_sparse
 from popssm.inference.maximum.starts import MOST_STARTS, starting_points
 from popssm.inference.maximum.surface import Quadratic, Surface
@@ -23,7 +24,7 @@ from popssm.inference.refusals import explain_failure, prior_scope, refute, refu
 from popssm.inference.starts import LogDensity
 from popssm.language.operations import Array
 from popssm.language.parameters import is_effect
-from popssm.methods import MAXIMA, Method
+from popssm.methods import LAPLACE, MAXIMA, Method
 from popssm.numeric.kalman.filtering import kalman_log_lik
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope, States, Values
@@ -45,6 +46,8 @@ def likelihood_for(
     program, code = program_of(problem, method, independent)
     if len(program.parameters) > sum(not is_effect(x) for x in problem.cycle.unknowns):
         many = is_sparse(Layout(problem, program.parameters), parameter_layout(problem).size)
+        if many and method != LAPLACE and suits(problem.cycle, program.parameters):
+            return Quadrature(problem, program, code, engine)
         return (SparseLaplace if many else LaplaceLikelihood)(problem, program, code, engine)
     return PlainLikelihood(problem, program, code, engine)
 

@@ -160,6 +160,10 @@ class SparseLaplace(LaplaceLikelihood):
         """Whether no two effects are linked, so that `shortfall` is exact."""
         return bool(self._pattern and self._pattern.linked.nnz == self._pattern.size)
 
+    def integrated(self, points: Array) -> Array:
+        """The log-likelihoods, with the effects integrated as well as they can be."""
+        return np.array([self(x[None])[0][0] + self.shortfall(x) for x in points])
+
     def shortfall(self, point: Array) -> float:
         """How far the approximation lies below the integral over the effects with levels.
 
