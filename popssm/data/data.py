@@ -118,7 +118,8 @@ class Data:
         for key, item in self._named.items():
             if isinstance(item, Table) and name in item.names:
                 hint = (
-                    f" It is a column of {key!r}, which only ps.Observe(..., table={key!r}) reads."
+                    f" It is a column of {key!r}, which only ps.Observe(..., table={key!r}) reads,"
+                    " and without a lag."
                 )
         for table in self._tables:
             if sites and any(table.find([site]) for site in sites):

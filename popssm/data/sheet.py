@@ -14,6 +14,8 @@ from popssm.data.groups import distinct_labels, label_key, same_label
 from popssm.data.table import SITE_NAMES, Column, Table
 from popssm.errors import DataError, listed, unknown
 
+_FEW_LABELS = 5  # more may be codes, and not words
+
 
 class Factor(NamedTuple):
     """Point i has the label `labels[codes[i]]`."""
@@ -116,10 +118,12 @@ class Sheet:
             values, codes = np.unique(self.computed[name], return_inverse=True)
             return Factor(tuple(f"{value:g}" for value in values), codes)
         column = self._column(name)
-        self.refuse_blanks(name, column.blank()[self.origin])
+        self.refuse_blanks(name, column.blank()[self.origin], 'give it a label such as "unknown"')
         labels = distinct_labels(np.array(column.texts(), object))
         position = {label_key(label): index for index, label in enumerate(labels)}
         lookup = np.array([position.get(label_key(value), 0) for value in column.values])
+        if len(labels) > _FEW_LABELS:
+            self._doubt_spellings(column, [labels[index] for index in lookup])
         plain = (x.removesuffix(".0") if cells.number(x, ".") is not None else x for x in labels)
         return Factor(tuple(plain), lookup[column.codes[self.origin]])
 
@@ -142,13 +146,26 @@ class Sheet:
             raise DataError(f"{self.place(point, column.name)}: {unknown('site', label, sites)}")
         return places
 
-    def refuse_blanks(self, name: str, blank: np.ndarray) -> None:
+    def refuse_blanks(self, name: str, blank: np.ndarray, remedy: str = "") -> None:
+        remedy = remedy or f"estimate numbers with ps.Column({name!r}, missing=...)"
         for point in np.flatnonzero(blank)[:1]:
             when = f" for {self.year[point]}" * self.dated
             raise DataError(
                 f"{self.place(point, name)} has no {name!r}{when}, and the model needs it. Fill it "
-                f"in, leave the row out, or estimate numbers with ps.Column({name!r}, missing=...)."
+                f"in, leave the row out, or {remedy}."
             )
+
+    def _doubt_spellings(self, column: Column, taken: list[str]) -> None:
+        """Male is surely male, but in a code of colour rings Rb may not be RB."""
+        for text, label in zip(column.values, taken, strict=True):
+            other = text.strip().removesuffix(".0") != label.strip().removesuffix(".0")
+            if other and label_key(text) == label_key(label):
+                self.table.say(
+                    f"{self.table.source}, column {column.name!r}: {text!r} is taken for "
+                    f"{label!r}, as case and separators do not count. Spell them alike, or if they "
+                    "differ, give them other letters or numbers.",
+                    f"spellings of {column.name}",
+                )
 
     def _column(self, name: str) -> Column:
         if (column := self.table.find([name])) is None:

@@ -252,6 +252,11 @@ class Table:
                     f"{self.place(row, column)}: {text!r} is a date, and not a number. In a "
                     "spreadsheet, give the cell the General format, and check its value."
                 )
+            if len(column.values) <= 3 and not column.holds_numbers():
+                raise DataError(
+                    f"{self.place(row, column)}: {text!r} is not a number. Write two outcomes as 1 "
+                    "and 0, yes and no, or true and false."
+                )
             raise DataError(
                 f"{self.place(row, column)}: {text!r} is not a number written like the others. "
                 "Correct it, or leave the cell empty if the value is unknown."

@@ -6,7 +6,7 @@ A count pins down its own year's state, so the states are integrated out first.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import lru_cache, partial
 from numbers import Real
 from typing import NamedTuple
 
@@ -36,6 +36,7 @@ _ENOUGH = 0.25  # the share of effective draws below which weights alone fall sh
 _TOLERANCE, _MOST_TRIED = 0.05, 30  # see `kalman_left_out`
 _MOST_FREED, _MOST_MOVED = 60, 12  # cases that get each remedy
 _QUICK = 4  # the same for a report
+_WORK, _QUICK_WORK = 2e8, 3e7  # for each remedy: its cases' distinct records, times the draws
 
 
 class Case(NamedTuple):
@@ -49,6 +50,7 @@ class Case(NamedTuple):
     # The draws, free to move, and what is left of their likelihood without this case.
     without: Callable[[], tuple[Draws, LogLik]] | None = None
     partial_support: bool = False  # the draws miss states that would be possible without it
+    work: int = 0  # in each value of that likelihood
 
 
 def influence(
@@ -72,7 +74,8 @@ def influence(
             size = np.abs(changes / sd).max(1)
             far = [i for i in np.argsort(-size) if k[i] > RELIABLE_K or share[i] < _ENOUGH]
             far = [i for i in far if cases[i].without][:most]
-            chosen = far[: _QUICK if quick else None]
+            cheap = np.cumsum([cases[i].work for i in far]) <= (_QUICK_WORK if quick else _WORK)
+            chosen = far[: int(cheap.sum())][: _QUICK if quick else None]
             skipped = skipped - {*chosen} | {*far[len(chosen) :]}
             for i in chosen:
                 weighed = remedy(cases[i])
@@ -81,7 +84,8 @@ def influence(
     names = pd.DataFrame([x[:3] for x in cases], columns=["data_set", "part", "year"])
     index = pd.MultiIndex.from_frame(names.astype({"year": "Int64"}))
     shifts = pd.DataFrame(changes / sd, index, pd.Index([x.label for x in found], name="parameter"))
-    return Influence(shifts, sd, k, threshold, len(skipped))
+    refinable = quick and all(cases[i].work <= _QUICK_WORK for i in skipped)
+    return Influence(shifts, sd, k, threshold, len(skipped), refinable)
 
 
 class _Values:
@@ -136,11 +140,15 @@ def _cases(fit: Posterior, rng: np.random.Generator) -> Iterator[Case]:
             yield from _given_states(fit, scope, source, filtered and not source.stateful)
 
 
-def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> dict[tuple, Array]:
-    """The log-likelihood of each year and site. Marked animals go by their year of release."""
+def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> tuple[dict[tuple, Array], int]:
+    """The log-likelihood of each year and site, and the number of terms that were worked out.
+
+    Marked animals go by their year of release.
+    """
     found: dict[tuple, Array] = {}
-    dated = source.dated and source in problem.spans
+    dated, work = source.dated and source in problem.spans, 0
     for units in source.units_in_batches(problem, scope):
+        work += units.log_lik.size
         columns = range(len(units.keys)) if units.columns is None else units.columns.tolist()
         sizes: dict[tuple, dict[int, float]] = defaultdict(lambda: defaultdict(float))
         for key, size, column in zip(units.keys, units.sizes.tolist(), columns, strict=True):
@@ -148,24 +156,28 @@ def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> dict[tuple, 
             sizes[part, int(key[0]) if dated else None][column] += size
         for case, own in sizes.items():
             found[case] = found.get(case, 0) + units.log_lik[:, list(own)] @ list(own.values())
-    return found
+    return found, work
 
 
 def _given_states(
     fit: Posterior, scope: Scope, source: Likelihood, filtered: bool
 ) -> Iterator[Case]:
     problem, zero = fit.problem, np.zeros(count_draws(scope.values))
+    # A remedy asks for each scope twice: with a case, and without it.
+    by_year = lru_cache(maxsize=1)(partial(_by_year, source, problem))
 
     def rest(left: tuple | None, scope: Scope) -> Array:
-        terms = _by_year(source, problem, scope)
+        terms = by_year(scope)[0]
         return sum((x for key, x in terms.items() if key != left), np.zeros(1))
 
     draws = Draws(fit, scope, [source], partial(rest, None), filtered=filtered)
     top = source.distribution._support[1] if isinstance(source, TimeSeries) else None
     bounded = top is not None and top._stateful
-    for key, log_lik in _by_year(source, problem, scope).items():
+    terms, work = by_year(scope)
+    work *= bool(source.rows(problem.observed[source]))
+    for key, log_lik in terms.items():
         without = None if source.stateful else lambda key=key: (draws, partial(rest, key))
-        yield Case(source.label, key[0], key[1], scope, log_lik + zero, without, bounded)
+        yield Case(source.label, key[0], key[1], scope, log_lik + zero, without, bounded, work)
 
 
 def _cells(problem: Problem, survey: TimeSeries) -> Iterator[tuple[int, int, tuple[str, str, int]]]:

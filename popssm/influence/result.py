@@ -30,9 +30,16 @@ class Influence(Findings):
     )
 
     def __init__(
-        self, shifts: pd.DataFrame, sd: Array, pareto_k: Array, threshold: float, skipped: int = 0
+        self,
+        shifts: pd.DataFrame,
+        sd: Array,
+        pareto_k: Array,
+        threshold: float,
+        skipped: int = 0,
+        refinable: bool = False,
     ) -> None:
         self.shifts, self.threshold, self._skipped = shifts, threshold, skipped
+        self._refinable = refinable  # by a slower run
         most = np.abs(shifts.to_numpy()).argmax(1)
         shift = shifts.to_numpy()[np.arange(len(most)), most]
         table = shifts.index.to_frame(index=False).assign(
@@ -70,6 +77,6 @@ class Influence(Findings):
         if self._skipped:
             text += (
                 f" To save time, the shifts of {plural(self._skipped, 'observation')} were not "
-                "refined, and may be too small: fit.influence() refines them."
-            )
+                "refined, and may be too small"
+            ) + (": fit.influence() refines them." if self._refinable else ".")
         return text

@@ -99,7 +99,7 @@ def add_records(program: Program, records: "Records") -> None:
             named,
         )
         limit = limits(f"{stem}_records", lambda p: p.observed[records])
-        each["limit"], each["term"] = limit, printer.log_lik(limit and limit["at"])
+        each["limit"], each["term"] = limit, printer.log_lik(limit["at"] if limit else None)
         each["draw"] = printer.draw(program, stem)
         each["lines"] = at.take() + printer.take()
         program.log_liks[records] = program.names.new(f"{stem}_log_lik")

@@ -86,8 +86,9 @@ class Recorded:
 
     def known(self, expr: Expr | None, scope: Scope) -> Array:
         """By row, with NaN unless the data alone fix it."""
-        fixed = expr is not None and is_data(expr)
-        return at_rows(scope, self.rows, expr)[0] if fixed else np.full(len(self), np.nan)
+        if expr is None or not is_data(expr):
+            return np.full(len(self), np.nan)
+        return at_rows(scope, self.rows, expr)[0]
 
     def log_lik(self, law: Distribution, scope: Scope) -> Array:
         """(..., row)"""
@@ -139,7 +140,7 @@ class Pooled(NamedTuple):
 
     def totals(self, values: Array) -> Array:
         """The sum of some values, by row, within each kind."""
-        return np.bincount(self.kind, values, len(self.n))
+        return np.asarray(np.bincount(self.kind, values, len(self.n)), float)
 
 
 def on_scale(law: Distribution, values: Array) -> Array:

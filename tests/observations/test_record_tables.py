@@ -284,3 +284,11 @@ def test_a_site_column_groups_records_like_any_other_in_a_model_without_sites():
         assert found.estimate.to_dict() == pytest.approx({"rate[a]": 2, "rate[b]": 6}, rel=1e-4)
     with pytest.raises(ps.ModelError, match="'rate' is by site, but the model has none"):
         model.replace(observations=[*model.observations, ps.Observe("count", ps.Poisson(rate))])
+
+
+def test_codes_that_differ_only_in_case_are_not_merged_in_silence():
+    rate = ps.Param("rate", ps.Gamma(1, rate=0.1), by="bird")
+    model = ps.Model(observations=[ps.Observe("eggs", ps.Poisson(rate), table="nests")])
+    codes = ["RB", "RB", "Rb", "GW", "GY", "WY", "YB", "YG"]
+    with pytest.warns(ps.PopssmWarning, match="'Rb' is taken for 'RB'"):
+        model.stan_data(ps.Data(nests=pd.DataFrame({"bird": codes, "eggs": 3})))

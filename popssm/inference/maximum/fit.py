@@ -16,6 +16,7 @@ from popssm.inference.maximum.correction import corrected
 from popssm.inference.maximum.laplace import LaplaceLikelihood
 from popssm.inference.maximum.likelihood import Likelihood
 from popssm.inference.maximum.search import Search
+from popssm.inference.maximum.sparse import levelled
 from popssm.inference.refusals import check_possible, check_steps, check_years
 from popssm.inference.stan.bounds import bounded, from_visits, widened
 from popssm.language.distribution import Distribution
@@ -24,7 +25,7 @@ from popssm.language.parameters import Unknown, is_effect
 from popssm.methods import LAPLACE, MAXIMA, MAXIMUM, SUMMED, Method
 from popssm.numeric.problem import Problem
 from popssm.numeric.sums.cells import cells_of
-from popssm.numeric.transforms import parameter_layout
+from popssm.numeric.transforms import Layout, parameter_layout
 from popssm.options import checked_seed
 from popssm.results.accuracy import SKIPPED, Accuracy, exact
 from popssm.results.diagnostics import doubts
@@ -36,6 +37,7 @@ from popssm.steps.sums import passages, why_not_summed
 # What `auto` will take on, times the parameters: numbers to integrate by Laplace, as its first
 # choice and at all; and cells to sum over, in all years.
 _USUAL_NOISE, _MOST_NOISE, _MOST_CELLS = 1500, 5000, 8e6
+_SUMS_FOR_LEVELS = 50  # in each value of a likelihood that integrates out effects with levels
 _WORTH_REMOVING = 0.03  # an error, in standard errors or in log-likelihood
 _AROUND = 3.0  # standard errors within which the bounds must hold, so that profiles stay inside
 
@@ -143,6 +145,7 @@ def _summed(
     """An approximate maximum gives the bounds, and a place to start."""
     passages(problem.cycle)  # refuses a model that cannot be summed
     most = _MOST_CELLS / parameter_layout(problem).size if pilot else np.inf
+    most /= _SUMS_FOR_LEVELS if levelled(Layout(problem)).any() else 1
     if not pilot and (rough := from_visits(problem)):
         with suppress(EngineError):  # the rough bounds may hold no path at all
             pilot = search.run(rough, SUMMED)[0]
