@@ -135,7 +135,8 @@ class Data:
         for of, item in self._named.items():
             if isinstance(item, Histories | Records):
                 if own_columns(item, [name], ()):
-                    return f" The animals of {of!r} have it, so only their own rates can use it."
+                    own = "only their own rates can use it, and without a lag"
+                    return f" The animals of {of!r} have it, so {own}."
                 if name == AGE:
                     return f" {TRUE_AGE}"
                 if like := get_close_matches(name, covariates(item).table.names, 1):
@@ -196,11 +197,13 @@ class Data:
             if isinstance(item, Histories | Records):
                 return read_individuals(item, kind, where, codes or (), columns, self.names)
             what = "It holds only releases, as a model with the same rates for all simulates them"
+            remedy = "simulate from this model, with its effects at zero"
             if isinstance(item, Table):
                 what = f"{item.source} is an m-array"
+                remedy = "give it capture histories or ringing records"
             raise DataError(
                 f"{what}, and does not say what became of any one animal over its life. This "
-                "model follows each animal, so give it capture histories or ringing records."
+                f"model follows each animal, so {remedy}."
             )
 
     def _animal_columns(self, name: str, names: Collection[str]) -> set[str]:

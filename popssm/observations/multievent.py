@@ -6,13 +6,15 @@ from functools import reduce
 from operator import and_, mul
 from typing import Any
 
+import numpy as np
+
 from popssm.errors import ModelError, listed
 from popssm.language.expressions import ONE, ZERO, Expr, Named, Value, is_op
 from popssm.likelihood import Likelihood
 from popssm.observations.animals import Rate, Where, by_group, one_probability
 from popssm.observations.by_animal import ByAnimal
 from popssm.observations.m_array import Ages, at_age, by_age
-from popssm.observations.multistate import InStates
+from popssm.observations.multistate import InStates, has_parts
 from popssm.steps.identity import sums_to_one
 
 _NOT_SEEN = "0"
@@ -22,23 +24,35 @@ class Multievent(InStates):
     """Histories of codes that tell something, but not all, of an animal's state.
 
     `initial={state: chance}` gives the states of the newly marked; one that is left out takes the
-    rest. `survival` and `transition` are as for `Multistate`. `events={state: {code: chance}}`
-    gives the chance of being seen and recorded by each code, and what is left is "not seen". At
-    first capture those chances are divided by their sum, as the animal was seen.
+    rest. It may also be one state, or a list or a Dirichlet in the order of `states`. `survival`
+    and `transition` are as for `Multistate`. `events={state: {code: chance}}` gives the chance of
+    being seen and recorded by each code, and what is left is "not seen". At first capture those
+    chances are divided by their sum, as the animal was seen.
     """
+
+    _fewest = 1
 
     def __init__(
         self,
         name: str,
         *,
         states: Sequence[str],
-        initial: Mapping[str, Value],
+        initial: Mapping[str, Value] | Value | str,
         survival: Rate,
         transition: Mapping[str, Mapping[str, Value]] | None = None,
         events: Mapping[str, Mapping[Any, Value]],
         where: Where = None,
     ) -> None:
         self._take(name, where, states, survival, {} if transition is None else transition)
+        if isinstance(initial, str):
+            initial = {initial: 1}
+        elif isinstance(initial, list | tuple | np.ndarray) or has_parts(initial):
+            initial = self._in_order(initial, "initial chance")
+            if isinstance(survival, list | tuple) and len(survival) == len(self.states):
+                raise ModelError(
+                    f"In {name!r}, initial= goes by state, but a list for survival goes by years "
+                    "since marking. Write survival={state: rate}, where a rate may be such a list."
+                )
         if not isinstance(initial, Mapping):
             raise ModelError(f"initial= of {name!r} must be {{state: chance at first capture}}.")
         given = by_group(name, initial, "initial chance", one_probability) if initial else {}
@@ -62,7 +76,7 @@ class Multievent(InStates):
 
     def _by_code(self, state: str, chances: Mapping[Any, Value]) -> dict[str, Ages]:
         of = f"In {self.name!r}, the chance in the state {state!r} of the code"
-        found = {str(code).strip(): by_age(x, f"{of} {code!r}") for code, x in chances.items()}
+        found = {_spelt(code): by_age(x, f"{of} {code!r}") for code, x in chances.items()}
         if len(found) < len(chances) or {"", "."} & set(found):
             raise ModelError(
                 f"In {self.name!r}, the codes of {state!r} must differ, and none can be a dot or "
@@ -112,6 +126,11 @@ class Multievent(InStates):
                 "in it. Leave it out of initial=."
             )
         return found
+
+
+def _spelt(code: object) -> str:
+    """Codes that come from a column with blanks are floats."""
+    return str(int(code) if isinstance(code, float) and code.is_integer() else code).strip()
 
 
 def _given_one(chances: Mapping[str, Expr]) -> dict[str, Expr]:

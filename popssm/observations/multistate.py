@@ -2,21 +2,23 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popssm.data.encounters import NEVER, Encounters
-from popssm.errors import ModelError, unknown
+from popssm.errors import ModelError, listed, plural, unknown
 from popssm.language.distribution import PROBABILITY, Requirement
 from popssm.language.expressions import ZERO, Value
 from popssm.language.node import checked_name
 from popssm.language.operations import Array
+from popssm.language.parameters import Param
 from popssm.likelihood import Likelihood, Observation, Use
 from popssm.numeric.problem import Problem
 from popssm.observations.animals import Rate, Where, by_group, checked_where
 from popssm.observations.by_animal import ByAnimal
 from popssm.observations.m_array import Ages, MArray, Rates, at_age, by_age, effort
+from popssm.observations.tracks import LENGTH
 from popssm.stan import code
 from popssm.stan.code import REAL
 from popssm.stan.printer import View
@@ -27,8 +29,14 @@ if TYPE_CHECKING:
     from popssm.data.data import Data
 
 
+def has_parts(value: object) -> bool:
+    return isinstance(value, Param) and value._parts > 1
+
+
 class InStates(Observation):
     """What the studies of animals in several states share."""
+
+    _fewest = 2  # states
 
     def _take(
         self,
@@ -40,9 +48,15 @@ class InStates(Observation):
     ) -> None:
         self.name, self.where = checked_name(name, "a data set"), checked_where(name, where)
         self.states = tuple(str(state) for state in states)
-        if len(set(self.states)) != len(self.states) or len(self.states) < 2:
-            raise ModelError(f"{name!r} needs two or more different states, not {states!r}.")
+        if len(set(self.states)) != len(self.states) or len(self.states) < self._fewest:
+            some = "two or more different" if self._fewest > 1 else "different"
+            raise ModelError(f"{name!r} needs {some} states, not {states!r}.")
         self.survival = self._by_state(survival, "survival")
+        if isinstance(transition, Mapping):
+            transition = {
+                state: self._in_order(to, f"transition from {state!r}") if has_parts(to) else to
+                for state, to in transition.items()
+            }
         if not isinstance(transition, Mapping) or not all(
             isinstance(to, Mapping) and to for to in transition.values()
         ):
@@ -58,7 +72,7 @@ class InStates(Observation):
         return True
 
     def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
-        return data._animal_columns(self.name, names)
+        return data._animal_columns(self.name, names) | names & {LENGTH}
 
     def _needs_rows(self, data: "Data") -> bool:
         return data._unequal(self.name)
@@ -67,6 +81,16 @@ class InStates(Observation):
         for state in states:
             if state not in self.states:
                 raise ModelError(f"In {self.name!r}: " + unknown("state", state, self.states))
+
+    def _in_order(self, chances: Any, what: str) -> dict[str, Value]:
+        """A list, or the parts of a Dirichlet, with a chance for each state."""
+        size = chances._parts if has_parts(chances) else len(chances)
+        if size != len(self.states):
+            raise ModelError(
+                f"In {self.name!r}, the {what} has {plural(size, 'part')}, but needs one for each "
+                f"of the states {listed(self.states)}. Or name them, as in {{state: chance}}."
+            )
+        return {state: chances[i] for i, state in enumerate(self.states)}
 
     def _by_state(self, rate: Rate, what: str, every: bool = True) -> dict[str, Ages]:
         rates = by_group(self.name, rate, what, by_age)

@@ -241,7 +241,8 @@ class NestFates(Animals[Any]):
         daily = self._daily(problem, scope)
         daily = np.broadcast_to(daily, (draws, daily.shape[-1]))
         at_risk, died, expected, new = found.completed(np.nan_to_num(daily, nan=0.5), rng)
-        both = np.where(np.any(np.isnan(daily), axis=1, keepdims=True), np.nan, np.stack([died, new]))
+        impossible = np.any(np.isnan(daily), axis=1, keepdims=True)
+        both = np.where(impossible, np.nan, np.stack([died, new]))
         statistics = {"daily failure": both.sum(-1) / at_risk.sum(-1)}
         if not prior:
             statistics = {"Freeman-Tukey": freeman_tukey(both, expected)}

@@ -371,6 +371,24 @@ def test_an_impossible_history_is_named(tmp_path):
             getattr(ps.Model(observations=[observation]), run)(data, engine="embedded")
 
 
+def test_chances_by_state_may_come_in_order_and_codes_as_floats():
+    parts, events = ps.Param("parts", ps.Dirichlet([1, 1])), {"A": {1.0: c}, "B": {2: d}}
+    data = data_of(["120", "201", "110", "100", "022"])
+
+    def found(**given):
+        study = ps.Multievent("birds", states="AB", events=events, **({"survival": a} | given))
+        problem = ps.Model(observations=[study])._problem(data)
+        values = {"a": 0.7, "c": 0.5, "d": 0.2, "parts": [0.3, 0.7]}
+        own = {x.name: values[x.name] for x in problem.cycle.unknowns}
+        return problem.log_lik_of_rates(Scope(problem, to_values(problem, own)))
+
+    named = found(initial={"A": 0.3}, transition={"A": {"B": 0.7}, "B": {"A": 0.3}})
+    for initial in (parts, [0.3, 0.7]):
+        assert found(initial=initial, transition={"A": parts, "B": parts}) == pytest.approx(named)
+    with pytest.raises(ps.ModelError, match="a list for survival goes by years"):
+        found(initial=parts, survival=[a, b])
+
+
 def test_chances_that_pass_one_have_no_likelihood():
     events = {"A": {1: a, 2: c * ps.Column("mass")}, "B": {2: d}}
     observation = ps.Multievent("birds", states="AB", initial={"A": b}, survival=a, events=events)
@@ -387,7 +405,8 @@ def test_chances_that_pass_one_have_no_likelihood():
         ({"initial": {"A": a, "B": b}}, "does not sum to 1"),
         ({"initial": {"A": a, "B": 1 - a}, "events": {"A": {1: c}}}, "'B' has no events"),
         ({"initial": {"C": a}}, "state.*'C'"),
-        ({"initial": [a, 1 - a]}, "must be {state: chance"),
+        ({"initial": a}, "must be {state: chance"),
+        ({"initial": [a]}, "has 1 part, but needs one for each"),
         ({"events": {"A": {0: d, 1: c}, "B": {1: c}}}, "include the code 0"),
         ({"events": {"A": {1: d, "1": c}}}, "must differ"),
         ({"events": {"A": c}}, "must be {state: {code"),
