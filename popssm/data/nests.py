@@ -1,6 +1,6 @@
 """Nests: the days on which each was found, last seen active and last checked, and its fate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Nests:
     checked: np.ndarray
     failed: np.ndarray
     n: np.ndarray
+    doubt: str = ""  # about the years and days, if they had to be guessed
 
     @property
     def end(self) -> np.ndarray:
@@ -49,7 +50,8 @@ def read_nests(data: Data, name: str) -> Nests:
     if dates := table.find(["year", "yr"]):
         table, years = dating.dated(table, dates)
         *days, fate = headed(table)
-    (found, present, checked), years = _days(table, days, years)
+    guessed = years is None
+    (found, present, checked), years = _days(table, _with_last_checks(table, days, fate), years)
     number = animals.frequency_column(table)
     n = _filled(table, number, table.counts(number)) if number else np.ones(len(table), int)
     failed = _filled(table, fate, table.numbers(fate))
@@ -72,7 +74,13 @@ def read_nests(data: Data, name: str) -> Nests:
             raise DataError(
                 f"{table.place(row, column)}: {column.text(row)!r} {fault}. Correct it.{hint}"
             )
-    return Nests(table, years, found, present, checked, failed == 1, n)
+    doubt = ""
+    for row in np.flatnonzero((checked > 366) & guessed & (years is not None))[:1]:
+        doubt = (
+            f"{table.place(row)}: this nest was active over New Year, so its season is split in "
+            "two, and the days start again at 1. Name each nest's season in a column 'year'."
+        )
+    return Nests(table, years, found, present, checked, failed == 1, n, doubt)
 
 
 def headed(table: Table) -> list[Column]:
@@ -85,6 +93,17 @@ def headed(table: Table) -> list[Column]:
             "the columns 'first_found', 'last_present', 'last_checked' and 'failed', to be nests"
         )
     return [column for column in found if column]
+
+
+def _with_last_checks(table: Table, days: list[Column], fate: Column) -> list[Column]:
+    """A success needs no last check, so a blank there takes its last day active."""
+    found, present, checked = days
+    needless = checked.blank() & (table.numbers(fate) == 0)
+    if needless.any():
+        codes = np.where(needless, len(checked.values) + present.codes, checked.codes)
+        both = replace(checked, values=(*checked.values, *present.values), codes=codes)
+        checked = both.take(np.arange(len(table)))  # which drops the blank
+    return [found, present, checked]
 
 
 def _days(

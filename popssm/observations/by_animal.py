@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from popssm.errors import DataError, plural, spans
+from popssm.errors import DataError, plural, spans, warn
 from popssm.language.distribution import PROBABILITY, Requirement
 from popssm.language.expressions import ZERO, Expr
 from popssm.language.node import Node, find
@@ -206,14 +206,13 @@ class ByAnimal(Animals["Individuals"]):
                 f"{CENSORED * bool(self.kind == 'live_dead' and not outcome)}"
             )
 
-    def omissions(self, problem: Problem) -> Iterator[str]:
+    def check(self, problem: Problem) -> None:
         """Years inside an interval have rates of their own in a life cycle, which go unused."""
-        yield from super().omissions(problem)
         years = problem.observed[self].years
         yearly = any("year" in x._dims for x in self.expressions("survival"))
         if yearly and problem.cycle.stages and self is problem.cycle.groups(self.name)[0]:
             for k in np.flatnonzero(np.diff(years) > 1)[:1]:
-                yield (
+                warn(
                     f"The interval of {self.name!r} from {years[k]} to {years[k + 1]} takes the "
                     f"survival of {years[k]} throughout. To give each year its own, add occasions "
                     "without effort, as dots, and divide the interval among them."

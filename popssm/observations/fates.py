@@ -160,7 +160,7 @@ class Fates(Animals[Steps]):
         steps = times.groupby(keys)
         distinct, step = steps.size().reset_index(), steps.ngroup().to_numpy()
         found = {x: step_covariate(data, x, distinct, cycle.sites)[step] for x in self.covariates()}
-        computed = {**{x: times[x].to_numpy() for x in keys[1:]}, **found}
+        computed = {**sheet.computed, **{x: times[x].to_numpy() for x in keys[1:]}, **found}
         return read_rows(cycle, data, replace(sheet, computed=computed), [self.survival])
 
     def rows(self, read: Steps) -> list[tuple[Sequence[Node], Rows]]:

@@ -12,6 +12,7 @@ from popssm.numeric.rows import at_rows
 from popssm.numeric.scope import Scope
 from popssm.numeric.simulation import Simulation
 from popssm.observations.animals import Animals
+from popssm.observations.by_step import carried_on, with_steps
 from popssm.observations.fates import Fates, Steps
 from popssm.observations.statistics import as_probability, weighted_logs
 from popssm.steps.cycle import LifeCycle
@@ -36,7 +37,8 @@ class FatesByAnimal(Fates):
     def read(self, cycle: LifeCycle, data: "Data") -> Steps:
         trials: Any = Animals.read(self, cycle, data)
         times = trials.times
-        rows = self.at(cycle, data, trials.sheet(), times)
+        sheet = with_steps(data, trials.sheet(), self.survival, trials.step, carry=False)
+        rows = self.at(cycle, data, sheet, times)
         first, cell = rows.alike(*times.to_numpy().T)
         counts = {"at_risk": trials.n, "died": trials.died}
         sums = {name: np.bincount(cell, x, len(first)).astype(int) for name, x in counts.items()}
@@ -61,12 +63,16 @@ class FatesByAnimal(Fates):
         parts, rates = [], []
         for group in self.groups(problem.cycle):
             parts.append(trials := problem.observed[group].trials[0].prolonged())
-            rows = group.at(problem.cycle, problem.data, trials.sheet(), trials.times)
+            sheet = with_steps(
+                problem.data, trials.sheet(), group.survival, trials.step, carry=True
+            )
+            rows = group.at(problem.cycle, problem.data, sheet, trials.times)
             rates.append(as_probability(at_rows(simulation.scope, rows, group.survival)[0]))
             if np.isnan(rates[-1]).any():
                 raise ModelError(f"The survival of {group.label!r} is not always a probability.")
         rng = simulation.streams("fates", self.name)
-        return simulated(parts, 1 - np.concatenate(rates), rng, "the simulated fates")
+        table = simulated(parts, 1 - np.concatenate(rates), rng, "the simulated fates")
+        return carried_on(problem.data, table, [x.survival for x in self.groups(problem.cycle)])
 
     def _labels(self, steps: Steps) -> list[str]:
         """With the row of the first animal of each kind."""

@@ -18,6 +18,7 @@ from popssm.observations.animals import (
     each_group,
     one_probability,
 )
+from popssm.observations.by_step import changes_by_step
 from popssm.observations.fates import Fates, StepColumn
 from popssm.observations.fates_by_animal import FatesByAnimal
 from popssm.steps.flows import Collapse, Covariate
@@ -48,7 +49,8 @@ class KnownFate(Observation):
         from popssm.data.table import STEP_NAMES
 
         table = read_spells(data, self.name).table
-        return {name for name in names if name not in STEP_NAMES and table.find([name])}
+        own = {name for name in names if table.find([name]) or changes_by_step(data, table, name)}
+        return own - set(STEP_NAMES)
 
     def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
         for group, own in each_group(self.name, {"survival": self.survival}):

@@ -36,8 +36,10 @@ from popssm.observations.animals import (
     each_group,
     one_probability,
 )
+from popssm.observations.by_step import carried_on, changes_by_step, with_steps
 from popssm.observations.exposure import Exposure, revisited
 from popssm.observations.statistics import as_probability, binomial_tails, freeman_tukey
+from popssm.observations.tracks import columns_of
 from popssm.stan.program import Program
 from popssm.stan.rows import RowPrinter
 from popssm.steps.cycle import LifeCycle
@@ -46,6 +48,7 @@ from popssm.steps.rows import RowColumn
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
+    from popssm.data.sheet import Sheet
     from popssm.data.storage import Item
 
 _STAN_DATA = (
@@ -70,7 +73,9 @@ class NestSurvival(Observation):
 
     def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
         table = data._table(self.name, "nests")
-        return {name for name in names if name == "day" or table.find([name])}
+        return {
+            x for x in names if x == "day" or table.find([x]) or changes_by_step(data, table, x)
+        }
 
     def _likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
         for group, own in each_group(self.name, {"daily": self.daily}):
@@ -133,7 +138,9 @@ class NestFates(Animals[Any]):
         nests, chosen = read_nests(data, self.name), super().read(cycle, data)
         days = nests.days(chosen, nests.end[chosen], data.start or 0)
         alone = all(x.name == self.name for x in cycle.likelihoods) and not cycle.stages
-        return Exposure.of(nests, chosen, read_rows(cycle, data, days, [self.daily]), alone)
+        if nests.doubt and ("year" in self.daily._dims or "day" in columns_of([self.daily])):
+            nests.table.say(nests.doubt)
+        return Exposure.of(nests, chosen, self._at(cycle, data, days), alone)
 
     def rows(self, read: Exposure) -> list[tuple[Sequence[Node], Rows]]:
         return [([self.daily], read.cells)]
@@ -284,14 +291,14 @@ class NestFates(Animals[Any]):
             found = problem.observed[group]
             rows, end, gap = found.design(rng)
             sheet = found.nests.days(rows, end, int(problem.years[0]))
-            days = read_rows(cycle, problem.data, sheet, [group.daily])
+            days = group._at(cycle, problem.data, sheet, carry=True)
             daily = as_probability(at_rows(simulation.scope, days, group.daily)[0])
             if np.isnan(daily).any():
                 raise ModelError(f"The survival of {group.label!r} is not always a probability.")
             parts.append((rows, end, gap, rng.random(len(daily)) >= daily))
-        return revisited(
-            problem.observed[self].nests, *map(np.concatenate, zip(*parts, strict=True))
-        )
+        joined = map(np.concatenate, zip(*parts, strict=True))
+        table = revisited(problem.observed[self].nests, *joined)
+        return carried_on(problem.data, table, [x.daily for x in self.groups(cycle)])
 
     def _labels(self, data: "Data") -> dict[str, np.ndarray]:
         from popssm.data.animals import MAX_GROUPS
@@ -300,6 +307,10 @@ class NestFates(Animals[Any]):
         table = read_nests(data, self.name).table
         others = (x for x in table.others(*headed(table)) if len(x.values) <= MAX_GROUPS)
         return {column.name: np.array(column.texts(), object) for column in others}
+
+    def _at(self, cycle: LifeCycle, data: "Data", days: "Sheet", carry: bool = False) -> Rows:
+        days = with_steps(data, days, self.daily, days.computed["day"], carry)
+        return read_rows(cycle, data, days, [self.daily])
 
     def _cells(self, problem: Problem) -> Rows:
         return problem.observed[self].cells

@@ -264,3 +264,18 @@ def test_a_simulated_animal_with_two_spells_dies_once():
     data = model.simulate_data({"a": -1, "b": 2}, like=ps.Data(tags=like), seed=1)
     estimates = model.maximize(data, engine="embedded", starts=2).estimates  # or it is refused
     assert (abs(estimates["estimate"] - [-1, 2]) < 4 * estimates["se"]).all()
+
+
+def test_a_covariate_may_have_a_column_for_each_step():
+    birds = {"first_week": [1, 1, 2], "last_week": [2, 1, 2], "died": [0, 1, 1]}  # invented
+    birds |= {"mass1": [1, 2, None], "mass2": [3, None, 4]}
+    rate = ps.Param("rate", ps.Beta(1, 1))
+    model = ps.Model(observations=[ps.KnownFate("birds", survival=rate ** ps.Column("mass"))])
+    data = ps.Data(birds=pd.DataFrame(birds))
+    found = model.maximize(data, engine="embedded", starts=1)
+    s = found.estimates.loc["rate", "estimate"]
+    assert found.loglik == pytest.approx(np.log(s**4 * (1 - s**2) * (1 - s**4)))
+    survivors = model.simulate_data({"rate": 1}, like=data, seed=1)  # the second keeps its mass
+    problem = model._problem(survivors)
+    (steps,) = problem.observed.values()
+    assert sorted(*steps.rows.columns.values()) == [1, 2, 2, 3, 4]

@@ -140,3 +140,22 @@ def test_the_mallard(shared):
     for _, reference in references.query("parameter != 'daily_survival'").groupby("model"):
         logit = sum(ps.Param(x, ps.Normal(0, 3)) * terms[x] for x in reference["parameter"])
         assert_published(best(nests(ps.inv_logit(logit)), table), reference)
+
+
+def test_a_covariate_may_have_a_column_for_each_day():
+    table = NESTS.assign(**{f"x{day}": 2 * NESTS["cover"] - 0.05 * day for day in range(1, 22)})
+    table["last_checked"] = table["last_checked"].where(
+        table["failed"] == 1
+    )  # a success needs none
+    found = best(nests(ps.inv_logit(a + ps.Column("x"))), table)
+    shift = found.estimates.loc["a", "estimate"]
+    expected = by_brute_force(NESTS, lambda nest, day: expit(shift + 2 * nest.cover - 0.05 * day))
+    assert found.loglik == pytest.approx(expected)
+    with pytest.raises(ps.DataError, match="row 4 has no 'x20'"):
+        best(found.model, table.drop(columns="x20"))
+
+
+def test_a_season_that_is_split_at_new_year_draws_a_warning():
+    dates = {x: pd.Timestamp("2001-12-24") + pd.to_timedelta(NESTS[x], "D") for x in DAYS}
+    with pytest.warns(ps.PopssmWarning, match="active over New Year"):
+        nests(SEASONAL).stan_data(ps.Data(nests=NESTS.assign(**dates).drop(columns="year")))
