@@ -6,9 +6,10 @@ only its likelihood can evaluate it, through `numeric/rows.py` and `stan/rows.py
 """
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
-from popssm.errors import ModelError
+from popssm.errors import DataError, ModelError
 from popssm.language.conditions import Condition, IsLabel
 from popssm.language.distribution import Distribution
 from popssm.language.expressions import ZERO, Column, Expr, Named, is_op
@@ -153,7 +154,6 @@ def own_columns(description: Description, data: "Data | None") -> OwnColumns:
 
 def _needs_rows(item: Observation, data: "Data", sites: tuple[str, ...] | None) -> bool:
     """Whether it says so, or has a covariate by site that only its rows can choose from."""
-    from popssm.data.cells import match
     from popssm.data.table import SITE_NAMES
 
     if item._needs_rows(data):
@@ -161,9 +161,13 @@ def _needs_rows(item: Observation, data: "Data", sites: tuple[str, ...] | None) 
     if not sites or item._always_rows or "site" in item._varies:
         return False
     used = _columns(item._children, lambda x: _is_closed(x) or isinstance(x, Summary))
-    known = (name for name in used if match(name, data.names) is not None)
-    by_site = any(data._series(name, sites).by_site for name in known)
-    return by_site and bool(item._own_columns(data, set(SITE_NAMES)))
+    for name in used:
+        with suppress(DataError):  # no yearly series: it is the rows' own, or by week
+            if data._series(name, sites).by_site:
+                break
+    else:
+        return False
+    return bool(item._own_columns(data, set(SITE_NAMES)))
 
 
 def missing_columns(
