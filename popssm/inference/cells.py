@@ -40,6 +40,7 @@ def cells(problem: Problem, values: Values, *, means_only: bool = False) -> Cell
         for likelihood in cycle.likelihoods:
             if means_only or likelihood not in cycle.counts:
                 parts += likelihood.errors(problem, scope)
+        parts += _compounds(problem, scope, means_only)
         parts += [] if means_only else _shapes(problem, scope)
     laid = [[np.broadcast_to(x, (draws, part[0].shape[-1])) for x in part] for part in parts]
     empty = np.empty((draws, 0))
@@ -62,16 +63,22 @@ def _filtered(problem: Problem, values: Values) -> tuple[States, list[tuple[Arra
     return mean, parts
 
 
+def _compounds(problem: Problem, scope: Scope, means_only: bool) -> Iterator[tuple[Array, Array]]:
+    """Observed zeros and modes are as plain as a mean. The n of a binomial is not."""
+    for likelihood in problem.cycle.likelihoods:
+        if not isinstance(law := getattr(likelihood, "distribution", None), Compound):
+            continue
+        if not (means_only and law._support[1] is not None and law._support[1]._stateful):
+            terms = likelihood.units(problem, scope).log_lik
+            yield np.where(np.isfinite(terms), terms, 0), np.ones(1)
+
+
 def _shapes(problem: Problem, scope: Scope) -> Iterator[tuple[Array, Array]]:
     """Heavy tails, extra zeros and mixing show in the data, though two moments cannot hold them."""
     cycle = problem.cycle
     laws = [flow.law for flow in cycle.flows if cycle.yearly]
     for arg in (arg for law in laws if isinstance(law, Compound) for arg in law._args):
         yield np.nan_to_num(np.arcsinh(scope(arg))).reshape(len(scope(arg)), -1), np.ones(1)
-    for likelihood in cycle.likelihoods:
-        if isinstance(getattr(likelihood, "distribution", None), Compound):
-            terms = likelihood.units(problem, scope).log_lik
-            yield np.where(np.isfinite(terms), terms, 0), np.ones(1)
     for law in [*laws, *(survey.distribution for survey in cycle.series)]:
         if isinstance(law, Distribution) and "df" in law._spread:
             df = scope(law._args[list(law._rules).index("df")])

@@ -31,12 +31,13 @@ from popssm.results.arviz import psis
 from popssm.results.posterior import Posterior
 
 DRAWS = 2000
+_FEWEST_DRAWS, _TERMS = 500, 4_000_000  # for many distinct rows: draws, and those times the rows
 _FILTER_DRAWS = (1000, 200)  # the first that can be afforded
 _ENOUGH = 0.25  # the share of effective draws below which weights alone fall short of a shift
 _TOLERANCE, _MOST_TRIED = 0.05, 30  # see `kalman_left_out`
 _MOST_FREED, _MOST_MOVED = 60, 12  # cases that get each remedy
 _QUICK = 4  # the same for a report
-_WORK, _QUICK_WORK = 2e8, 3e7  # for each remedy: its cases' distinct records, times the draws
+_WORK, _QUICK_WORK = 1e8, 2e7  # for each remedy: its cases' distinct records, times the draws
 
 
 class Case(NamedTuple):
@@ -162,7 +163,14 @@ def _by_year(source: Likelihood, problem: Problem, scope: Scope) -> tuple[dict[t
 def _given_states(
     fit: Posterior, scope: Scope, source: Likelihood, filtered: bool
 ) -> Iterator[Case]:
-    problem, zero = fit.problem, np.zeros(count_draws(scope.values))
+    problem = fit.problem
+    by_row = bool(source.rows(problem.observed[source]))
+    if (
+        by_row
+        and (affordable := _TERMS // max(_by_year(source, problem, fit.scope(1))[1], 1)) < DRAWS
+    ):
+        scope = fit.scope(max(affordable, _FEWEST_DRAWS))
+    zero = np.zeros(count_draws(scope.values))
     # A remedy asks for each scope twice: with a case, and without it.
     by_year = lru_cache(maxsize=1)(partial(_by_year, source, problem))
 
@@ -174,10 +182,11 @@ def _given_states(
     top = source.distribution._support[1] if isinstance(source, TimeSeries) else None
     bounded = top is not None and top._stateful
     terms, work = by_year(scope)
-    work *= bool(source.rows(problem.observed[source]))
     for key, log_lik in terms.items():
         without = None if source.stateful else lambda key=key: (draws, partial(rest, key))
-        yield Case(source.label, key[0], key[1], scope, log_lik + zero, without, bounded, work)
+        yield Case(
+            source.label, key[0], key[1], scope, log_lik + zero, without, bounded, work * by_row
+        )
 
 
 def _cells(problem: Problem, survey: TimeSeries) -> Iterator[tuple[int, int, tuple[str, str, int]]]:

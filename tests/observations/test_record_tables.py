@@ -292,3 +292,11 @@ def test_codes_that_differ_only_in_case_are_not_merged_in_silence():
     codes = ["RB", "RB", "Rb", "GW", "GY", "WY", "YB", "YG"]
     with pytest.warns(ps.PopssmWarning, match="'Rb' is taken for 'RB'"):
         model.stan_data(ps.Data(nests=pd.DataFrame({"bird": codes, "eggs": 3})))
+
+
+def test_extra_zeros_are_told_from_the_mean_without_a_caution():
+    rate, zero = ps.Param("rate", ps.Gamma(2, rate=0.5)), ps.Param("zero", ps.Beta(1, 1))
+    law = ps.ZeroInflated(ps.Poisson(rate), zero=zero)
+    model = ps.Model(observations=[ps.Observe("young", law, table="nests")])
+    found = model.identifiability(ps.Data(nests=pd.DataFrame({"young": [0, 0, 3, 4, 5]})))
+    assert found.rank == 2 and "variances" not in repr(found).replace("means and variances", "")
