@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from popssm.comparison.left_out import kalman_left_out
-from popssm.comparison.predictive import Filters, runs_to_leave_out
+from popssm.comparison.predictive import Filters, kalman_without_units, runs_to_leave_out
 from popssm.language.operations import Array
 from popssm.likelihood import TimeSeries, Units
 from popssm.results.arviz import psis
@@ -44,12 +44,13 @@ def loo_scores(
 ) -> Iterator[Scores]:
     problem, scope, cycle = fit.problem, fit.scope(), fit.cycle
     filters = Filters(fit, problem, runs_to_leave_out(problem), rng)
-    serves = filters.kalman_serves() if cycle.counts else False
+    serves = filters.kalman_serves() if cycle.yearly else False
     normal = fit.method.kalman and not fit.accuracy._whole  # so its states are no guide
     integrated: Mapping[Any, Array] = {}
-    if serves is not False or (normal and cycle.counts and not filters.affordable()):
+    if cycle.counts and (serves is not False or (normal and not filters.affordable())):
         independent = fit.details.independent_errors
         integrated = kalman_left_out(problem, scope.values, independent, _TOLERANCE, _MOST_TRIED)
+    by_kalman = {x.name for x in integrated}
     data_sets: dict[str, list[tuple[Units, Array]]] = defaultdict(list)
     batches = (
         (x, units)
@@ -68,7 +69,8 @@ def loo_scores(
             how = "states integrated out" if out else "given the states"
             units = units._replace(unit=f"{units.unit}, {how}")
         elif isinstance(likelihood, YearlyRows) and likelihood.stateful:
-            out = _rows_refiltered(fit, likelihood, units, scores, normal, rng)
+            out = _rows_refiltered(fit, likelihood, units, scores, normal, serves is not False, rng)
+            by_kalman |= {likelihood.name} if out and serves is not False else set()
             how = "states integrated out" if out else "given the states"
             units = units._replace(unit=f"{units.unit}, {how}")
         data_sets[likelihood.name].append((units._replace(log_lik=np.empty(0)), scores))
@@ -77,7 +79,7 @@ def loo_scores(
         order = sorted(range(len(keys)), key=keys.__getitem__)
         elpd, k, within, variance = np.hstack([scores for _, scores in groups])[:, order]
         sizes = np.concatenate([units.sizes for units, _ in groups])[order]
-        rough = not serves and any(x.name == name for x in integrated)
+        rough = not serves and name in by_kalman
         own = sorted(keys) if isinstance(cycle.groups(name)[0], TimeSeries) else None
         yield Scores(name, groups[0][0].unit, elpd, sizes, k, within, rough, variance, own)
 
@@ -129,14 +131,16 @@ def _rows_refiltered(
     units: Units,
     scores: Array,
     normal: bool,
+    kalman: bool,
     rng: np.random.Generator,
 ) -> bool:
     """The same for rows. Those that share a year with many others hardly move its state."""
     swaying = np.flatnonzero(~(scores[1] <= _STEADY_K) | (normal & (scores[3] > _SWAYING)))
     filters = Filters(fit, fit.problem, len(swaying) + 10, rng)
-    if not len(swaying) or not filters.affordable():
+    if not len(swaying) or not (kalman or filters.affordable()):
         return False
-    found = filters.without_units(rows, [units.keys[i] for i in swaying.tolist()])
+    keys = [units.keys[i] for i in swaying.tolist()]
+    found = kalman_without_units(fit, rows, keys) if kalman else filters.without_units(rows, keys)
     for unit, log_lik in zip(swaying, found, strict=True):
         if len(log_lik):
             scores[:, unit] = _scored(log_lik[:, None])[:, 0]

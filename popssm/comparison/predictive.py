@@ -26,7 +26,7 @@ from popssm.results.posterior import Posterior
 from popssm.yearly_rows import YearlyRows
 
 DRAWS = 200
-_MOST_WORK = 2e8  # see `path_cost`
+_MOST_WORK, _KALMAN_WORK = 2e8, 2e7  # see `path_cost`
 _NOISE, _TOO_NOISY = 0.15, 1.0  # variances of a log-likelihood
 _SAME = 0.25  # the error in the log-likelihood of all the counts that changes no comparison
 
@@ -36,6 +36,19 @@ def runs_to_leave_out(problem: Problem) -> int:
     cycle = problem.cycle
     years = sum(len(survey.years(problem)) for survey in cycle.counts)
     return years * (1 if cycle.sites_apart else cycle.n_sites) + 10
+
+
+def kalman_without_units(fit: Posterior, rows: YearlyRows, keys: list[tuple]) -> Iterator[Array]:
+    """For some units, the log chance by draw of each given all the other data."""
+    problem, independent = fit.problem, fit.details.independent_errors
+    draws = min(fit.draws, max(int(_KALMAN_WORK / (len(keys) * path_cost(problem))), DRAWS))
+    values = sized(fit.scope(draws).values, draws)
+    whole = kalman_log_lik(problem, values, independent=independent)
+    for key in keys:
+        rest = with_observed(problem, {rows: rows.without(problem, key)})
+        with np.errstate(invalid="ignore"):
+            log_lik = whole - kalman_log_lik(rest, values, independent=independent)
+        yield log_lik[np.isfinite(log_lik)]
 
 
 class Filters:
@@ -88,7 +101,7 @@ class Filters:
         return ((year, site, x[np.isfinite(x)]) for year, site, x in self.by_draw(survey, cells))
 
     def without_units(self, rows: YearlyRows, keys: list[tuple]) -> Iterator[Array]:
-        """For some of its units, the log chance by draw of each given all the other data."""
+        """As `kalman_without_units`, under the exact model."""
         whole = self._whole().sum(1)
         for key in keys:
             rest = with_observed(self.problem, {rows: rows.without(self.problem, key)})

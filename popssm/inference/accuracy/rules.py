@@ -67,5 +67,5 @@ def _concerns(scope: Scope, method: Method) -> Iterator[str]:
 
 def _typical(value: Array) -> float:
     """The median over years and sites of a mean over the draws."""
-    means = value.mean(0)
+    means = value.mean(0) if len(value) else value
     return float(np.median(means[np.isfinite(means)])) if np.isfinite(means).any() else np.inf

@@ -247,11 +247,12 @@ def piloted(problem: Problem, seed: int) -> tuple[Problem, Values]:
 
 
 def _refuse_spikes(problem: Problem) -> None:
-    for survey in problem.cycle.counts:
-        law = survey.distribution
+    for survey, law in problem.cycle.count_laws.items():
+        found = problem.observed[survey]
+        values = found if survey in problem.cycle.counts else found.values
         roles = zip(law._args, law._rules, strict=True)
         shrinks = any(arg._stateful for arg, role in roles if role in law._spread)
-        if shrinks and not law._discrete and (problem.observed[survey] == 0).any():
+        if shrinks and not law._discrete and (values == 0).any():
             raise ModelError(
                 f"{survey.name!r} has a zero, whose density is infinite if its error shrinks to "
                 'nothing with the animals. For method="exact", add a constant to that error.'
