@@ -101,6 +101,18 @@ def doubt_sites(table: Table, used: Collection[str], name: str) -> None:
         )
 
 
+def doubt_yearly_gaps(sheet: Sheet, name: str) -> None:
+    """Warn that a yearly covariate, copied into the rows, is estimated anew in each of them."""
+    values = np.nan_to_num(sheet.numbers(name), nan=np.inf)
+    years, pairs = len(np.unique(sheet.year)), np.unique([sheet.year, values], axis=1).shape[1]
+    if 2 < years == pairs <= len(sheet) / 2:
+        sheet.table.say(
+            f"{sheet.table.source}: {name!r} has one value a year, but missing= takes each row for "
+            "a measurement of its own. Move the column to a yearly table, so that each year "
+            "counts once and has one gap."
+        )
+
+
 def flags(sheet: Sheet, name: str) -> np.ndarray:
     """A column of 1 and 0, or of true and false."""
     values = sheet.numbers(name)

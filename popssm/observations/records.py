@@ -40,7 +40,7 @@ from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.flows import terms_of
 from popssm.steps.ranges import is_data, value_range
-from popssm.steps.rows import RowColumn, with_levels
+from popssm.steps.rows import GapColumn, RowColumn, with_levels
 
 if TYPE_CHECKING:
     from popssm.data.data import Data
@@ -125,6 +125,7 @@ class Records(Visits):
         if field and isinstance(core(law), Normal) and self._counts(problem):
             fault = "but a count cannot be negative. Leave a missing count blank."
             self._refuse(problem, found.values < 0, fault)
+        self._check_gaps(problem)
         self._doubt_columns(problem)
 
     def refute(self, problem: Problem, scope: Scope) -> None:
@@ -292,6 +293,19 @@ class Records(Visits):
             simulation.fault = f"{self.name!r} cannot be drawn for {place}. {reason}"
         simulation.failed |= lost.any(1)
         return drawn
+
+    def _check_gaps(self, problem: Problem) -> None:
+        """The values of a column with `missing=` must not count more than once."""
+        from popssm.data.record_tables import doubt_yearly_gaps
+
+        informing = {x.name for x in problem.cycle.likelihoods if x.of_covariate}
+        for name in dict.fromkeys(x.name for x in find(GapColumn, [self.distribution])):
+            if name in informing and any(x.column == name for x in self._of_table(problem)):
+                raise ModelError(
+                    f"{name!r} is observed twice, which would count its data twice. Its missing= "
+                    "already describes its observed values, so leave out its Observe."
+                )
+            doubt_yearly_gaps(problem.observed[self].rows.sheet, name)
 
     def _doubt_columns(self, problem: Problem) -> None:
         """Warn of those that are not used, though they would change what the rows mean."""

@@ -300,3 +300,14 @@ def test_extra_zeros_are_told_from_the_mean_without_a_caution():
     model = ps.Model(observations=[ps.Observe("young", law, table="nests")])
     found = model.identifiability(ps.Data(nests=pd.DataFrame({"young": [0, 0, 3, 4, 5]})))
     assert found.rank == 2 and "variances" not in repr(found).replace("means and variances", "")
+
+
+def test_the_values_of_a_column_with_gaps_do_not_count_twice_in_silence():
+    law = ps.Normal(ps.Param("mean", ps.Normal(0, 1)), 1)
+    eggs = ps.Observe("eggs", ps.Poisson(ps.exp(ps.Column("x", missing=law))), table="nests")
+    table = pd.DataFrame({"year": [2001, 2002, 2003] * 2, "x": [1, None, 2] * 2, "eggs": 3})
+    with pytest.warns(ps.PopssmWarning, match="'x' has one value a year"):
+        ps.Model(observations=[eggs]).stan_code(data=ps.Data(nests=table))
+    twice = ps.Model(observations=[eggs, ps.Observe("x", law, table="nests")])
+    with pytest.raises(ps.ModelError, match="'x' is observed twice"):
+        twice.stan_data(ps.Data(nests=table))
