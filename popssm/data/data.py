@@ -130,6 +130,12 @@ class Data:
 
     def _of_animals(self, name: str) -> str:
         """A hint for a missing column that marked animals have, or could have."""
+        for of, item in self._named.items():
+            if isinstance(item, Encounters):
+                return (
+                    f" {of!r} was simulated as an m-array, without the animals' columns. To keep "
+                    "them, simulate from a model that uses one, with its effect at zero."
+                )
         if name in (SINCE, TRAP):
             return " Only a model of capture histories or ringing records has it, and no m-array."
         for of, item in self._named.items():

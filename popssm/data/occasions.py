@@ -73,8 +73,8 @@ class AnimalSheet(Sheet):
     def factor(self, name: str) -> Factor:
         return self.of(name).factor(name)
 
-    def refuse_blanks(self, name: str, blank: np.ndarray) -> None:
-        self.of(name).refuse_blanks(name, blank)
+    def refuse_blanks(self, name: str, blank: np.ndarray, remedy: str = "") -> None:
+        self.of(name).refuse_blanks(name, blank, remedy)
 
     def sites(self, sites: tuple[str, ...] | None) -> np.ndarray | None:
         if sites and self.site_doubt:
@@ -86,11 +86,12 @@ class _Varying(Sheet):
     def place(self, point: int, name: str = "") -> str:
         return self.table.place(int(self.origin[point]))
 
-    def refuse_blanks(self, name: str, blank: np.ndarray) -> None:
+    def refuse_blanks(self, name: str, blank: np.ndarray, remedy: str = "") -> None:
+        remedy = remedy or f"estimate numbers with ps.Column({name!r}, missing=...)"
         for point in np.flatnonzero(blank)[:1]:
             raise DataError(
                 f"{self.place(point)}: this animal has no {name!r} for {self.year[point]}. The "
                 "model needs one wherever the animal may be alive, whether or not it was seen. "
                 f"Fill it in; or use '{name}_at_marking', or '{name}_latest' for the last known "
-                f"value; or estimate numbers with ps.Column({name!r}, missing=...)."
+                f"value; or {remedy}."
             )

@@ -96,7 +96,8 @@ def read_folder(folder: Path) -> Exported:
         )
     try:
         cycle = LifeCycle(from_json(saved["model"]))
-        problem = replace(align(cycle, Data._from_json(saved["data"])), rare=tuple(saved["rare"]))
+        problem = align(cycle, Data._from_json(saved["data"]), by_row=version != 1)
+        problem = replace(problem, rare=tuple(saved["rare"]))
         problem = at_saved_levels(problem, saved.get("levels", {}))
         if saved["bounds"]:
             pairs = zip(bounded_counts(problem.cycle), saved["bounds"], strict=True)

@@ -142,9 +142,12 @@ def _realigned(cycle: LifeCycle, data: "Data", bounds: Mapping[Count, tuple[int,
     return replace(align(cycle, data), bounds=bounds)
 
 
-def align(cycle: LifeCycle, data: "Data") -> Problem:
-    """Lay all the data on one run of years, and refuse any that the model cannot have produced."""
-    return _aligned(cycle.on(data), data)
+def align(cycle: LifeCycle, data: "Data", by_row: bool = True) -> Problem:
+    """Lay all the data on one run of years, and refuse any that the model cannot have produced.
+
+    Results in the first formats have nothing `by_row`, even if animals have a covariate's name.
+    """
+    return _aligned(cycle.on(data) if by_row else cycle, data)
 
 
 def _aligned(cycle: LifeCycle, data: "Data") -> Problem:

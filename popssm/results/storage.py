@@ -213,7 +213,7 @@ def read(path: str | os.PathLike[str]) -> tuple[Fitted, dict[str, Any]]:
             ours = str(file.attrs.get("format")) == FORMAT
             version = int(file.attrs["format_version"]) if ours else 0
             if 1 <= version <= FORMAT_VERSION:
-                return _read(file)
+                return _read(file, version)
     except (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise DataError(
             f"The fit {path} is damaged or truncated, and cannot be read: {error}"
@@ -226,14 +226,14 @@ def read(path: str | os.PathLike[str]) -> tuple[Fitted, dict[str, Any]]:
     )
 
 
-def _read(file: h5netcdf.File) -> tuple[Fitted, dict[str, Any]]:
+def _read(file: h5netcdf.File, version: int) -> tuple[Fitted, dict[str, Any]]:
     def text(name: str) -> str:
         return _contents(file.variables[name]).tobytes().decode(errors="surrogatepass")
 
     header = json.loads(text("header"))
     cycle = LifeCycle(from_json(text("model")))
     with collecting():  # what the fit left out was said when it was made
-        problem = align(cycle, Data._from_json(text("data")))
+        problem = align(cycle, Data._from_json(text("data")), by_row=version >= 5)
     problem = at_saved_levels(problem, header.get("levels", {}))
     cycle = problem.cycle
     if problem.years.tolist() != header["years"]:

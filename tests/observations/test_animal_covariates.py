@@ -67,3 +67,11 @@ def test_mass_true_age_trap_response_and_unequal_intervals(study):
         found = model.maximize(each)
         assert found.loglik == pytest.approx(-right.fun, abs=1e-4)
         assert found.estimates["estimate"].to_numpy() == pytest.approx(right.x, abs=2e-3)
+
+
+def test_a_label_that_changes_in_time_gives_levels():
+    birds = {"history": ["110", "101"], "plot_2001": ["a", "b"], "plot_2002": ["c", "a"]}
+    phi = ps.Param("phi", ps.Beta(1, 1), by="plot")
+    model = ps.Model(observations=[ps.Recaptures("birds", survival=phi, detection=0.5)])
+    problem = model._problem(ps.Data(birds=ps.read_histories(birds, first_year=2001)))
+    assert problem.cycle.levels == {"phi": ("a", "b", "c")}

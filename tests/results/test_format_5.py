@@ -43,3 +43,16 @@ def test_only_what_older_releases_cannot_read_gets_the_new_version(tmp_path):
     with h5py.File(tmp_path / "old.nc") as file:
         assert file.attrs["format_version"] == 4 and "effect_precision" not in file["maximum"]
         assert b"table" not in file["model"][:].tobytes()
+
+
+def test_an_older_result_keeps_a_yearly_covariate_that_its_animals_have_too(tmp_path, monkeypatch):
+    birds = {"history": ["1101", "1000", "0111", "0100", "1110"], "rain": [1, 2, 3, 4, 4.5]}
+    weather = pd.DataFrame({"year": [2001, 2002, 2003], "rain": [0.5, 2, 1]})  # both invented
+    data = ps.Data(weather, birds=ps.read_histories(birds, first_year=2001))
+    phi = ps.Param("phi", ps.Beta(1, 1)) ** ps.Column("rain")
+    model = ps.Model(observations=[ps.Recaptures("birds", survival=phi, detection=0.7)])
+    with monkeypatch.context() as older:
+        older.setattr(ps.Recaptures, "_own_columns", lambda *_: set())
+        found = model.maximize(data, engine="embedded", starts=1)
+        found.save(tmp_path / "old.nc")
+    pd.testing.assert_frame_equal(ps.load(tmp_path / "old.nc").profile("phi"), found.profile("phi"))
