@@ -50,7 +50,7 @@ class SummedRows(YearlyRows):
     def stand_ins(self) -> list[StandIn]:
         laws = {} if self.why_no_stand_ins else self._stand_in_laws()
         return [
-            StandIn(f"{self.name}_{word}", law, self.mid_year, self, position)
+            StandIn(f"{self.name}: {word}", law, self.mid_year, self, position)
             for position, (word, law) in enumerate(laws.items())
         ]
 
