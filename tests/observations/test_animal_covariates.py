@@ -75,3 +75,14 @@ def test_a_label_that_changes_in_time_gives_levels():
     model = ps.Model(observations=[ps.Recaptures("birds", survival=phi, detection=0.5)])
     problem = model._problem(ps.Data(birds=ps.read_histories(birds, first_year=2001)))
     assert problem.cycle.levels == {"phi": ("a", "b", "c")}
+
+
+def test_an_interval_that_passes_over_a_year_of_the_life_cycle_draws_a_warning():
+    phi = ps.Param("phi", ps.Beta(1, 1), by="year")
+    studies = [ps.Observe("count", ps.Poisson(ps.N()))]
+    studies.append(ps.Recaptures("birds", survival=phi, detection=0.5))
+    start, blocks = {"adult": ps.Poisson(9)}, [ps.Survival({"adult": phi})]
+    model = ps.Model(["adult"], initial=start, processes=blocks, observations=studies)
+    birds = ps.read_histories({"history": ["110", "101"]}, first_year=2001, intervals=[1, 2.25])
+    with pytest.warns(ps.PopssmWarning, match="from 2002 to 2004 takes the survival of 2002"):
+        model.stan_data(ps.Data(count={2001: 9, 2004: 5}, birds=birds))

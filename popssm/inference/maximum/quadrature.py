@@ -48,7 +48,7 @@ class _Rule(NamedTuple):
 def _rule(size: int, reach: float) -> _Rule:
     nodes, (grid, spacing) = chebyshev.chebpts1(size), np.linspace(-1, 1, 3 * size, retstep=True)
     series = chebyshev.chebint(np.linalg.inv(chebyshev.chebvander(nodes, size - 1)), scl=reach)
-    rises = chebyshev.chebvander(grid, size) @ series
+    rises = np.asarray(chebyshev.chebvander(grid, size) @ series, float)
     return _Rule(reach * nodes, rises, float(reach * spacing), series[-4:])
 
 
