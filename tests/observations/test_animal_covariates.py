@@ -85,4 +85,4 @@ def test_an_interval_that_passes_over_a_year_of_the_life_cycle_draws_a_warning()
     model = ps.Model(["adult"], initial=start, processes=blocks, observations=studies)
     birds = ps.read_histories({"history": ["110", "101"]}, first_year=2001, intervals=[1, 2.25])
     with pytest.warns(ps.PopssmWarning, match="from 2002 to 2004 takes the survival of 2002"):
-        model.stan_data(ps.Data(count={2001: 9, 2004: 5}, birds=birds))
+        model._problem(ps.Data(count={2001: 9, 2004: 5}, birds=birds))
