@@ -78,11 +78,12 @@ class Merged(LifeCycle):
         named = {name: node for name, node in original.named.items() if not node._stateful}
         closing, observed, _, rates = self._on_sums(year)
         closing = {self._state(state): size for state, size in closing.items()}
-        self.own_columns, self.levels = original.own_columns, original.levels
+        self.own_columns = original.own_columns
         self._assemble(start, Year(closing, observed, named, rates), original.rates)
         self.unknowns, self.covariates = original.unknowns, original.covariates
         self.site_pairs, self.statistics = original.site_pairs, original.statistics
         self.families, self.missing, self.gaps = original.families, original.missing, original.gaps
+        self.levels = original.levels  # only the data gave them
 
         self.outputs = self._outputs()
         self.fusions, serials = needed(history, self.outputs.values())

@@ -27,6 +27,7 @@ def log_evidence(case, blanks):
     return special.logsumexp([chain_of(case, survival=phi).filtered()[0] for phi in GRID])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CASES)
 def test_every_method_has_the_true_scores(name):
     case = CASES[name]

@@ -59,6 +59,7 @@ def doubtful():
     return fit
 
 
+@pytest.mark.long
 def test_the_benchmark_has_two_truths_that_agree():
     case = random_case(57)
     summed = posterior(case)
@@ -67,7 +68,9 @@ def test_the_benchmark_has_two_truths_that_agree():
 
 
 @pytest.mark.parametrize(
-    "case", [*HARD.values(), *map(random_case, range(4))], ids=[*HARD, *"0123"]
+    "case",
+    [*HARD.values(), *(pytest.param(random_case(x), marks=pytest.mark.long) for x in range(4))],
+    ids=[*HARD, *"0123"],
 )
 def test_a_default_fit_is_the_exact_posterior_and_does_not_warn(case):
     found = trial(case, posterior(case))

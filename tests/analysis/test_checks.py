@@ -30,6 +30,7 @@ def changed(data, name, year, change):
     return data.replace(**{name: series(values, found.years)})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("check", ["check", "residuals", "conflict"])
 def test_clean_data_raise_no_more_alarms_than_the_level_allows(check):
     alarms = sum(len(getattr(clean_fit(seed), check)().flagged()) > 0 for seed in CLEAN)

@@ -172,7 +172,9 @@ def few_animals():
     return model, log_mean(logs)
 
 
-@pytest.mark.parametrize("method", ["kalman", "latent", "exact", "auto"])
+@pytest.mark.parametrize(
+    "method", ["kalman", pytest.param("latent", marks=pytest.mark.long), "exact", "auto"]
+)
 def test_it_is_that_of_whole_animals_whatever_the_method(method):
     model, exact = few_animals()
     agrees(quietly(model, ps.Data(y=series(FEW)), method=method), exact)

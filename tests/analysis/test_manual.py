@@ -28,6 +28,7 @@ def test_estimates_stand_in_for_the_rings():
     assert ((near - exact)["estimate"].abs() / exact["se"]).max() < 0.25
 
 
+@pytest.mark.long
 def test_the_checks_find_what_was_planted(capsys):
     names, printed = run("docs/checking.md"), capsys.readouterr().out
     assert all(line in printed for line in blocks("docs/checking.md", "text")[0].splitlines())
@@ -40,6 +41,7 @@ def test_the_checks_find_what_was_planted(capsys):
     assert pulls["rings"] < 0 < pulls["elsewhere"]
 
 
+@pytest.mark.long
 def test_the_true_model_wins():
     assert run("docs/comparing.md")["comparison"].table().index[0] == "frost"
 

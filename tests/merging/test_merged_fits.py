@@ -85,3 +85,15 @@ def test_the_readable_filter_keeps_every_stage_and_has_the_merged_density():
     shown = engine.density(MODEL.stan_code("kalman"), MODEL.stan_data(DATA, "kalman"))(points)[0]
     run = engine.density(fast.code, fast.data(together, prior_only=False))(points)[0]
     np.testing.assert_allclose(np.diff(shown), np.diff(run), rtol=1e-6)
+
+
+def test_levels_and_gaps_of_records_outlast_the_merging():
+    size = ps.Param("size", ps.Gamma(2, rate=1), by="habitat")
+    mean = size * ps.exp(ps.Column("cover", missing=ps.Normal(0, 0.01)))
+    broods = ps.Observe("young", ps.Poisson(mean), table="broods")
+    model = MODEL.replace(observations=[*MODEL.observations, broods])
+    rows = {"habitat": ["wood", "farm"] * 50, "young": [6, 1] * 50, "cover": [None] + [0.0] * 99}
+    data = DATA.replace(broods=pd.DataFrame(rows))
+    assert as_run_by(model._problem(data), KALMAN).cycle.members
+    means = model.fit(data, "kalman", verify=False, **SHORT).summary()["mean"]
+    assert means[["size[farm]", "size[wood]"]].tolist() == pytest.approx([52 / 51, 302 / 51], 0.02)

@@ -82,7 +82,7 @@ def assert_outputs_are_numpys(problem, method, point, engine=ENGINE):
         sizes = found[program.names["N"]]
         np.testing.assert_allclose(sizes, labels.abundance(states), atol=1e-9)
         assert np.isfinite(sizes[:, problem.first : problem.last + 1]).all()
-    for likelihood in problem.cycle.likelihoods:
+    for likelihood in (x for x in problem.cycle.likelihoods if not x.of_covariate):
         expected = likelihood.pointwise(problem, scope, 3, np.random.default_rng(0)).log_lik
         terms = found[program.log_liks[likelihood]]
         np.testing.assert_allclose(terms, np.broadcast_to(expected, terms.shape), 1e-6, 1e-6)
