@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from popssm.numeric.rows import Rows
     from popssm.numeric.scope import Scope
     from popssm.stan.program import Program
-    from popssm.steps.flows import Count
 
 # Some of a likelihood's `points`, by position, and those rows with all that is read there.
 Chosen = Callable[["Problem"], tuple[np.ndarray, "Rows"]]
@@ -83,7 +82,7 @@ class YearlyRows(Yearly):
         """Whether its stand-ins suit these data. If not, it is lowered again, by row."""
         return True
 
-    def classes_apart(self) -> Mapping[str, Sequence["Count"]]:
+    def classes_apart(self) -> Mapping[str, Sequence[Any]]:
         """If it gives shares: the slots of the state that only one class reads, by that class."""
         return {}
 

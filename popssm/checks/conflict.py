@@ -251,9 +251,9 @@ def _splits(problem: Problem, scope: Scope, source: Likelihood) -> Iterator[Spli
                 yield Split(name, sharing, _parameter_shift(scope, unknown, part), reach, unknown)
     # A lone count all but fixes the states, so its quarrel with the rates shows in their rows.
     reach = np.inf if cycle.signed else _REACH
-    if isinstance(source, YearlyRows) and (counts := [x for x in others if x in cycle.yearly]):
+    if isinstance(source, YearlyRows) and (rivals := [x for x in others if x in cycle.yearly]):
         for name, slots in source.classes_apart().items():
-            yield Split(f"share of {name}", counts, _class_shift(source, slots), reach)
+            yield Split(f"share of {name}", rivals, _class_shift(source, slots), reach)
     if _can_scale(cycle, source) and (counts := [x for x in others if x in cycle.count_laws]):
         yield Split("level of abundance", counts, _abundance_shift(np.ones(1)), reach)
         years = np.array(sorted(source.years(problem))) - problem.years[0]

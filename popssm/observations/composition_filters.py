@@ -209,7 +209,7 @@ class FilteredClasses(SummedRows):
 
 
 def _slots_in(weights: Iterable[Expr]) -> list[Count]:
-    return list(find(State | Carried, weights))
+    return [x for x in find(Count, weights) if isinstance(x, State | Carried)]
 
 
 def _terms(counts: str, told: str, weights: str, concentration: str | None) -> str:

@@ -139,8 +139,8 @@ def _surveys(fit: Posterior) -> Iterator[Panel]:
                 yield Panel(title, partial(draw, survey, site))
     for x in problem.likelihoods:
         few = fit.scope(_RECORD_DRAWS)
-        for title, *means in x.yearly_means(problem, few, np.random.default_rng(0)):
-            yield Panel(f"{x.name}: {title}", partial(_records, problem.years, *means))
+        for title, seen, mean, new in x.yearly_means(problem, few, np.random.default_rng(0)):
+            yield Panel(f"{x.name}: {title}", partial(_records, problem.years, seen, mean, new))
 
 
 def _records(years: np.ndarray, observed: Array, expected: Array, new: Array, axes: Axes) -> None:
