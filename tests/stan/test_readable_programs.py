@@ -20,6 +20,7 @@ from popssm.files import bundled
 from popssm.inference.stan.bounds import bounded
 from popssm.inference.stan.reading import declared, read_states, read_values
 from popssm.inference.starts import prior_centre
+from popssm.language.node import find
 from popssm.methods import EXACT, KALMAN, LATENT
 from popssm.numeric.kalman.filtering import draw_states, smoothed
 from popssm.numeric.kalman.smoothing import raised_to_zero
@@ -173,6 +174,40 @@ def test_either_engine_runs_the_filter_and_every_kind_of_data(engine):
     problem = a_little_of_everything()
     (point, *_) = assert_one_density(problem, KALMAN, engine=engine)
     assert_outputs_are_numpys(problem, KALMAN, point, engine)
+
+
+def a_little_by_row():
+    """The same for the data by record and by animal, with the effects and laws that they bring."""
+    studies, tables = [], {}
+    for position, kind in enumerate(x for x in kinds.KINDS if isinstance(x, str)):
+        study, name = kinds.KINDS[kind][0], f"study{position}"
+        renamed = {"table": name} if isinstance(study, ps.Observe) else {"name": name}
+        if not any(x.missing for x in find(ps.Column, [study])):
+            studies.append(study._replace(**renamed))
+            tables[name] = kinds.data_of(kind)._item("study")
+    level, slope = ps.CorrelatedEffects(["level", "slope"], sd=[0.3, 0.2], by="mother")
+    mean = ps.exp(level + slope * ps.Column("laid", missing=ps.Normal(0, 1)))
+    clutch = ps.Mixture([ps.NegBinomial(mean, 5), ps.BetaBinomial(9, 2, mean)], [0.4, 0.6])
+    studies.append(ps.Observe("eggs", clutch, table="broods", at_least="more"))
+    broods = {"mother": list("abab"), "laid": [0.2, None, 1, 0], "more": [0, 0, 1, 0], "eggs": 3}
+    model = kinds.model_of(ps.Observe)
+    model = model.replace(observations=[*studies, model.observations[-1]])
+    counts = pd.DataFrame({"year": kinds.YEARS, "count": 200})
+    return model._problem(ps.Data(counts, broods=pd.DataFrame(broods), **tables))
+
+
+def test_either_engine_runs_the_data_by_row(engine):
+    problem = a_little_by_row()
+    points = assert_one_density(problem, KALMAN)
+    assert_outputs_are_numpys(problem, KALMAN, points[0])
+    # The program that a fit runs, which is the one that most users will compile.
+    program = render(problem.cycle, KALMAN, tuned=True)
+    ours, theirs = (
+        x.density(program.code, program.data(problem, prior_only=False))(points)
+        for x in (ENGINE, engine)
+    )
+    np.testing.assert_allclose(ours[0] - ours[0][0], theirs[0] - theirs[0][0], atol=1e-6)
+    np.testing.assert_allclose(ours[1], theirs[1], rtol=1e-6, atol=1e-6)
 
 
 def assert_moments(drawn, mean, variance, error):
