@@ -7,7 +7,7 @@ import numpy as np
 from popssm.data import animals, cells, dating
 from popssm.data.data import Data
 from popssm.data.records.dates import calendar_days
-from popssm.data.sheet import Sheet
+from popssm.data.sheet import Sheet, within_runs
 from popssm.data.table import Column, Table
 from popssm.errors import DataError
 
@@ -37,7 +37,7 @@ class Nests:
         """A point for each day of the chosen rows, from the finding up to their `end`."""
         lengths = np.maximum(end - self.found[chosen], 0)
         origin = np.repeat(chosen, lengths)
-        since = np.arange(len(origin)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+        since = within_runs(lengths)
         year = np.full(len(origin), undated) if self.year is None else self.year[origin]
         computed = {"day": self.found[origin] + since}
         return Sheet(self.table, self.n, origin, year, computed, self.year is not None)

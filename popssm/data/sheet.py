@@ -174,6 +174,11 @@ class Sheet:
         return column
 
 
+def within_runs(lengths: np.ndarray) -> np.ndarray:
+    """For runs of these lengths laid end to end, each element's position in its own."""
+    return np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)
+
+
 def rewritten(
     table: Table, rows: np.ndarray, columns: Mapping[str, np.ndarray], source: str
 ) -> Table:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from popssm.data.groups import selection
 from popssm.data.known_fates import Spells
-from popssm.data.sheet import Sheet, rewritten
+from popssm.data.sheet import Sheet, rewritten, within_runs
 from popssm.data.table import Table
 
 
@@ -69,7 +69,7 @@ def simulated(
         died = rng.binomial(n, mortality)
         return rewritten(spells.table, spells.row[spell], {names["died"]: died}, source)
     trial = np.repeat(np.arange(len(n)), n)
-    copy = np.arange(len(trial)) - np.repeat(np.cumsum(n) - n, n)
+    copy = within_runs(n)
     row, year = spells.row[spell[trial]], 0 if spells.year is None else spells.year[spell[trial]]
     each = pd.DataFrame({"animal": spells.animal[row], "copy": copy, "year": year, "row": row})
     each = each.assign(step=step[trial], died=rng.random(len(trial)) < mortality[trial])
@@ -91,5 +91,4 @@ def simulated(
 def _steps(spells: Spells, chosen: np.ndarray, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     lengths = last - spells.first[chosen] + 1
     spell = np.repeat(chosen, lengths)
-    since = np.arange(len(spell)) - np.repeat(np.cumsum(lengths) - lengths, lengths)
-    return spell, spells.first[spell] + since
+    return spell, spells.first[spell] + within_runs(lengths)

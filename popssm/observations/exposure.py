@@ -46,10 +46,7 @@ class Exposure:
         return cls(nests, chosen, n, year, days.take(first), cell, nest, day, known, alone)
 
     def in_year(self, year: int) -> "Exposure":
-        sheet = replace(self.cells.sheet, year=np.full(len(self.cells), year))
-        return replace(
-            self, year=np.full(len(self.n), year), cells=replace(self.cells, sheet=sheet)
-        )
+        return replace(self, year=np.full(len(self.n), year), cells=self.cells.in_year(year))
 
     @property
     def failed(self) -> np.ndarray:
@@ -178,12 +175,12 @@ def revisited(
     """The table that visits would give, if each day of these rows `fails` or not."""
     from popssm.data.animals import frequency_column
     from popssm.data.nests import headed
-    from popssm.data.sheet import rewritten
+    from popssm.data.sheet import rewritten, within_runs
 
     found = nests.found[rows]
     lengths = end - found
     starts = np.cumsum(lengths) - lengths
-    since = np.arange(len(fails)) - np.repeat(starts, lengths)
+    since = within_runs(lengths)
     lasted = np.minimum(np.minimum.reduceat(np.where(fails, since, len(fails)), starts), lengths)
     failed = lasted < lengths
     present = np.where(failed, found + lasted // gap * gap, end)

@@ -19,14 +19,14 @@ from popssm.data.encounters import ALIVE, DEAD, NEVER
 from popssm.language.expressions import ONE, ZERO, Expr, Pick, is_op
 from popssm.language.node import Node, checked_name, nodes_in, substitute, walk
 from popssm.language.operations import ELEMENTWISE, Array
-from popssm.likelihood import Likelihood, Observation
+from popssm.likelihood import Likelihood
 from popssm.numeric.problem import Problem
 from popssm.numeric.scope import Scope
 from popssm.observations.animals import Rate, Where, by_group, checked_where, each_group
 from popssm.observations.lives import Lives, by_state
 from popssm.observations.m_array import Cohort, MArray, Rates, by_age, effort
 from popssm.observations.statistics import weighted_logs
-from popssm.observations.tracks import LENGTH
+from popssm.observations.tracks import OfHistories
 from popssm.stan import code
 from popssm.stan.code import COLUMN, TABLE, Code, call
 from popssm.stan.printer import STEPS, Printer, Term, View
@@ -34,13 +34,13 @@ from popssm.stan.program import Program
 from popssm.steps.cycle import LifeCycle
 
 if TYPE_CHECKING:
-    from popssm.data.data import Data
+    pass
 
 # Fidelity is needed in the steps that a transition is.
 _KEYS = {"fidelity": ("transition", "fidelity")}
 
 
-class _Marked(Observation):
+class _Marked(OfHistories):
     _kind: ClassVar[str]
 
     def _take(self, name: str, where: Where, **rates: Rate) -> None:
@@ -55,16 +55,6 @@ class _Marked(Observation):
             rates: Rates = {_KEYS.get(role, (role, "")): ages for role, ages in own.items()}
             kind = Emigrating if "fidelity" in own else SingleState
             yield kind(self.name, self.where or {}, group, self._kind, rates)
-
-    @property
-    def _takes_rows(self) -> bool:
-        return True
-
-    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
-        return data._animal_columns(self.name, names) | names & {LENGTH}
-
-    def _needs_rows(self, data: "Data") -> bool:
-        return data._unequal(self.name)
 
     def _row_likelihoods(self, mid_year: bool) -> Iterator[Likelihood]:
         for group, own in each_group(self.name, self._rates):

@@ -13,12 +13,12 @@ from popssm.language.expressions import ZERO, Value
 from popssm.language.node import checked_name
 from popssm.language.operations import Array
 from popssm.language.parameters import Param
-from popssm.likelihood import Likelihood, Observation, Use
+from popssm.likelihood import Likelihood, Use
 from popssm.numeric.problem import Problem
 from popssm.observations.animals import Rate, Where, by_group, checked_where
 from popssm.observations.by_animal import ByAnimal
 from popssm.observations.m_array import Ages, MArray, Rates, at_age, by_age, effort
-from popssm.observations.tracks import LENGTH
+from popssm.observations.tracks import OfHistories
 from popssm.stan import code
 from popssm.stan.code import REAL
 from popssm.stan.printer import View
@@ -26,14 +26,14 @@ from popssm.stan.program import Program
 from popssm.steps.identity import check_stayers, may_pass_one, sums_to_one
 
 if TYPE_CHECKING:
-    from popssm.data.data import Data
+    pass
 
 
 def has_parts(value: object) -> bool:
     return isinstance(value, Param) and value._parts > 1
 
 
-class InStates(Observation):
+class InStates(OfHistories):
     """What the studies of animals in several states share."""
 
     _fewest = 2  # states
@@ -66,16 +66,6 @@ class InStates(Observation):
             for state, to in transition.items()
         }
         self._check_known(self.transition)
-
-    @property
-    def _takes_rows(self) -> bool:
-        return True
-
-    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
-        return data._animal_columns(self.name, names) | names & {LENGTH}
-
-    def _needs_rows(self, data: "Data") -> bool:
-        return data._unequal(self.name)
 
     def _check_known(self, states: Iterable[str]) -> None:
         for state in states:

@@ -15,6 +15,7 @@ import numpy as np
 from popssm.data.encounters import ALIVE, DEAD, NEVER, Encounters
 from popssm.language.expressions import Expr
 from popssm.language.node import find
+from popssm.likelihood import Observation
 from popssm.numeric.rows import Rows, read_rows
 from popssm.steps.cycle import LifeCycle
 from popssm.steps.gaps import Gaps
@@ -29,6 +30,20 @@ if TYPE_CHECKING:
 ROLES = ("initial", "survival", "transition", "reporting", "detection")
 LENGTH = "interval_length"  # a column that the rates of an interval may read, in years
 Roots = Mapping[str, Sequence[Sequence[Expr]]]  # by role, and then by age class
+
+
+class OfHistories(Observation):
+    """An observation whose rates may read the columns of capture histories."""
+
+    @property
+    def _takes_rows(self) -> bool:
+        return True
+
+    def _own_columns(self, data: "Data", names: set[str]) -> set[str]:
+        return data._animal_columns(self.name, names) | names & {LENGTH}
+
+    def _needs_rows(self, data: "Data") -> bool:
+        return data._unequal(self.name)
 
 
 @dataclass(frozen=True, eq=False)
